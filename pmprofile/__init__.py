@@ -1,0 +1,4 @@
+from pmprofile._model.forcing import Event, Input
+from pmprofile._model.observations import Loss, Observed
+from pmprofile._model.ode import ProfiledODE, profiled_likelihood
+from pmprofile._warnings import ProfilingWarning

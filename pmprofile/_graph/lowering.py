@@ -1,0 +1,255 @@
+"""Evaluating a PyTensor graph of known shapes on arrays of scalar terms."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import TypeCastingOp, ViewOp
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.ifelse import IfElse
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import basic, extra_ops, math, subtensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.reshape import JoinDims, SplitDims
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+
+from pmprofile._graph.scalars import Algebra, Scalar, Term
+
+_IDENTITIES = (
+    ViewOp, TypeCastingOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar,
+)  # fmt: skip
+#: Ops whose every output item is a copy of an input item.
+_MOVES = (
+    DimShuffle, basic.Alloc, basic.MakeVector, basic.Join, basic.Split, basic.ExtractDiag,
+    Reshape, JoinDims, SplitDims, extra_ops.Repeat,
+    subtensor.Subtensor, subtensor.AdvancedSubtensor,
+)  # fmt: skip
+_LINEAR = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
+
+
+def leaves(array: str, start: int, shape: tuple[int, ...], algebra: Algebra) -> Any:
+    """Terms that read consecutive items of one of the generated code's arrays."""
+    size = int(np.prod(shape))
+    return _objects([algebra.term(f"{array} {start + i}") for i in range(size)], shape)
+
+
+def _objects(values: Sequence[Scalar], shape: tuple[int, ...]) -> Any:
+    array = np.empty(len(values), dtype=object)
+    array[:] = values
+    return array.reshape(shape)
+
+
+def scalars(value: Any) -> list[Scalar]:
+    return list(np.asarray(value, dtype=object if _symbolic(value) else float).ravel().tolist())
+
+
+def _symbolic(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _boxed(value: Any) -> Any:
+    return value if _symbolic(value) else _objects(scalars(value), np.shape(value))
+
+
+def _settled(value: Any, variable: Variable) -> Any:
+    """An ordinary array, if no item depends on run-time values."""
+    if _symbolic(value) and not any(isinstance(item, Term) for item in value.flat):
+        return value.astype("float64" if "float" in variable.dtype else variable.dtype)
+    return value
+
+
+def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    with np.errstate(all="ignore"):
+        node.op.perform(node, list(inputs), storage)
+    return [cell[0] for cell in storage]
+
+
+class Lowering:
+    """The values of a graph's variables, given values for its inputs."""
+
+    def __init__(self, algebra: Algebra, inputs: Mapping[Variable, Any]) -> None:
+        self.algebra, self.values = algebra, dict(inputs)
+
+    def __call__(self, outputs: Sequence[Variable]) -> list[Any]:
+        return self.sweep(outputs, None, [None])[0]
+
+    def sweep(
+        self, outputs: Sequence[Variable], seed: Variable | None, values: Sequence[Any]
+    ) -> list[list[Any]]:
+        """The outputs for each value of `seed`. What does not depend on it is found once."""
+        seeded, later = {seed}, []
+        for node in toposort(outputs, blockers=self.values):
+            if seeded.isdisjoint(node.inputs):
+                self._step(node, self.values)
+            else:
+                seeded.update(node.outputs)
+                later.append(node)
+        results = []
+        for value in values:
+            known = {**self.values, seed: value}
+            for node in later:
+                self._step(node, known)
+            results.append([self._read(variable, known) for variable in outputs])
+        return results
+
+    @staticmethod
+    def _read(variable: Variable, known: Mapping[Any, Any]) -> Any:
+        if not isinstance(variable, Constant):
+            return known[variable]
+        single = getattr(variable, "dtype", "") == "float32"
+        return variable.data.astype("float64") if single else variable.data
+
+    def _step(self, node: Apply, known: dict[Any, Any]) -> None:
+        outputs = self._node(node, [self._read(variable, known) for variable in node.inputs])
+        known.update(zip(node.outputs, map(_settled, outputs, node.outputs), strict=True))
+
+    def _node(self, node: Apply, inputs: list[Any]) -> list[Any]:
+        op, algebra = node.op, self.algebra
+        if isinstance(op, Elemwise | ps.ScalarOp):
+            return self._elementwise(node, inputs)
+        if isinstance(op, _IDENTITIES):
+            return [inputs[0]]
+        if isinstance(op, CheckAndRaise):
+            # PyMC's checks of a distribution's parameters stand for a density of zero.
+            failed = -np.inf if getattr(op, "can_be_replaced_by_ninf", False) else np.nan
+            holds = algebra.multiply(*(item for value in inputs[1:] for item in scalars(value)))
+            return [self._map(lambda value: algebra.choose(holds, value, failed), inputs[0])]
+        if isinstance(op, Shape | Shape_i):
+            return _perform(node, [np.empty(np.shape(inputs[0]))])
+        if isinstance(op, OpFromGraph):
+            inner = Lowering(algebra, dict(zip(op.inner_inputs, inputs, strict=True)))
+            return inner(op.inner_outputs)
+        if isinstance(op, IfElse):
+            pairs = zip(inputs[1 : 1 + op.n_outs], inputs[1 + op.n_outs :], strict=True)
+            return [self._map(algebra.choose, inputs[0], yes, no) for yes, no in pairs]
+        if isinstance(op, Blockwise):
+            return self._blockwise(node, inputs)
+        if not any(map(_symbolic, inputs)):
+            return _perform(node, inputs)
+        if isinstance(op, _MOVES + _LINEAR):
+            return self._indexed(node, inputs)
+        return [self._arithmetic(node, [_boxed(value) for value in inputs])]
+
+    @staticmethod
+    def _map(function: Callable[..., Scalar], *arrays: Any) -> Any:
+        spread = np.broadcast(*map(_boxed, arrays))
+        items = spread if len(arrays) > 1 else zip(_boxed(arrays[0]).flat)
+        return _objects([function(*values) for values in items], spread.shape)
+
+    def _elementwise(self, node: Apply, inputs: list[Any]) -> list[Any]:
+        scalar = node
+        if isinstance(node.op, Elemwise):
+            if not hasattr(node.tag, "scalar"):
+                types = [ps.get_scalar_type(variable.dtype)() for variable in node.inputs]
+                node.tag.scalar = node.op.scalar_op.make_node(*types)
+            scalar = node.tag.scalar
+        common = np.broadcast_shapes(*map(np.shape, inputs))
+        columns = [
+            scalars(value if np.shape(value) == common else np.broadcast_to(value, common))
+            for value in inputs
+        ]
+        results = [self.algebra.apply(scalar, items) for items in zip(*columns, strict=True)]
+        return [_objects([result[i] for result in results], common) for i in range(node.nout)]
+
+    def _blockwise(self, node: Apply, inputs: list[Any]) -> list[Any]:
+        op = node.op
+        core, rank = op._create_dummy_core_node(node.inputs), op.batch_ndim(node)
+        batch = np.broadcast_shapes(*(np.shape(value)[:rank] for value in inputs))
+        spread = [np.broadcast_to(value, batch + np.shape(value)[rank:]) for value in inputs]
+        results = [
+            [_boxed(out) for out in self._node(core, [value[*index, ...] for value in spread])]
+            for index in np.ndindex(batch)
+        ]
+        return [np.stack(outs).reshape(batch + outs[0].shape) for outs in zip(*results, strict=True)]
+
+    def _indexed(self, node: Apply, inputs: list[Any]) -> list[Any]:
+        """Let the Op itself show where items go, by running it on numbers."""
+        op = node.op
+        n_data = 2 if isinstance(op, _LINEAR) else 1
+        if isinstance(op, basic.MakeVector | basic.Join):
+            n_data = len(inputs)
+        if any(map(_symbolic, inputs[n_data:])):
+            return [self._looked_up(node, inputs, n_data)]
+        items = [item for value in inputs[:n_data] for item in scalars(value)]
+        ends = np.cumsum([np.size(value) for value in inputs[:n_data]])
+
+        def moved(numbers: Any) -> list[Any]:
+            parts = zip(np.split(numbers, ends[:-1]), inputs, strict=False)
+            data = [part.reshape(np.shape(value)) for part, value in parts]
+            if isinstance(op, basic.MakeVector):
+                return [numbers]
+            probe = node.clone()
+            probe.outputs[0].type = probe.outputs[0].type.clone(dtype="float64")
+            return _perform(probe, data + inputs[n_data:])
+
+        if isinstance(op, _MOVES) or op.set_instead_of_inc:
+            table = _objects(items, (len(items),))
+            places = [np.asarray(out).astype(int) for out in moved(np.arange(len(items), dtype=float))]
+            return [table[place.ravel()].reshape(place.shape) for place in places]
+        result = items[: ends[0]]
+        for source in range(ends[0], len(items)):
+            if items[source] != 0.0:
+                counts = moved(np.eye(1, len(items), source)[0])[0].ravel()
+                for target in np.flatnonzero(counts):
+                    term = self.algebra.multiply(float(counts[target]), items[source])
+                    result[target] = self.algebra.add(result[target], term)
+        return [_objects(result, np.shape(inputs[0]))]
+
+    def _looked_up(self, node: Apply, inputs: list[Any], n_data: int) -> Any:
+        """An index known only at run time, as a choice among all its values."""
+        if len(inputs) != n_data + 1 or np.size(inputs[-1]) != 1 or len(node.op.idx_list) != 1:
+            raise _unsupported(node)
+        index, length, result = inputs[-1].item(), len(inputs[0]), np.array(np.nan)
+        for value in range(length):
+            option = self._node(node, [*inputs[:-1], np.full(np.shape(inputs[-1]), value)])[0]
+            hit = self.algebra.term(f"1.0 if {{0}} == {value} or {{0}} == {value - length} else 0.0", index)
+            result = self._map(self.algebra.choose, _objects([hit], ()), option, result)
+        return result
+
+    def _arithmetic(self, node: Apply, inputs: list[Any]) -> Any:
+        op, algebra = node.op, self.algebra
+        if isinstance(op, math.Dot):
+            a, b = inputs
+            rows, columns = a.reshape(-1, a.shape[-1]), b.reshape(len(b), -1).T
+            sums = [algebra.add(*map(algebra.multiply, row, column)) for row in rows for column in columns]
+            return _objects(sums, a.shape[:-1] + b.shape[1:])
+        if isinstance(op, CAReduce):
+            kind = ps.get_scalar_type(node.outputs[0].dtype)
+            step = op.scalar_op.make_node(kind(), kind())
+            axes = range(inputs[0].ndim) if op.axis is None else op.axis
+            values = np.moveaxis(inputs[0], list(axes), range(-len(axes), 0))
+            kept = values.shape[: values.ndim - len(axes)]
+            groups = values.reshape(int(np.prod(kept)), -1)
+            return _objects([reduce(lambda *ab: algebra.apply(step, ab)[0], g) for g in groups], kept)
+        if isinstance(op, extra_ops.CumOp):
+            combine = algebra.add if op.mode == "add" else algebra.multiply
+            return np.frompyfunc(combine, 2, 1).accumulate(inputs[0], axis=op.axis)
+        if isinstance(op, extra_ops.SearchsortedOp) and len(inputs) == 2:
+            test = f"1.0 if {{0}} {'<' if op.side == 'left' else '<='} {{1}} else 0.0"
+            return self._map(
+                lambda value: algebra.add(*(algebra.term(test, edge, value) for edge in inputs[0])),
+                inputs[1],
+            )
+        raise _unsupported(node)
+
+
+def shapes_of(
+    outputs: Sequence[Variable], inputs: Mapping[Variable, tuple[int, ...]]
+) -> list[tuple[int, ...]]:
+    algebra = Algebra()
+    values = {v: leaves(f"input{i}", 0, size, algebra) for i, (v, size) in enumerate(inputs.items())}
+    return [np.shape(value) for value in Lowering(algebra, values)(outputs)]
+
+
+def _unsupported(node: Apply) -> Exception:
+    return NotImplementedError(
+        f"pmprofile cannot compile the operation {node.op} on a state, the time or `p`. Use "
+        "elementwise functions, sums, products, `@` and indexing there. Anything that depends on "
+        "parameters alone can be computed outside the function and passed in `params`."
+    )

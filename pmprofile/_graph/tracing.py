@@ -1,0 +1,124 @@
+"""Calling the user's functions on placeholders, and finding what they close over."""
+
+import difflib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.type import TensorType
+from pytensor.tensor.variable import TensorVariable
+
+_TINY = 1e-100
+
+
+class UnknownName(KeyError, AttributeError, ValueError):  # type: ignore[misc]
+    """A misspelt state or parameter, however it was looked up."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def unknown(name: Any, kind: str, known: Sequence[str], where: str) -> UnknownName:
+    close = difflib.get_close_matches(str(name), known, 1)
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    source = "initial" if kind == "state" else "params"
+    return UnknownName(f"{where}: there is no {kind} {name!r}. {hint}`{source}` has {list(known)}.")
+
+
+class Namespace:
+    """States or parameters by name, as `x.V` or `x["V"]`. Iterating gives the names."""
+
+    def __init__(self, kind: str, values: Mapping[str, Any], where: str) -> None:
+        self.__kind, self.__values, self.__where = kind, values, where
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.__values:
+            raise unknown(name, self.__kind, list(self.__values), self.__where)
+        return self.__values[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.__values)
+
+    def __len__(self) -> int:
+        return len(self.__values)
+
+
+def trace(function: Callable[..., Any], where: str, *arguments: Any) -> Any:
+    """Call `function`, and explain the errors of treating a symbol as a number."""
+    try:
+        return function(*arguments)
+    except (TypeError, ValueError) as error:
+        text = str(error)
+        if isinstance(error, UnknownName):
+            raise
+        if "bool" in text.lower() or "truth" in text:
+            remedy = "Python's `if`, `min` and `max` cannot branch on one: use `pt.switch`, `pt.minimum` or `pt.maximum`"
+        elif any(word in text for word in ("real number", "float()", "ufunc", "sequence", "convert")):
+            remedy = "`math` and most of NumPy need numbers: use `pytensor.tensor`, as in `pt.exp`"
+        else:
+            raise
+        raise TypeError(f"{where} is called with symbolic values. {remedy}. ({text})") from error
+
+
+def dependents(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> set[Variable]:
+    """`inputs`, and the variables behind `outputs` that depend on them."""
+    found = set(inputs)
+    for node in toposort(outputs):
+        if not found.isdisjoint(node.inputs):
+            found.update(node.outputs)
+    return found
+
+
+def is_constant(variable: Variable) -> bool:
+    return all(isinstance(v, Constant) for v in ancestors([variable]) if v.owner is None)
+
+
+def closure(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> list[TensorVariable]:
+    """The largest parts of the graph that can change, but not with `inputs`."""
+    inside = dependents(outputs, inputs)
+    read = [v for node in toposort(outputs) if node.outputs[0] in inside for v in node.inputs]
+    outside = dict.fromkeys(v for v in [*read, *outputs] if v not in inside)
+    return [v for v in outside if isinstance(v.type, TensorType) and not is_constant(v)]
+
+
+def protected(
+    outputs: Sequence[Variable], states: Sequence[Variable], kinds: tuple[type, ...]
+) -> list[Variable]:
+    """The graph with tiny positive values for negative ones under roots, powers and logs.
+
+    A spline dips below zero where a positive state is close to it.
+    """
+    inside = dependents(outputs, states)
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs: list[Any] = [new.get(variable, variable) for variable in node.inputs]
+        scalar = node.op.scalar_op if isinstance(node.op, Elemwise) else None
+        if isinstance(scalar, kinds) and node.inputs[0] in inside:
+            negative = inputs[0] < _TINY
+            if isinstance(scalar, ps.Pow) and is_constant(inputs[1]):
+                if np.all(inputs[1].eval(mode="FAST_COMPILE") % 1 == 0):
+                    negative = None
+            elif isinstance(scalar, ps.Pow):
+                whole = pt.eq(inputs[1], pt.floor(inputs[1]))
+                negative = negative & (~whole | pt.eq(inputs[0], 0))
+            if negative is not None:
+                inputs[0] = pt.switch(negative, _TINY, inputs[0])
+        if any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
+            new.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))
+    return [new.get(variable, variable) for variable in outputs]
+
+
+def floored(value: Any, floor: Any) -> TensorVariable:
+    """`value` above `floor`, and below it a twice differentiable curve that stays positive."""
+    u = pt.minimum(value / floor - 1, 0)
+    return pt.switch(value < floor, floor / (1 - u + u * u), value)

@@ -1,0 +1,136 @@
+"""Gathering everything that f and g read into theta, which has a row for each subject."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+from pmprofile._graph.program import Source
+from pmprofile._graph.quick import quick_function
+from pmprofile._graph.tracing import is_constant
+from pmprofile._numerics.native import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Some consecutive columns of theta."""
+
+    value: Any  # a tensor, with a leading subject axis if `per_subject`
+    guess: Floats  # by subject and column
+    placeholder: Any
+    source: Source
+    per_subject: bool
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.source.items.start, self.source.items.stop)
+
+
+class Parameters:
+    """Builds theta. Without a model, any symbolic input counts as a free parameter."""
+
+    def __init__(self, model: pm.Model | None, dim: str | None, count: int) -> None:
+        self.model, self.dim, self.count = model, dim, count
+        self.pieces: list[Piece] = []
+        self.size = 0
+
+    def unknowns(self, *values: Any) -> set[Variable]:
+        """The free variables that the values are made of."""
+        if self.model is None:
+            roots = (v for v in ancestors(values) if v.owner is None)
+            return {v for v in roots if not isinstance(v, Constant | SharedVariable)}
+        free = set(self.model.root.free_RVs)
+        return free.intersection(ancestors(values, blockers=free))
+
+    @cached_property
+    def _start(self) -> dict[Variable, Any]:
+        model = self.model.root  # type: ignore[union-attr]
+        if not model.free_RVs:
+            return {}
+        values = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values,
+        )
+        return dict(zip(model.free_RVs, quick_function([], values)(), strict=True))
+
+    def guess(self, value: Any, where: str) -> Floats:
+        """The value at the model's initial point, which also tells its shape."""
+        if isinstance(value, Constant):
+            return np.asarray(value.data, dtype=float)
+        unknowns = list(self.unknowns(value))
+        if self.model is not None:
+            if value in self._start:
+                return np.asarray(self._start[value], dtype=float)
+            known = [self._start[variable] for variable in unknowns]
+            return np.asarray(quick_function(unknowns, [value])(*known)[0], dtype=float)
+        if not unknowns:
+            return np.asarray(quick_function([], [value])()[0], dtype=float)
+        if None in value.type.shape:
+            raise ValueError(f"{where} has an unknown shape. State it with `pt.specify_shape`.")
+        return np.ones(value.type.shape)
+
+    def tensor(self, value: Any, where: str) -> Any:
+        """A number, array, list or model variable as a tensor."""
+        if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
+            return pt.stack([self.tensor(item, where) for item in value])
+        if isinstance(value, Variable):
+            return pt.as_tensor(value, allow_xtensor_conversion=True)
+        try:
+            numbers = np.array(value, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{where} must be a number, an array or a model variable, not {value!r}.") from error
+        if not np.isfinite(numbers).all():
+            raise ValueError(f"{where} is missing or infinite. Give a number or a model variable.")
+        return pt.constant(numbers)
+
+    def _per_subject(self, value: Any, guess: Floats) -> bool:
+        if self.dim is None or guess.shape[:1] != (self.count,):
+            return False
+        dims = self.model.named_vars_to_dims.get(value.name)  # type: ignore[union-attr]
+        return dims is None or dims[0] == self.dim
+
+    def add(
+        self, value: Any, where: str, *, per_subject: bool | None = None, varies: bool | None = None
+    ) -> Piece:
+        guess = self.guess(value, where)
+        if per_subject is None:
+            per_subject = self._per_subject(value, guess)
+        if varies is None:
+            varies = not is_constant(value) if self.model is None else bool(self.unknowns(value))
+        shape = guess.shape[per_subject:]
+        source = Source("theta", self.size, shape, varies)
+        guess = np.broadcast_to(guess, (self.count, *shape)).reshape(self.count, -1)
+        placeholder = pt.tensor(dtype="float64", shape=shape)
+        self.pieces.append(Piece(value.astype("float64"), guess, placeholder, source, per_subject))
+        self.size += guess.shape[1]
+        return self.pieces[-1]
+
+    def flags(self, pieces: Sequence[Piece]) -> Any:
+        """Which columns belong to these pieces."""
+        flags = np.zeros(self.size, dtype=bool)
+        for piece in pieces:
+            flags[piece.columns] = True
+        return flags
+
+    def theta(self) -> Any:
+        """All pieces as one vector, subject after subject."""
+        if self.dim is None:
+            if all(piece.value.ndim == 0 for piece in self.pieces):
+                return pt.stack([piece.value for piece in self.pieces])
+            return pt.concatenate([piece.value.ravel() for piece in self.pieces])
+        values = pt.concatenate([piece.value.ravel() for piece in self.pieces])
+        index, start = [], 0
+        for piece in self.pieces:
+            own = np.arange(piece.guess.size if piece.per_subject else piece.guess.shape[1])
+            index.append(np.broadcast_to(start + own.reshape(-1, piece.guess.shape[1]), piece.guess.shape))
+            start += own.size
+        return values[np.hstack(index).ravel()]

@@ -1,0 +1,165 @@
+"""The inner problem on given meshes, as Python sees it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pmprofile._numerics import newton, solver
+from pmprofile._numerics.layout import N_ROWS, N_SAVED, N_UNKNOWNS, N_WORK, Part, pack
+from pmprofile._numerics.leverage import compiled_leverage
+from pmprofile._numerics.native import Flags, Floats, Ints, run
+from pmprofile._numerics.structure import Pointwise
+
+#: The limit on intervals (over all subjects) x order^2 x (states + 1)^2, which is about 2 GB.
+MAX_SIZE = 100_000_000
+
+CAUSES = {
+    newton.NOT_FINITE: "the right-hand side or its derivatives are NaN or infinite",
+    newton.NO_CONVERGENCE: "the spline fit did not converge",
+    newton.SINGULAR: "the data and the ODE do not determine the spline",
+    newton.OUTSIDE_DOMAIN: "the right-hand side takes a root, power or log of a negative value",
+    newton.BLOW_UP: "the ODE's solution blows up inside the interval",
+}
+
+
+def max_intervals(n_states: int, order: int) -> int:
+    return MAX_SIZE // (order * (n_states + 1)) ** 2
+
+
+@dataclass(frozen=True)
+class Controls:
+    """How to solve.
+
+    Attributes
+    ----------
+    lam : the weight of the penalty.
+    tolerance : on the last Newton step, relative to each state. The error is about its square.
+    start : `solver.COLD`, `WARM` or `GUARDED`.
+    dynamics : if false, f is taken as 0, which makes the spline a plain smooth.
+    exact : if false, Hessians are Gauss-Newton's and `Solution.joint` is filled.
+    extras : whether to find `Solution.slopes`.
+    notice : a number that the solver ignores and that travels with the guide.
+    """
+
+    lam: float
+    tolerance: float = 1e-9
+    start: int = solver.WARM
+    dynamics: bool = True
+    exact: bool = True
+    extras: bool = False
+    notice: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A spline to start from, and its derivative in each slot of theta."""
+
+    theta: Floats  # by subject and column
+    coefs: Floats  # by coefficient (subject after subject) and state
+    slopes: Floats | None = None  # by slot, coefficient and state
+    trusted: Floats | float = np.inf  # by subject: the penalty up to which a guarded start is believed
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    theta: Floats
+    coefs: Floats
+    slopes: Floats | None
+    fitted: Floats  # by state and row
+    report: Floats
+    saved: Floats
+    joint: Floats  # by subject: the Hessian of min F in the slots, then its gradient as a last row
+
+    @property
+    def status(self) -> int:
+        return int(self.report[:, solver.STATUS].max())
+
+    @property
+    def penalty(self) -> Floats:
+        return self.report[:, solver.PENALTY]
+
+    @property
+    def reference(self) -> Reference:
+        return Reference(self.theta, self.coefs, self.slopes)
+
+
+class InnerProblem:
+    """All subjects' inner problems on fixed meshes and weights."""
+
+    def __init__(self, pointwise: Pointwise, parts: Sequence[Part]) -> None:
+        self.pointwise, self.parts = pointwise, parts
+        self.structure = pointwise.structure
+        self.ints, self.floats = pack(self.structure, parts)
+        self.n_rows = int(self.ints[N_ROWS])
+        #: Where each subject's coefficients start.
+        self.offsets = np.cumsum([0, *(part.mesh.size for part in parts)])
+
+    def split(self, coefs: Floats) -> list[Floats]:
+        return np.split(coefs, self.offsets[1:-1])
+
+    def basis(self, subjects: Ints, times: Floats) -> tuple[Ints, Floats]:
+        """The coefficients that act at each time of each subject, and their basis values."""
+        order = self.parts[0].mesh.order
+        first, values = np.empty(times.size, np.int64), np.empty((times.size, order))
+        for subject in np.unique(subjects):
+            own = subjects == subject
+            first[own], values[own] = self.parts[subject].mesh.basis(times[own])
+            first[own] += self.offsets[subject]
+        return first[:, None] + np.arange(order), values
+
+    @cached_property
+    def row_basis(self) -> tuple[Ints, Floats]:
+        subjects = np.repeat(np.arange(len(self.parts)), [part.times.size for part in self.parts])
+        return self.basis(subjects, np.concatenate([part.times for part in self.parts]))
+
+    def alpha(self, lam: float) -> float:
+        return 1 / (2 * self.n_rows * lam)
+
+    def guide(self, controls: Controls, reference: Reference, moving: Flags) -> Floats:
+        """The controls and the start as one array.
+
+        Columns of theta that `moving` does not mark are held at the reference's values.
+        """
+        head = [self.alpha(controls.lam), controls.tolerance, controls.start]
+        head += [controls.dynamics, controls.exact, controls.extras, controls.notice]
+        slopes = reference.slopes
+        if slopes is None:
+            slopes = np.zeros(self.structure.active.size * reference.coefs.size)
+        trusted = np.broadcast_to(reference.trusted, len(self.parts))
+        arrays = (head, moving, trusted, reference.theta, reference.coefs, slopes)
+        return np.concatenate([np.ravel(array) for array in arrays], dtype=np.float64)
+
+    def solve(
+        self, theta: Floats, rows: Floats, controls: Controls, reference: Reference, moving: Flags
+    ) -> Solution:
+        """Solve at `theta` (by subject and column) for the data `rows` (by row and column)."""
+        d, n_slots, n_subjects = self.structure.n_states, self.structure.active.size, len(self.parts)
+        theta = np.ascontiguousarray(np.where(moving, theta, reference.theta))
+        coefs = np.empty((self.ints[N_UNKNOWNS] // d, d))
+        fitted, saved = np.empty((d, self.n_rows)), np.empty(self.ints[N_SAVED])
+        report = np.empty((n_subjects, solver.N_REPORT))
+        extras = np.zeros(n_slots * (coefs.size + n_subjects * (n_slots + 1)) * controls.extras)
+        run(
+            solver.compiled_solve(), self.pointwise.function.address, self.ints, self.floats,
+            self.guide(controls, reference, moving), theta, np.ascontiguousarray(rows),
+            coefs, fitted, report, saved, extras, np.empty(self.ints[N_WORK]),
+        )  # fmt: skip
+        slopes, joint = None, extras[n_slots * coefs.size :]
+        if controls.extras:
+            slopes = extras[: n_slots * coefs.size].reshape(n_slots, *coefs.shape)
+            joint = joint.reshape(n_subjects, n_slots + 1, n_slots)
+        return Solution(theta, coefs, slopes, fitted, report, saved, joint)
+
+    def leverage(
+        self, solution: Solution, slope: Floats, curvature: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The spread, echo and response of `leverage.leverage`, over each row's own states."""
+        spread, echo, response = (np.zeros(a.shape) for a in (curvature, curvature, slope))
+        run(
+            compiled_leverage(), self.ints, self.floats, solution.saved,
+            np.ascontiguousarray(slope), np.ascontiguousarray(curvature),
+            spread, echo, response, np.empty(3 * self.ints[N_SAVED]),
+        )  # fmt: skip
+        return spread, echo, response

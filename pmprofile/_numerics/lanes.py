@@ -1,0 +1,143 @@
+"""Eight floats as one value, so that kernels work on eight mesh intervals at a time.
+
+The loops of the assembly are too short, and have too many arrays that might overlap, for numba to
+vectorise them itself.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="pmprofile.Lanes")
+
+
+_lanes = LanesType()
+
+
+@register_model(LanesType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _locate(context: Any, builder: Any, kinds: Any, base: Any, index: Any) -> Any:
+    """Lanes start at `pointer[index]`, or fill the last axis of `array[index]`."""
+    if isinstance(kinds[0], types.CPointer):
+        item = builder.gep(base, [index])
+    else:
+        array = context.make_array(kinds[0])(context, builder, base)
+        indices = [*cgutils.unpack_tuple(builder, index), context.get_constant(types.int64, 0)]
+        item = cgutils.get_item_pointer(context, builder, kinds[0], array, indices)
+    return builder.bitcast(item, _VECTOR.as_pointer())
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    kind = ir.VectorType(value.type, LANES)
+    first = builder.insert_element(kind(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+@intrinsic
+def get(typingctx: Any, base: Any, index: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_locate(context, builder, signature.args, *args), align=8)
+
+    return _lanes(base, index), codegen
+
+
+@intrinsic
+def put(typingctx: Any, base: Any, index: Any, value: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _locate(context, builder, signature.args, *args[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.void(base, index, value), codegen
+
+
+@intrinsic
+def splat(typingctx: Any, value: Any) -> Any:
+    """The same number in every lane."""
+    return _lanes(types.float64), lambda context, builder, _, args: _spread(builder, args[0])
+
+
+@intrinsic
+def head(typingctx: Any, value: Any, count: Any) -> Any:
+    """The first `count` lanes, with zeros in the rest."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lane = ir.VectorType(ir.IntType(64), LANES)(list(range(LANES)))
+        keep = builder.icmp_signed("<", lane, _spread(builder, args[1]))
+        return builder.select(keep, args[0], _VECTOR(None))
+
+    return _lanes(value, types.int64), codegen
+
+
+@intrinsic
+def total(typingctx: Any, value: Any) -> Any:
+    """The sum over the lanes."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = ir.DoubleType()(0.0)
+        for lane in range(LANES):
+            result = builder.fadd(result, builder.extract_element(args[0], ir.IntType(32)(lane)))
+        return result
+
+    return types.float64(value), codegen
+
+
+@intrinsic
+def gather(typingctx: Any, source: Any, offsets: Any) -> Any:
+    """`source[offsets[lane]]` for each lane; both are pointers."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = _VECTOR(None)
+        for lane in map(ir.IntType(32), range(LANES)):
+            item = builder.gep(args[0], [builder.load(builder.gep(args[1], [lane]))])
+            result = builder.insert_element(result, builder.load(item), lane)
+        return result
+
+    return _lanes(source, offsets), codegen
+
+
+@intrinsic
+def scatter(typingctx: Any, target: Any, offsets: Any, value: Any) -> Any:
+    """`target[offsets[lane]] += value[lane]` for each lane; offsets may repeat."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for lane in map(ir.IntType(32), range(LANES)):
+            item = builder.gep(args[0], [builder.load(builder.gep(args[1], [lane]))])
+            term = builder.extract_element(args[2], lane)
+            builder.store(builder.fadd(builder.load(item), term), item)
+        return context.get_dummy_value()
+
+    return types.void(target, offsets, value), codegen
+
+
+def _arithmetic(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def apply(typingctx: Any, a: Any, b: Any) -> Any:
+        def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return _lanes(a, b), codegen
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares it with the lambda's signature
+        return (lambda a, b: apply(a, b)) if a == b == _lanes else None
+
+    for function in operators:
+        overload(function)(choose)
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul)

@@ -1,0 +1,140 @@
+"""Safeguarded Newton's method for one subject's spline coefficients."""
+
+from typing import Any
+
+import numpy as np
+
+from pmprofile._numerics.assembly import (
+    Work,
+    data_hessian,
+    evaluate_data,
+    evaluate_penalty,
+    penalty_hessian,
+)
+from pmprofile._numerics.banded import factorise, substitute
+from pmprofile._numerics.layout import Form, Subject
+from pmprofile._numerics.native import Floats, copy, kernel, pointer
+from pmprofile._numerics.ties import fold_hessian, fold_vector, impose, unfold
+
+SOLVED, NOT_FINITE, NO_CONVERGENCE, SINGULAR, OUTSIDE_DOMAIN, BLOW_UP = range(6)
+
+
+@kernel
+def _relative_size(form: Form, subject: Subject, work: Work) -> float:
+    """The largest entry of the step, relative to the local size or the range of its state."""
+    c, step, floor = pointer(work.c, 0), pointer(work.step, 0), pointer(subject.floor, 0)
+    largest = 0.0
+    for k in range(form.d):
+        low = high = c[k]
+        for i in range(k, subject.size, form.d):
+            low, high = min(low, c[i]), max(high, c[i])
+        peak = max(high, -low)
+        spread = high - low + 1e-4 * peak
+        for i in range(k, subject.size, form.d):
+            scale = min(abs(c[i]) + floor[i] * peak, spread) + 1e-290
+            if abs(step[i]) > largest * scale:
+                largest = abs(step[i]) / scale
+    return largest
+
+
+@kernel
+def _rounding_level(form: Form, subject: Subject, work: Work, factor: Floats) -> float:
+    """The decrease of F below which a step is rounding noise, as in a state that stays at zero."""
+    energy = 0.0
+    for i in range(subject.size):
+        if factor[i, 0] != 1.0:
+            energy += work.c[i] ** 2 / factor[i, 0]
+    return 1e-29 * energy
+
+
+@kernel
+def minimise(
+    form: Form, subject: Subject, work: Work, theta: Any, rows: Any, factor: Floats,
+    alpha: float, tolerance: float, dynamics: bool, exact_end: bool, limit: int,
+) -> tuple[int, float, float, int]:  # fmt: skip
+    """Minimise F from `work.c`. Returns the status, the penalty, sum(g) and the iterations.
+
+    Early steps are Gauss-Newton's, and a factor is used again while steps shrink fast. With
+    `exact_end` the last step has the exact Hessian, which must be positive definite. On success
+    `work.step` is that step, not yet taken, and `factor` and `work` belong to `work.c`.
+    """
+    size, ties = subject.size, subject.ties
+    c, step, base = pointer(work.c, 0), pointer(work.step, 0), pointer(work.base, 0)
+    impose(ties, theta, c)
+    value = decrease = last = np.inf
+    length, damping, impossible = 1.0, 0.0, 0
+    refactor, exact, fresh = True, False, False
+    penalty = loss = 0.0
+    for iteration in range(limit):
+        penalty = evaluate_penalty(form, subject, work, theta, dynamics)
+        loss, count = evaluate_data(form, subject, work, theta, rows, alpha) if alpha else (0.0, 0)
+        trial = 0.5 * penalty + alpha * loss
+        if iteration == 0:
+            if not np.isfinite(trial):
+                return NOT_FINITE, penalty, loss, iteration
+        elif length > 0.0:
+            slack = 1e-13 * (penalty + alpha * abs(loss))
+            better = trial <= value - 1e-4 * length * decrease + slack or last * length < 1e-7
+            if not (np.isfinite(trial) and (count < impossible or (count == impossible and better))):
+                if fresh and length * min(last, 1e6) > 1e-6 and length > 1e-8:
+                    length *= 0.3
+                else:  # go back, and take a new or a more cautious direction
+                    damping = max(100 * damping, 1e-8) if fresh and not exact else damping
+                    length, exact = 0.0, exact and not fresh
+                for i in range(size):
+                    c[i] = base[i] + length * step[i]
+                refactor = True
+                continue
+            damping = 0.0 if damping < 1e-9 else damping * (0.03 if length == 1.0 else 1.0)
+            exact = exact and length > 0.05
+        value, impossible = trial, count
+
+        fresh, wanted = refactor, exact
+        while refactor:
+            penalty_hessian(form, subject, work, theta, exact and dynamics, factor)
+            if alpha:
+                data_hessian(form, subject, work, alpha, exact, factor)
+            fold_hessian(ties, factor, size, form.width, work.tied)
+            if damping and not exact:
+                for i in range(size):
+                    factor[i, 0] += damping * abs(factor[i, 0])
+            if factorise(factor, size, form.width):
+                break
+            if exact:
+                exact = False
+            elif damping > 1e6:
+                return SINGULAR, penalty, loss, iteration
+            else:
+                damping = max(100 * damping, 1e-14)
+        for i in range(size):
+            step[i] = -work.gradient[i]
+        fold_vector(ties, step, step, False)
+        substitute(factor, size, form.width, work.step)
+        unfold(ties, step, -1)
+        decrease = 0.0
+        for i in range(size):
+            decrease -= work.gradient[i] * step[i]
+        if not np.isfinite(decrease):
+            return NOT_FINITE, penalty, loss, iteration
+        relative = _relative_size(form, subject, work)
+        rate = relative / last if iteration and length == 1.0 and last > 0.0 else 1.0
+
+        if fresh and (wanted or not exact_end):
+            stalled = exact and relative < 1e-5 and rate > 0.5
+            if relative > tolerance and decrease < _rounding_level(form, subject, work, factor):
+                stalled = True
+            if (relative <= tolerance or stalled) and (exact or damping < 1e-7):
+                status = SOLVED if exact or not exact_end else SINGULAR
+                return status, penalty, loss, iteration + 1
+        # Guess the size of the next step, and have the final Hessian ready if that will do.
+        expected = relative * (min(relative, 1.0) if fresh else rate)
+        ending = expected < tolerance
+        refactor = ending or relative > 0.3 or damping > 0.0 or (iteration > 0 and rate > 0.2)
+        if refactor:
+            exact = dynamics and (ending or (iteration > 2 and relative < 0.3) or iteration > 20)
+            exact = exact or (ending and exact_end)
+        last, length = relative, 1.0
+        copy(base, c, size)
+        for i in range(size):
+            c[i] += step[i]
+    return NO_CONVERGENCE, penalty, loss, limit
