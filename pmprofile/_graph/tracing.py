@@ -17,7 +17,7 @@ _TINY = 1e-100
 
 
 class UnknownName(KeyError, AttributeError, ValueError):  # type: ignore[misc]
-    """A misspelt state or parameter, however it was looked up."""
+    """A misspelt name, however it was looked up."""
 
     def __str__(self) -> str:
         return str(self.args[0])
@@ -26,8 +26,8 @@ class UnknownName(KeyError, AttributeError, ValueError):  # type: ignore[misc]
 def unknown(name: Any, kind: str, known: Sequence[str], where: str) -> UnknownName:
     close = difflib.get_close_matches(str(name), known, 1)
     hint = f"Did you mean {close[0]!r}? " if close else ""
-    source = "initial" if kind == "state" else "params"
-    return UnknownName(f"{where}: there is no {kind} {name!r}. {hint}`{source}` has {list(known)}.")
+    source = {"state": "`initial`", "parameter": "`params`"}.get(kind, "The model")
+    return UnknownName(f"{where}: there is no {kind} {name!r}. {hint}{source} has {list(known)}.")
 
 
 class Namespace:

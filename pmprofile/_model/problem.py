@@ -14,7 +14,7 @@ from pmprofile._model.options import Options
 from pmprofile._model.schedule import Schedule
 from pmprofile._model.weights import Pace, Weights
 from pmprofile._numerics import solver
-from pmprofile._numerics.inner import Controls, InnerProblem, Reference
+from pmprofile._numerics.inner import Controls, InnerProblem, Reference, Solution
 from pmprofile._numerics.integrate import Timeline, integrate
 from pmprofile._numerics.layout import Part
 from pmprofile._numerics.mesh import JUMP, Mesh
@@ -189,6 +189,22 @@ class Problem:
             diagonal = np.abs(np.einsum("nii->ni", second))
             result[np.ix_(series.rows, self.states_of(index))] = diagonal if diagonal.any() else slope**2
         return np.nan_to_num(result, posinf=0.0)
+
+    def piecewise_linear(self, solution: Solution) -> bool:
+        """Whether some series' g has no curvature in the states, as for a Laplace distribution."""
+        return any(
+            self.states_of(index).size and not self.loss(index, solution.fitted, self.setting.rows, solution.theta)[2].any()
+            for index in range(len(self.series))
+        )
+
+    def fits(self, meshes: Sequence[Mesh]) -> bool:
+        """Whether meshes, such as stored ones, have this problem's intervals and events."""
+        return all(
+            np.array_equal(a.breaks[[0, -1]], b.breaks[[0, -1]])
+            and np.array_equal(a.breaks[a.roughness == JUMP], b.breaks[b.roughness == JUMP])
+            and a.order == b.order
+            for a, b in zip(meshes, self.setting.meshes, strict=True)
+        )
 
     def follow(self, subject: int, theta: Floats, start: float, state: Floats, times: Floats, slopes: bool = False) -> Floats:
         """`integrate` for one subject."""

@@ -1,0 +1,138 @@
+"""From a finished climb to a `Fit`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmprofile._inference.coordinates import LIKELIHOOD, Coordinates
+from pmprofile._inference.covariance import Covariances, polish
+from pmprofile._inference.curve import Curve, Frame, for_the_op
+from pmprofile._inference.deviation import deviation, lam_deviation
+from pmprofile._inference.estimates import (
+    ON_BOUND,
+    REGULAR,
+    UNIDENTIFIED,
+    UNUSED,
+    Estimates,
+    Link,
+    classify,
+    find_support,
+    row_labels,
+)
+from pmprofile._inference.ladder import Ladder, Rung, rough_covariance
+from pmprofile._inference.objective import Point
+from pmprofile._inference.result import Fit, Optimum
+from pmprofile._model.problem import Setting
+
+_FLAGS = {
+    ON_BOUND: "On the bound of its support: {}. It has no standard error or Wald interval, and the others' "
+    "take it as fixed there. `pmp.profile` gives a one-sided interval.",
+    UNIDENTIFIED: "The data do not determine {}: the likelihood is flat along a combination of these, so they "
+    "have no finite standard error. Fix one of them, observe more, or add priors and use `priors=True`.",
+    UNUSED: "The likelihood does not depend on {}, so the estimate is only the starting value. Remove it, or "
+    "use `priors=True` or `pmp.sample` if it is a parameter of a prior.",
+}
+
+
+def publish(point: Point) -> list[Setting]:
+    """Leave the point's settings in the model."""
+    settings = [for_the_op(*own) for own in zip(point.stages, point.arguments, point.solutions, strict=True)]
+    for stage, setting in zip(point.stages, settings, strict=True):
+        stage.problem.publish(setting)
+    return settings
+
+
+def _loglik(coordinates: Coordinates, point: Point) -> float:
+    if not point.finite:
+        return -np.inf
+    return float(-sum(g.sum() for g in point.losses) - coordinates.rest(point.z, LIKELIHOOD)[0])
+
+
+def _state_labels(coordinates: Coordinates) -> list[str]:
+    several = len(coordinates.problems) > 1
+    return [f"{p.name}.{label}" if several else label for p in coordinates.problems for label in p.labels]
+
+
+def _path(ladder: Ladder, estimates: Estimates) -> xr.Dataset:
+    """Intervals on the way up come from the Gauss-Newton Hessian, as in the stopping rule."""
+    coordinates, states = ladder.objective.coordinates, _state_labels(ladder.objective.coordinates)
+    rungs: Sequence[Rung] = ladder.rungs
+    tables, deviations = [], []
+    for rung in rungs:
+        point = rung.point
+        value, jacobian = coordinates.reported(point.z, solved=False)
+        covariance, status = np.full((point.z.size,) * 2, np.nan), np.full(value.size, REGULAR)
+        deviations.append(np.full(len(states), np.nan))
+        if point.finite:
+            covariance, known = rough_covariance(point, ladder.origin, ladder.free)
+            status[(jacobian[:, ~known] != 0).any(axis=1)] = UNIDENTIFIED
+            deviations[-1] = np.concatenate([lam_deviation(stage) for stage in point.stages])
+        own = Estimates(estimates.labels[: value.size], value, jacobian, estimates.link[: value.size], status)
+        tables.append(own.table(covariance, 0.95))
+    return xr.Dataset(
+        {
+            **{name: (("lam", "parameter"), [table[name].to_numpy() for table in tables]) for name in tables[0]},
+            "loglik": ("lam", [_loglik(coordinates, rung.point) for rung in rungs]),
+            "converged": ("lam", [rung.converged for rung in rungs]),
+            "intervals": ("lam", [sum(s.setting.n_intervals for s in rung.point.stages) for rung in rungs]),
+            "deviation": (("lam", "state"), deviations),
+        },
+        {"lam": [rung.lam for rung in rungs], "parameter": list(tables[0].index), "state": states},
+    )
+
+
+def _covariances(ladder: Ladder, inverse: np.ndarray) -> Covariances:
+    coordinates, point = ladder.objective.coordinates, ladder.point
+    problems = coordinates.problems
+    offsets = np.cumsum([0, *(problem.count for problem in problems)])
+    times = np.concatenate([problem.times for problem in problems])
+    return Covariances(
+        inverse,
+        coordinates.rest(point.z, ladder.objective.target)[2],
+        np.vstack(point.scores) if point.finite else np.zeros((times.size, point.z.size)),
+        times,
+        np.concatenate([problem.owners + offset for problem, offset in zip(problems, offsets, strict=False)]),
+        "sandwich" if any(series.is_loss for p in problems for series in p.series) else "information",
+    )
+
+
+def conclude(ladder: Ladder, faults: list[str], notes: list[str]) -> Fit:
+    """`faults` make the fit unusable and `notes` do not. The fit's settings are left in the model."""
+    coordinates, faults, notes = ladder.objective.coordinates, list(faults), list(notes)
+    size, states = coordinates.size, _state_labels(coordinates)
+    inverse, deviations, shape = np.full((size, size), np.nan), np.full((len(states), 3), np.nan), None
+    if ladder.point.finite:
+        shape, inverse, doubt = polish(ladder)
+        if doubt and not faults:
+            faults.append(f"The fit did not converge: {doubt}. Try other `initvals`, or simplify the model.")
+        ladder.converged = not doubt
+        ladder.record(ladder.lam)
+        settings = publish(ladder.point)
+        deviations = np.vstack([deviation(stage) for stage in ladder.point.stages])
+    else:
+        blank = [replace(s.setting.reference, coefs=s.setting.reference.coefs * np.nan) for s in ladder.point.stages]
+        settings = [replace(s.setting, reference=r) for s, r in zip(ladder.point.stages, blank, strict=True)]
+    point, covariances = ladder.point, _covariances(ladder, inverse)
+    values, (value, jacobian) = coordinates.point(point.z), coordinates.reported(point.z)
+    link, status = Link(np.full(value.size, -np.inf), np.full(value.size, np.inf)), np.full(value.size, REGULAR)
+    if shape is not None:
+        link = find_support(coordinates, point.z, covariances.matrix())
+        status = classify(value, jacobian, link, shape, covariances.matrix(), point.gradient)
+    estimates = Estimates(row_labels(coordinates.model, values), value, jacobian, link, status)
+    notes += [text.format(estimates.named(kind)) for kind, text in _FLAGS.items() if (status == kind).any()]
+
+    curves = {}
+    arguments = coordinates.arguments(point.z, ladder.objective.data)
+    for stage, setting, own in zip(point.stages, settings, arguments, strict=True):
+        setting = replace(setting, rows=stage.problem.held_rows(own.rows, setting.rows))
+        curves[stage.problem.name] = Curve(Frame.of(stage.problem), setting, stage.natural, stage.kappa, own.theta, own.jacobian)
+    names = [variable.name for variable in coordinates.model.value_vars]
+    return Fit(
+        values, _loglik(coordinates, point), ladder.lam, not faults, (*faults, *notes), _path(ladder, estimates),
+        pd.DataFrame(deviations, pd.Index(states, name="state"), ["total", "lam", "mesh"]),
+        estimates, covariances, curves,
+        Optimum(point.z, ladder.origin, ladder.held, ladder.objective.target, names), coordinates.model,
+    )  # fmt: skip

@@ -1,0 +1,71 @@
+"""How far the spline is from the ODE's solution, found without solving the ODE (the paper's section 4).
+
+As lambda grows the spline tends to the minimiser of the penalty, and as the mesh is refined that
+tends to the solution. The two steps give the two parts.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmprofile._inference.stage import Stage
+from pmprofile._numerics import solver
+from pmprofile._numerics.inner import Reference
+from pmprofile._numerics.native import Floats
+
+
+def _pinned(stage: Stage) -> Stage:
+    """The stage with initial values that were left free fixed where the spline starts."""
+    roles, reference = stage.problem.roles, stage.setting.reference
+    theta = reference.theta.copy()
+    theta[:, roles.initial] = [coefs[0] for coefs in stage.coefs]
+    stage = stage.with_setting(reference=Reference(theta, reference.coefs))
+    return stage.on(stage.setting.meshes, free=np.zeros_like(roles.free)) if roles.free.any() else stage
+
+
+def _limit(stage: Stage, near: bool) -> Stage | None:
+    """The minimiser of the penalty. Unless the spline is `near`, the ODE's march is tried too."""
+    reference = stage.setting.reference
+    stage = stage.with_setting(lam=np.inf, reference=replace(reference, trusted=np.inf if near else 0.0))
+    solution = stage.solve(reference.theta, stage.setting.rows, start=solver.GUARDED, tolerance=1e-8)
+    return None if solution.status else stage.with_setting(reference=solution.reference)
+
+
+def _distance(one: Stage, other: Stage) -> Floats:
+    """The largest difference in each state, at the quadrature nodes and end of `other`, the finer."""
+    gaps = []
+    for a, b, first, second in zip(one.setting.meshes, other.setting.meshes, one.coefs, other.coefs, strict=True):
+        if a is b:
+            gaps += [b.at_nodes(first - second)[0].reshape(-1, first.shape[1]), first[-1:] - second[-1:]]
+        else:
+            values = b.at_nodes(second)[0].reshape(-1, first.shape[1])
+            gaps += [a.evaluate(first, b.nodes.ravel()) - values, first[-1:] - second[-1:]]
+    return np.abs(np.vstack(gaps)).max(axis=0)
+
+
+def lam_deviation(stage: Stage) -> Floats:
+    """By state, the part that is due to a finite lambda."""
+    limit = _limit(_pinned(stage), stage.strength >= 1)
+    return np.full(len(stage.problem.labels), np.inf) if limit is None else _distance(stage, limit)
+
+
+def deviation(stage: Stage) -> Floats:
+    """By state: the whole distance, and its parts from lambda and from the mesh; inf if there is no limit."""
+    nothing = np.zeros_like(stage.problem.roles.free)
+    limit = fine = _limit(_pinned(stage), False)
+    mesh = change = np.full(nothing.size, np.inf)
+    for halving in range(7):
+        if limit is None or fine is None or 2 * fine.setting.n_intervals > stage.problem.options.max_intervals:
+            break
+        halves = [own.halved() for own in fine.setting.meshes]
+        finer = _limit(fine.on(halves, stage.natural, nothing), False)
+        if finer is not None:
+            change, mesh = _distance(fine, finer), _distance(limit, finer)
+        fine = finer
+        # One halving is enough if the mesh is already in the range where the error falls fast.
+        size = np.abs(stage.setting.reference.coefs).max(axis=0)
+        if (change <= np.maximum(0.3 * mesh * (halving > 0), 1e-3 * size)).all():
+            break
+    if limit is None or fine is None or fine is limit:
+        return np.full((nothing.size, 3), np.inf)
+    return np.c_[_distance(stage, fine), _distance(stage, limit), mesh]

@@ -1,0 +1,245 @@
+"""The paper's algorithm: maximise at a small lambda, then raise it tenfold until nothing changes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pmprofile._inference.climb import climb, correlation, distance, model_hessian
+from pmprofile._inference.objective import Joint, Objective, Point
+from pmprofile._inference.stage import Stage
+from pmprofile._numerics import solver
+from pmprofile._numerics.native import Flags, Floats
+
+#: How far a finer mesh, and a larger lambda, may move the log-likelihood and (in standard errors)
+#: the estimate. Lambda costs no time, so it gets the smaller share.
+MESH_GAP, LAM_GAP = 0.015, 0.005
+#: The `Stage.roughness` that meshes are kept under until the estimate can be tested directly.
+_ROUGHNESS = 1e-4
+_LARGEST_STRENGTH = 1e13
+_MOST_PER_SUBJECT = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    lam: float
+    point: Point
+    converged: bool
+
+
+def overlap(lower: Floats, upper: Floats, other_lower: Floats, other_upper: Floats) -> Floats:
+    """The length that two intervals share, as a fraction of the longer one."""
+    shared = np.minimum(upper, other_upper) - np.maximum(lower, other_lower)
+    with np.errstate(all="ignore"):
+        return np.clip(shared / np.maximum(upper - lower, other_upper - other_lower), 0, 1)
+
+
+def rough_covariance(point: Point, origin: Floats, free: Flags) -> tuple[Floats, Flags]:
+    """The inverse Gauss-Newton Hessian, and which items of z it determines."""
+    matrix, scale = correlation(model_hessian(point, origin) * np.outer(free, free))
+    values, vectors = np.linalg.eigh(matrix)
+    flat = np.abs(values) < 1e-6
+    inverse = (vectors[:, ~flat] / np.abs(values[~flat])) @ vectors[:, ~flat].T
+    return inverse * np.outer(scale, scale) * point.unit, (vectors[:, flat] ** 2).sum(axis=1) < 1e-4
+
+
+@dataclass(eq=False)
+class Ladder:
+    """A climb in progress.
+
+    `caps` is each ODE's own lambda, or None; `held` marks items of z that stay where they are.
+    """
+
+    objective: Objective
+    origin: Floats
+    caps: Sequence[float | None]
+    point: Point
+    held: Flags
+    report: Callable[[str], None] = lambda text: None
+    lam: float = 0.0
+    converged: bool = False
+    roughness: float = _ROUGHNESS
+    rungs: list[Rung] = field(default_factory=list)
+
+    @property
+    def free(self) -> Flags:
+        return ~self.held
+
+    @property
+    def strength(self) -> float:
+        return min(stage.strength for stage in self.point.stages)
+
+    def _lam_for(self, position: int, lam: float) -> float:
+        return min(lam, self.caps[position] or np.inf)
+
+    def evaluate(self, stages: Sequence[Stage], objective: Objective | None = None) -> Point:
+        """The objective at the current z on other stages, from the ODE if the splines are no start."""
+        objective = objective or self.objective
+        point = objective(self.point.z, stages)
+        if point.finite:
+            return point
+        restarted = []
+        for stage, own in zip(stages, objective.coordinates.arguments(self.point.z, objective.data), strict=True):
+            solution = stage.solve(own.theta, own.rows, start=solver.COLD, tolerance=1e-4, exact=False)
+            if solution.status:
+                return point
+            restarted.append(stage.with_setting(reference=solution.reference))
+        return objective(self.point.z, restarted)
+
+    def move(self, stages: Sequence[Stage], tolerance: float, limit: int, objective: Objective | None = None) -> None:
+        """Maximise on these stages. A failure leaves z and the splines as they were."""
+        objective = objective or self.objective
+        self.point, self.converged = climb(
+            objective, self.evaluate(stages, objective), self.free, self.origin,
+            objective.coordinates.transformed, tolerance, limit,
+        )  # fmt: skip
+
+    def _retuned(self, position: int, lam: float, last: bool, given_weights: bool) -> Stage:
+        stage = self.point.stages[position].with_setting(lam=self._lam_for(position, lam))
+        problem, strength = stage.problem, stage.strength
+        if self.point.finite:
+            own = self.point.arguments[position]
+            # Only a spline that the data hardly bend leaves residuals that tell the noise.
+            trusted = strength >= 1 and bool(self.rungs) and self.converged
+            theta = own.theta if trusted else np.where(problem.roles.dispersion, stage.setting.reference.theta, own.theta)
+            moving = ~problem.roles.held if last or strength >= 100 else stage.moving
+            stage = stage.holding(theta, own.rows if trusted else stage.setting.rows, moving)
+        stage = stage.reweighed(float(np.clip(1e-4 / min(strength, 1e9) ** 2, 1e-10, 1)))
+        meshes = stage.adapted_meshes(self.roughness, 1 <= strength < 1e3, self._most(stage, strength))
+        return stage.on(meshes, stage.chosen_weights() if given_weights else stage.natural)
+
+    @staticmethod
+    def _most(stage: Stage, strength: float) -> int:
+        """Wild parameters on a low rung must not ask for a huge mesh."""
+        if strength >= 1e3:
+            return _MOST_PER_SUBJECT * stage.problem.count
+        return max(stage.setting.n_intervals, 600 * stage.problem.count, min(stage.inner.n_rows, 5000))
+
+    def match(self, lam: float) -> None:
+        """Fit parameters and splines together, which is the more forgiving of a poor guess."""
+        self.report(f"matching the smooth, λ = {lam:.0e}")
+        objective = self.objective
+        joint = Joint(objective.coordinates, objective.data, objective.target)
+        stages = [stage.with_setting(lam=lam) for stage in self.point.stages]
+        for _ in range(2):
+            before = self.point.z
+            self.move(stages, 0.05, 60, joint)
+            stages = [stage.reweighed(float(np.clip(1e-4 / lam**2, 1e-10, 1))) for stage in self.point.stages]
+            stages = [s.on(s.adapted_meshes(1e2 * self.roughness, False, self._most(s, lam)), s.natural) for s in stages]
+            if np.array_equal(before, self.point.z):
+                break
+        self.point = replace(self.point, stages=stages)
+
+    def step(self, lam: float, *, last: bool = False, tolerance: float = 0.1) -> None:
+        """Climb one rung."""
+        stages = [self._retuned(position, lam, last, True) for position in range(len(self.caps))]
+        self.report(f"λ = {lam:.0e}, {sum(stage.setting.n_intervals for stage in stages)} intervals")
+        self.move(stages, tolerance, 30 if tolerance >= 0.1 else 150)
+        self.record(lam)
+
+    def record(self, lam: float) -> None:
+        self.lam = lam
+        self.rungs = [*(rung for rung in self.rungs if rung.lam != lam), Rung(lam, self.point, self.converged)]
+
+    def gap(self, stages: Sequence[Stage]) -> float:
+        """How far other stages would move the log-likelihood or, in standard errors, the estimate."""
+        point, other = self.point, self.evaluate(stages)
+        if not (point.finite and other.finite):
+            return np.inf
+        hessian = model_hessian(point, self.origin)[np.ix_(self.free, self.free)]
+        # A direction that the data leave flat has no standard error to measure in.
+        hessian = hessian + 1e-6 * np.diag(np.abs(np.diag(hessian)))
+        shift = distance((other.gradient - point.gradient)[self.free], hessian) / point.unit**0.5
+        return max(shift, abs(other.value - point.value) / point.unit)
+
+    def mesh_gap(self, positions: Sequence[int] | None = None) -> float:
+        return self.gap(
+            [s.halved() if positions is None or i in positions else s for i, s in enumerate(self.point.stages)]
+        )
+
+    def lam_gap(self, positions: Sequence[int] | None = None) -> float:
+        stages = list(self.point.stages)
+        for i in range(len(stages)) if positions is None else positions:
+            larger = 1e3 * stages[i].setting.lam if stages[i].problem.roles.free.any() else np.inf
+            stages[i] = stages[i].with_setting(lam=larger)
+        return self.gap(stages)
+
+    def refine(self, *, coarsen: bool = False) -> bool:
+        """Adapt the meshes that are ours to choose until halving them changes nothing."""
+        chosen = [i for i, stage in enumerate(self.point.stages) if stage.problem.options.knots is None]
+        for _ in range(12):
+            if not chosen or not self.point.finite:
+                break
+            ratio = self.mesh_gap(chosen) / MESH_GAP
+            if ratio < 1 and not (coarsen and ratio < 0.1):
+                return True
+            before = [self.point.stages[i] for i in chosen]
+            present = max(own.sum() for stage in before for own in stage.roughness())
+            self.roughness = min(self.roughness, present or 1.0) if ratio >= 1 else self.roughness
+            self.roughness *= np.clip(0.4 / max(ratio, 1e-9), 1e-4, 30) ** 1.2
+            stages = [s.on(s.adapted_meshes(self.roughness, True, self._most(s, np.inf))) for s in self.point.stages]
+            if ratio >= 1 and all(stages[i].setting.n_intervals <= old.setting.n_intervals for i, old in zip(chosen, before, strict=True)):
+                if any(2.1 * old.setting.n_intervals > min(old.problem.options.max_intervals, 2 * self._most(old, np.inf)) for old in before):
+                    return False
+            self.report(f"λ = {self.lam:.0e}, {sum(stage.setting.n_intervals for stage in stages)} intervals")
+            self.move(stages, 0.01, 150)
+            self.record(self.lam)
+            coarsen = False
+        return not chosen
+
+    def _agrees(self, alpha: float) -> bool:
+        """The paper's rule: the last two rungs' intervals overlap by more than 1 - alpha."""
+        if len(self.rungs) < 2 or not all(rung.converged for rung in self.rungs[-2:]):
+            return False
+        ends, known = [], self.free
+        for rung in self.rungs[-2:]:
+            covariance, determined = rough_covariance(rung.point, self.origin, self.free)
+            half = 1.96 * np.sqrt(np.diag(covariance))
+            known = known & determined & ~((half > 10) & (rung.point.bend != 0))
+            ends += [rung.point.z - half, rung.point.z + half]
+        return bool((overlap(*ends)[known] > 1 - alpha).all())
+
+    def approach(self, first: float, strength: float) -> None:
+        """Climb from `first` until lambda reaches that strength, or every ODE's own."""
+        top = max(cap or np.inf for cap in self.caps)
+        lam = min(first, top)
+        while True:
+            self.step(lam, last=lam >= top)
+            if lam >= top or self.strength >= 0.99 * strength or len(self.rungs) > 40:
+                return
+            lam = min(_rounded(10 * lam), top)
+
+    def settle(self, lam0: float, alpha: float) -> str:
+        """Climb on until the answer stands. Returns why it does not, if so."""
+        top = max(cap or np.inf for cap in self.caps)
+        failures, coarsen = 0, True
+        while self.lam < top:
+            rising = [i for i, cap in enumerate(self.caps) if (cap or np.inf) > self.lam]
+            ready = self.lam >= lam0 and self.converged and self.lam_gap(rising) < 30 * LAM_GAP
+            if ready or self.strength >= 1e5:
+                meshed = self.refine(coarsen=coarsen)
+                coarsen = False
+                if not meshed:
+                    break
+                if ready and self._agrees(alpha) and self.lam_gap(rising) < LAM_GAP:
+                    break
+            failures = 0 if self.converged else failures + 1
+            if failures == 4:
+                return self.point.cause or "the optimiser did not converge"
+            if min(self.point.stages[i].strength for i in rising) > _LARGEST_STRENGTH:
+                return f"the answer was still changing at λ = {self.lam:.0e}"
+            self.step(min(_rounded(10 * self.lam), top), tolerance=0.01)
+        final = [cap for cap in self.caps if cap is not None and cap > self.lam]
+        stages = [
+            stage.holding(own.theta, own.rows, ~stage.problem.roles.held) if (stage.moving & stage.problem.roles.held).any() or not (stage.moving | stage.problem.roles.held).all() else stage
+            for stage, own in zip(self.point.stages, self.point.arguments, strict=False)
+        ] or self.point.stages
+        if final or any(a is not b for a, b in zip(stages, self.point.stages, strict=True)):
+            stages = [s.with_setting(lam=cap or s.setting.lam) for s, cap in zip(stages, self.caps, strict=True)]
+            self.move(stages, 0.01, 150)
+            self.record(max([self.lam, *final]))
+        return ""
+
+
+def _rounded(lam: float) -> float:
+    return float(f"{lam:.12g}")

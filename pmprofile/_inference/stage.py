@@ -1,0 +1,160 @@
+"""One ODE's inner problem as a fit changes it: its weights, its mesh and its held values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmprofile._model.problem import Problem, Setting
+from pmprofile._model.weights import Weights, interpolate, local_sizes, mean_curvature, ranges
+from pmprofile._numerics import solver
+from pmprofile._numerics.inner import Controls, InnerProblem, Reference, Solution
+from pmprofile._numerics.mesh import Mesh, gauss
+from pmprofile._numerics.native import Flags, Floats
+
+_FEWEST_INTERVALS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A setting, ready to solve.
+
+    `natural` is the default weights, whether or not the setting uses them, and `kappa` their common
+    factor. `moving` marks the columns of theta that the inner problem follows.
+    """
+
+    problem: Problem
+    setting: Setting
+    inner: InnerProblem
+    natural: Weights
+    kappa: float
+    moving: Flags
+
+    @classmethod
+    def of(cls, problem: Problem, setting: Setting) -> "Stage":
+        inner = problem.inner(setting.meshes, setting.weights)
+        return cls(problem, setting, inner, setting.weights, 1.0, ~problem.roles.held)
+
+    @property
+    def gain(self) -> float:
+        """What lambda must be multiplied by to compare with one for the default weights."""
+        return self.setting.weights.typical() / self.natural.typical()
+
+    @property
+    def strength(self) -> float:
+        return self.setting.lam * self.gain
+
+    @property
+    def coefs(self) -> list[Floats]:
+        return self.inner.split(self.setting.reference.coefs)
+
+    def with_setting(self, **changes: object) -> "Stage":
+        """For changes that leave the meshes and weights alone."""
+        return replace(self, setting=replace(self.setting, **changes))  # type: ignore[arg-type]
+
+    def solve(self, theta: Floats, rows: Floats, **controls: object) -> Solution:
+        setting = self.setting
+        rows = self.problem.held_rows(rows, setting.rows)
+        options = Controls(**{"lam": setting.lam, **controls})  # type: ignore[arg-type]
+        return self.inner.solve(theta, rows, options, setting.reference, self.moving)
+
+    def solve_anywhere(self, theta: Floats, rows: Floats) -> Solution:
+        """Solve as the Op does, for a theta that may be far from the reference."""
+        start = solver.COLD if self.setting.reference.slopes is None else solver.GUARDED
+        return self.solve(theta, rows, start=start, tolerance=1e-7)
+
+    def holding(self, theta: Floats, rows: Floats, moving: Flags) -> "Stage":
+        """The stage with all that it does not follow held at these values."""
+        reference = self.setting.reference
+        held = np.where(self.moving & moving, reference.theta, self.problem.for_inner(theta))
+        slopes = reference.slopes
+        if slopes is not None:
+            slopes = slopes * moving[self.inner.structure.active, None, None]
+        changed = self.with_setting(reference=replace(reference, theta=held, slopes=slopes), rows=rows)
+        return replace(changed, moving=moving)
+
+    def on(self, meshes: Sequence[Mesh], weights: Weights | None = None, free: Flags | None = None) -> "Stage":
+        """The stage on other meshes or weights, with its spline carried over."""
+        setting, reference = self.setting, self.setting.reference
+        weights = weights or setting.weights
+        if meshes is not setting.meshes:
+            d = reference.coefs.shape[1]
+            stacked = np.hstack([reference.coefs, *([] if reference.slopes is None else reference.slopes)])
+            triples = zip(meshes, setting.meshes, self.inner.split(stacked), strict=True)
+            moved = np.vstack([new.approximate(old, own) for new, old, own in triples])
+            slopes = None if reference.slopes is None else moved[:, d:].reshape(len(moved), -1, d).transpose(1, 0, 2)
+            reference = Reference(reference.theta, moved[:, :d], slopes, reference.trusted)
+        setting = replace(setting, meshes=meshes, weights=weights, reference=reference)
+        return replace(self, setting=setting, inner=self.problem.inner(meshes, weights, free))
+
+    def halved(self) -> "Stage":
+        return self.on([mesh.halved() for mesh in self.setting.meshes])
+
+    def fitted(self) -> Floats:
+        index, values = self.inner.row_basis
+        return np.einsum("na,nad->dn", values, self.setting.reference.coefs[index])
+
+    def reweighed(self, depth: float) -> "Stage":
+        """New `natural` weights from the spline, reaching down to `depth` times each state's range."""
+        problem, setting = self.problem, self.setting
+        paths = [mesh.at_nodes(own)[0] for mesh, own in zip(setting.meshes, self.coefs, strict=True)]
+        paths = [path[:, [0, -1]].reshape(-1, path.shape[-1]) for path in paths]
+        scale = ranges(np.vstack(paths))
+        curvatures = problem.curvatures(self.fitted(), setting.rows, setting.reference.theta)
+        with np.errstate(divide="ignore"):
+            finest = 10 / np.sqrt(curvatures.max(axis=0))
+        grids, sizes, at_rows = [], [], []
+        for subject, (mesh, path) in enumerate(zip(setting.meshes, paths, strict=True)):
+            grids.append(mesh.nodes[:, [0, -1]].ravel())
+            tau = problem.paces[subject].tau(grids[-1])
+            size = local_sizes(grids[-1], path, tau, scale, depth, finest)
+            sizes.append(size / np.sqrt(tau)[:, None])
+            at_rows.append(interpolate(problem.own_times(subject), grids[-1], size))
+        kappa = mean_curvature(curvatures, np.vstack(at_rows))
+        logs = [np.log(kappa / problem.count) - 2 * np.log(size) for size in sizes]
+        return replace(self, natural=Weights(grids, logs), kappa=kappa)
+
+    def chosen_weights(self) -> Weights:
+        given = self.problem.options.weights
+        return self.natural if given is None else Weights.constant(given, self.problem.count)
+
+    def roughness(self) -> list[Floats]:
+        """By subject and interval, the penalty that no spline on this mesh could remove.
+
+        That is the part of f(x-hat) of the one degree that x-hat' lacks, so the data's pull does not
+        show in it. It has no units.
+        """
+        problem, theta = self.problem, self.setting.reference.theta
+        order = problem.options.order
+        nodes, shares = gauss(order)
+        top = np.polynomial.Legendre.basis(order - 1, [0, 1])(nodes) * shares * np.sqrt(2 * order - 1)
+        result = []
+        for subject, (mesh, coefs) in enumerate(zip(self.setting.meshes, self.coefs, strict=True)):
+            x = mesh.at_nodes(coefs)[0]
+            columns = problem.timelines[subject].columns(mesh.nodes.ravel())
+            f = problem.program.compiled.rhs(x.reshape(len(columns), -1), columns, theta[subject])[0]
+            weights = self.natural.at(subject, mesh.nodes.mean(axis=1)) * problem.count / self.kappa
+            energy = ((top @ f.reshape(x.shape)) ** 2 * weights).sum(axis=1) * mesh.widths
+            result.append(np.nan_to_num(energy, posinf=0.0))
+        return result
+
+    def adapted_meshes(self, tolerance: float, coarsen: bool, most: int) -> Sequence[Mesh]:
+        """Meshes on which `roughness` sums to about `tolerance`, shared evenly among intervals."""
+        setting, options = self.setting, self.problem.options
+        if options.knots is not None:
+            return setting.meshes
+        roughness, power = self.roughness(), 2 * options.order - 1
+        if not coarsen and max(own.sum() for own in roughness) < 3 * tolerance:
+            return setting.meshes
+        wanted = []
+        for mesh, own in zip(setting.meshes, roughness, strict=True):
+            # Neighbours share their need, since features move as the parameters do.
+            density = np.pad(own ** (1 / power) / mesh.widths, 1, mode="edge")
+            near = np.maximum(density[:-2], density[2:])
+            need = np.maximum(density[1:-1], np.minimum(0.8 * near, own.max() ** (1 / power) / mesh.widths)) * mesh.widths
+            pieces = need * (need.sum() / tolerance) ** (1 / (power - 1))
+            fewest = max(0.34, _FEWEST_INTERVALS / len(mesh)) if coarsen else 1.0
+            wanted.append(np.clip(pieces, fewest, max(fewest, 6)))
+        room = min(most, options.max_intervals // 2)  # half, as every mesh is checked against its double
+        shrink = min(1.0, room / sum(pieces.sum() for pieces in wanted))
+        return [mesh.redistributed(shrink * pieces) for mesh, pieces in zip(setting.meshes, wanted, strict=True)]

@@ -1,0 +1,190 @@
+"""Where a fit begins: a smooth of the data, with the noise and initial values read off it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from pmprofile._inference.climb import climb
+from pmprofile._inference.coordinates import Arguments
+from pmprofile._inference.leaveout import leave_out
+from pmprofile._inference.objective import Fixed, Objective, Point
+from pmprofile._inference.stage import Stage
+from pmprofile._model.levels import find_levels, level_weights, observed_states
+from pmprofile._model.problem import Problem, Setting
+from pmprofile._model.weights import ranges
+from pmprofile._numerics.inner import Reference
+from pmprofile._numerics.mesh import Mesh
+from pmprofile._numerics.native import Flags, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """One ODE's data, smoothed without the ODE, as a start and as a yardstick for the fit.
+
+    The yardstick is each row's g under the noise that a constant leaves (`arguments`): for that
+    constant, and for the smooth's leave-one-out prediction.
+    """
+
+    stage: Stage
+    fitted: Floats
+    arguments: Arguments
+    constant: Floats
+    predicted: Floats
+
+    def shortfall(self, point: Point, position: int) -> tuple[float, float]:
+        """For the series that an ODE fit does worst on: the share of what the smooth explains that
+        the fit does not, and how many standard errors that is above zero."""
+        problem, own = self.stage.problem, point.arguments[position]
+        theta = np.where(problem.roles.dispersion, self.arguments.theta, own.theta)
+        rows = problem.held_rows(own.rows, self.arguments.rows)
+        g = problem.losses(point.solutions[position].fitted, rows, theta)[0]
+        found = [(0.0, 0.0)]
+        for series in problem.series:
+            excess = np.nan_to_num((g - self.predicted)[series.rows])
+            explained = (self.constant - self.predicted)[series.rows].sum()
+            if excess.sum() > 0 and excess.std() > 0:
+                share = excess.sum() / max(explained, excess.sum())
+                found.append((float(share), float(excess.mean() / excess.std() * np.sqrt(excess.size))))
+        return max(found, key=lambda pair: pair[0] * min(pair[1], 4))
+
+
+def _influence(problems: Sequence[Problem], arguments: Sequence[Arguments], columns: Sequence[Flags]) -> Flags:
+    """The items of z that move any of these columns of theta."""
+    return np.any(
+        [
+            (own.jacobian[:, chosen[problem.program.structure.active]] != 0).any(axis=(0, 1))
+            for problem, own, chosen in zip(problems, arguments, columns, strict=True)
+        ],
+        axis=0,
+    )
+
+
+def noise_items(objective: Objective, z: Floats) -> Flags:
+    """The items of z that only set the spread or shape of the noise."""
+    problems, arguments = objective.coordinates.problems, objective.coordinates.arguments(z, objective.data)
+    noise = _influence(problems, arguments, [problem.roles.dispersion for problem in problems])
+    for own in arguments:
+        for jacobian in own.row_jacobians.values():
+            noise |= (jacobian != 0).any(axis=0)
+    return noise & ~_influence(problems, arguments, [~problem.roles.dispersion for problem in problems])
+
+
+def _fit_noise(objective: Objective, z: Floats, fitted: Sequence[Floats]) -> Floats:
+    coordinates = objective.coordinates
+    fixed = Fixed(coordinates, objective.data, objective.target, fitted=fitted)
+    stages = [Stage.of(problem, problem.setting) for problem in coordinates.problems]
+    return climb(fixed, fixed(z, stages), noise_items(objective, z), z, coordinates.transformed, 0.3, 80)[0].z
+
+
+def _smooth(problem: Problem, own: Arguments, level: Floats) -> Smooth:
+    """Penalise x' alone, by as much as predicts left-out data best."""
+    theta, rows = problem.for_inner(own.theta), own.rows
+    nothing = np.empty(0), np.empty(0, np.int64)
+    meshes = [
+        Mesh.build(pace.breaks(int(np.clip(pace.n_distinct, 4, 1000))), *nothing, problem.options.order)
+        for pace in problem.paces
+    ]
+    weights = level_weights(problem, level, rows, theta)
+    flat = Reference(theta, np.tile(level, (sum(mesh.size for mesh in meshes), 1)))
+    inner = problem.inner(meshes, weights, observed_states(problem))
+    stage = Stage(problem, Setting(1.0, meshes, weights, flat, rows), inner, weights, 1.0, np.zeros(theta.shape[1], bool))
+    constant = np.nan_to_num(problem.losses(stage.fitted(), rows, theta)[0], nan=0.0, posinf=0.0)
+    best = Smooth(stage.with_setting(lam=1e-2), stage.fitted(), own, constant, constant)
+    smallest = 0.02 / np.mean([len(mesh) for mesh in meshes]) ** 2
+    worse = 0
+    for lam in 10.0 ** np.arange(-2, min(-2, np.log10(smallest)) - 0.5, -1):
+        stage = stage.with_setting(lam=lam)
+        solution = stage.solve(theta, rows, dynamics=False, exact=False, tolerance=1e-3)
+        if solution.status:
+            continue
+        stage = stage.with_setting(reference=solution.reference)
+        fitted = leave_out(stage, solution, theta, rows).fitted
+        predicted = problem.losses(fitted, rows, theta)[0]
+        valid = np.isfinite(predicted)
+        found = Smooth(stage, np.where(valid, fitted, solution.fitted), own, constant, np.where(valid, predicted, constant))
+        if best.predicted is constant or found.predicted.sum() < best.predicted.sum():
+            best, worse = found, 0
+        elif (worse := worse + 1) == 2:
+            break
+    return best
+
+
+def _match_initial(objective: Objective, z: Floats, given: Flags, smooths: Sequence[Smooth]) -> Floats:
+    """Set the variables that are only initial values of observed states to where the smooth starts."""
+    coordinates, problems = objective.coordinates, objective.coordinates.problems
+    columns, targets, scales = [], [], []
+    for problem, smooth in zip(problems, smooths, strict=True):
+        seen = observed_states(problem) & ~problem.roles.free
+        for timeline, start in zip(problem.timelines, problem.schedule.starts, strict=True):
+            seen[timeline.jumps[timeline.jump_times == start, 0]] = False
+        columns.append(np.zeros(problem.roles.held.size, dtype=bool))
+        columns[-1][problem.roles.initial] = seen
+        targets.append(np.array([coefs[0, seen] for coefs in smooth.stage.coefs]))
+        scales.append(np.abs(targets[-1]) + 1e-2 * ranges(smooth.stage.setting.reference.coefs)[seen])
+    arguments = coordinates.arguments(z, objective.data)
+    free = _influence(problems, arguments, columns) & ~given
+    others = [~chosen for chosen in columns]
+    for problem, own in zip(problems, others, strict=True):
+        own[problem.roles.initial] = False
+    free &= ~_influence(problems, arguments, others)
+    if not free.any():
+        return z
+
+    def misfit(values: Floats, derivative: bool = False) -> Floats:
+        moved = z.copy()
+        moved[free] = values
+        parts = []
+        for problem, own, chosen, target, scale in zip(
+            problems, coordinates.arguments(moved, objective.data), columns, targets, scales, strict=True
+        ):
+            active = problem.program.structure.active
+            varies = np.isin(np.flatnonzero(chosen), active)
+            if derivative:
+                parts.append((own.jacobian[:, chosen[active]][..., free] / scale[:, varies, None]).reshape(-1, free.sum()))
+            else:
+                parts.append(((own.theta[:, chosen] - target) / scale)[:, varies].ravel())
+        return np.concatenate(parts)
+
+    result = z.copy()
+    with np.errstate(all="ignore"):
+        # It stops early, so that a target outside the support does not drive z to infinity.
+        found = least_squares(misfit, z[free], lambda values: misfit(values, True), x_scale="jac", ftol=3e-2, max_nfev=60, gtol=None)
+    result[free] = found.x
+    return result
+
+
+def smooth_start(objective: Objective, z: Floats, given: Flags) -> tuple[Floats, list[Smooth]]:
+    """A better z, and each ODE's smooth."""
+    coordinates, problems = objective.coordinates, objective.coordinates.problems
+    levels: list[Floats] = []
+    for _ in range(2):  # robust distributions find the level only once their scale is roughly right
+        arguments = coordinates.arguments(z, objective.data)
+        previous = levels
+        levels = [find_levels(p, own.rows, p.for_inner(own.theta)) for p, own in zip(problems, arguments, strict=True)]
+        if not previous or any((a != b).any() for a, b in zip(previous, levels, strict=True)):
+            z = _fit_noise(objective, z, [np.tile(a[:, None], len(b.rows)) for a, b in zip(levels, arguments, strict=True)])
+    arguments = coordinates.arguments(z, objective.data)
+    smooths = [_smooth(*own) for own in zip(problems, arguments, levels, strict=True)]
+    z = _fit_noise(objective, z, [smooth.fitted for smooth in smooths])
+    return _match_initial(objective, z, given, smooths), smooths
+
+
+def first_stage(smooth: Smooth, own: Arguments, lam: float) -> Stage:
+    """The smooth on the fit's first meshes, with hidden states that follow the ODE along it."""
+    problem, seen = smooth.stage.problem, observed_states(smooth.stage.problem)
+    theta, stage = problem.for_inner(own.theta), smooth.stage.on(problem.meshes(2, 24, 100))
+    coefs = stage.setting.reference.coefs.copy()
+    for part, start in zip(stage.inner.split(coefs), theta[:, problem.roles.initial], strict=True):
+        part[:, ~seen] = start[~seen]
+    stage = stage.with_setting(lam=lam, reference=Reference(theta, coefs), rows=own.rows)
+    # The location of the data follows its parameters for now; the noise must not (see `Roles`).
+    stage = replace(stage, moving=~problem.roles.dispersion)
+    for _ in range(1 if seen.all() else 3):  # each pass learns the size of the hidden states
+        stage = stage.reweighed(1.0)
+        stage = stage.on(stage.setting.meshes, stage.natural)
+        solution = stage.solve(theta, own.rows, exact=False, tolerance=1e-3)
+        if solution.status == 0:
+            stage = stage.with_setting(reference=solution.reference)
+    return stage
