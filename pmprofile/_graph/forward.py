@@ -22,10 +22,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pmprofile._graph.ops import NO_SECOND_DERIVATIVES, PullBack, Solve
+from pmprofile._graph.ops import NO_SECOND_DERIVATIVES, PullBack, Solve, guide_of
 from pmprofile._numerics.solver import NOTICE
 from pmprofile._warnings import warn
 
+NO_JAX = "pmprofile has no JAX implementation. Use the default backend with nutpie, or nuts_sampler='pymc'."
 #: What a graph that is compiled with a given guide should be warned of.
 NO_NOTICE, UNTUNED, IN_SAMPLE = range(3)
 _NOTICES = {
@@ -184,9 +185,9 @@ def _resolve(fgraph: Any) -> None:
 @graph_rewriter
 def _give_notice(fgraph: Any) -> None:
     notices = {
-        int(node.inputs[4].get_value(borrow=True)[NOTICE])
+        int(guide_of(node.inputs[2].get_value(borrow=True))[NOTICE])
         for node in fgraph.apply_nodes
-        if isinstance(node.op, Solve) and isinstance(node.inputs[4], SharedVariable)
+        if isinstance(node.op, Solve) and isinstance(node.inputs[2], SharedVariable)
     }
     if UNTUNED in notices:
         warn(_NOTICES[UNTUNED])
@@ -194,5 +195,20 @@ def _give_notice(fgraph: Any) -> None:
         warn(_NOTICES[IN_SAMPLE])
 
 
+@graph_rewriter
+def _refuse_jax(fgraph: Any) -> None:
+    for node in fgraph.apply_nodes:
+        if isinstance(node.op, Solve | PullBack | Integrate):
+            from pytensor.link.jax.dispatch import jax_funcify
+
+            jax_funcify.register(type(node.op), _no_jax)
+
+
+def _no_jax(*args: Any, **kwargs: Any) -> None:
+    raise NotImplementedError(NO_JAX)
+
+
+# An error in a rewrite is only logged, so this one arms the conversion that follows it.
+optdb.register("pmprofile_jax", _refuse_jax, "jax", position=-0.6)
 optdb.register("pmprofile_resolve", _resolve, "fast_run", "fast_compile", "minimum_compile", position=-0.5)
 optdb.register("pmprofile_notice", _give_notice, "fast_run", position=99)

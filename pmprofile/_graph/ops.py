@@ -24,15 +24,33 @@ NO_SECOND_DERIVATIVES = (
 )
 
 
+#: The head of a bundle, after the sizes of `layout`: where its three arrays start.
+_INTS, _FLOATS, _GUIDE, BUNDLE_HEAD = range(N_WORK + 1, N_WORK + 5)
+
+
+def bundle(rows: Floats, ints: Ints, floats: Floats, guide: Floats) -> Floats:
+    """All of a setting as one array, with the rows straight after its head.
+
+    nutpie takes over a second to compile each shared variable, in every call of `pm.sample`.
+    """
+    starts = BUNDLE_HEAD + np.cumsum([rows.size, ints.size, floats.size])
+    return np.concatenate([ints[:_INTS], starts, rows.ravel(), ints.view(np.float64), floats, guide])
+
+
+def guide_of(setting: Floats) -> Floats:
+    return setting[int(setting[_GUIDE]) :]
+
+
 def _bodies(invoke_solve: Any, invoke_pull_back: Any, d: int) -> tuple[Any, Any]:
     """Both Ops as functions that run in Python and compile with numba."""
 
-    def solve(theta: Floats, rows: Floats, ints: Ints, floats: Floats, guide: Floats) -> Any:
-        coefs, fitted = np.empty((ints[N_UNKNOWNS] // d, d)), np.empty((d, ints[N_ROWS]))
-        report, saved = np.empty((ints[N_SUBJECTS], N_REPORT)), np.empty(ints[N_SAVED])
-        work = np.empty(ints[N_WORK])
+    def solve(theta: Floats, rows: Floats, setting: Floats) -> Any:
+        own = np.ascontiguousarray(setting)
+        coefs, fitted = np.empty((int(own[N_UNKNOWNS]) // d, d)), np.empty((d, int(own[N_ROWS])))
+        report, saved = np.empty((int(own[N_SUBJECTS]), N_REPORT)), np.empty(int(own[N_SAVED]))
+        work = np.empty(int(own[N_WORK]))
         invoke_solve((
-            np.ascontiguousarray(ints), np.ascontiguousarray(floats), np.ascontiguousarray(guide),
+            own[int(own[_INTS]) :], own[int(own[_FLOATS]) :], own[int(own[_GUIDE]) :],
             np.ascontiguousarray(theta), np.ascontiguousarray(rows),
             coefs, fitted, report, saved, work, work,
         ))  # fmt: skip
@@ -45,18 +63,15 @@ def _bodies(invoke_solve: Any, invoke_pull_back: Any, d: int) -> tuple[Any, Any]
         return fitted, coefs, saved
 
     def pull_back(
-        theta: Floats, ints: Ints, floats: Floats, saved: Floats, on_fitted: Floats, on_coefs: Floats
+        theta: Floats, setting: Floats, saved: Floats, on_fitted: Floats, on_coefs: Floats
     ) -> Floats:
-        on_theta = np.zeros(theta.size)
+        own, on_theta = np.ascontiguousarray(setting), np.zeros(theta.size)
         if not saved[-1]:
-            if on_coefs.size == 0:
-                on_coefs = np.zeros((ints[N_UNKNOWNS], 1))
-            if on_fitted.size == 0:
-                on_fitted = np.zeros((d, ints[N_ROWS]))
             invoke_pull_back((
-                np.ascontiguousarray(ints), np.ascontiguousarray(floats),
-                np.ascontiguousarray(saved), np.ascontiguousarray(on_coefs),
-                np.ascontiguousarray(on_fitted), on_theta, np.empty(ints[N_WORK]),
+                own[int(own[_INTS]) :], own[int(own[_FLOATS]) :], np.ascontiguousarray(saved),
+                np.ascontiguousarray(on_coefs) if on_coefs.size else np.zeros((int(own[N_UNKNOWNS]), 1)),
+                np.ascontiguousarray(on_fitted) if on_fitted.size else np.zeros((d, int(own[N_ROWS]))),
+                on_theta, np.empty(int(own[N_WORK])),
             ))  # fmt: skip
         return on_theta
 
@@ -64,68 +79,72 @@ def _bodies(invoke_solve: Any, invoke_pull_back: Any, d: int) -> tuple[Any, Any]
 
 
 class Solve(Op):
-    """(theta, rows, ints, floats, guide) -> (fitted, coefs, saved): x-hat for every subject.
+    """(theta, rows, setting) -> (fitted, coefs, saved): x-hat for every subject.
 
     `fitted` is by state and datum. It and `coefs` are NaN if any subject's solve failed. The mesh,
-    lambda and the start are inputs, so the Op has no memory and changing them compiles nothing.
+    lambda and the start are in the setting, a `bundle`, so the Op has no memory and changing them compiles nothing.
     """
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, order: int, n_rows: int) -> None:
+        self.program, self.order, self.n_rows = program, order, n_rows
 
     def __str__(self) -> str:
         return "ProfiledSpline"
 
     def make_node(self, *inputs: Any) -> Apply:
         d = self.program.structure.n_states
-        outputs = [pt.tensor(dtype="float64", shape=(d, None)), pt.tensor(dtype="float64", shape=(None, d)), pt.dvector()]
+        outputs = [
+            pt.tensor(dtype="float64", shape=(d, self.n_rows)),
+            pt.tensor(dtype="float64", shape=(None, d)),
+            pt.dvector(),
+        ]
         return Apply(self, [pt.as_tensor(value) for value in inputs], outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        function, entry = self.program.compiled.function, solver.compiled_solve()
+        function, entry = self.program.compiled.function, solver.compiled_solve(self.order)
         body = _bodies(lambda a: run(entry, function.address, *a), None, node.outputs[0].type.shape[0])
         for cell, value in zip(output_storage, body[0](*inputs), strict=True):
             cell[0] = value
 
     def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
-        ints, d = node.inputs[2], self.program.structure.n_states
-        return [(d, ints[N_ROWS]), (ints[N_UNKNOWNS] // d, d), (ints[N_SAVED],)]
+        sizes, d = node.inputs[2][:_INTS].astype("int64"), self.program.structure.n_states
+        return [(d, self.n_rows), (sizes[N_UNKNOWNS] // d, d), (sizes[N_SAVED],)]
 
     def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
         return False
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True, True, True], [True, True, False], *[[False] * 3] * 3]
+        return [[True, True, True], [True, True, False], [False, False, False]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         if not isinstance(cotangents[2].type, DisconnectedType):
             raise NotImplementedError(NO_SECOND_DERIVATIVES)
-        theta, rows, ints, floats, _ = inputs
+        theta, rows, setting = inputs
         given = [
             pt.constant(np.zeros((0, 0))) if isinstance(value.type, DisconnectedType) else value
             for value in cotangents[:2]
         ]
         d = self.program.structure.n_states
         return [
-            PullBack(d)(theta, ints, floats, outputs[2], *given),
+            PullBack(d, self.order)(theta, setting, outputs[2], *given),
             grad_not_implemented(self, 1, rows, "pmprofile has no gradient in the data."),
-            *(disconnected_type() for _ in range(3)),
+            disconnected_type(),
         ]
 
 
 class PullBack(Op):
     """The gradient in theta, from the factor that `Solve` saved; zero where that failed."""
 
-    __props__ = ("n_states",)
+    __props__ = ("n_states", "order")
 
-    def __init__(self, n_states: int) -> None:
-        self.n_states = n_states
+    def __init__(self, n_states: int, order: int) -> None:
+        self.n_states, self.order = n_states, order
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        body = _bodies(None, lambda a: run(solver.compiled_pull_back(), *a), self.n_states)
+        body = _bodies(None, lambda a: run(solver.compiled_pull_back(self.order), *a), self.n_states)
         output_storage[0][0] = body[1](*inputs)
 
     def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
@@ -142,7 +161,7 @@ def _key(*symbols: Any) -> str:
 
 @register_funcify_and_cache_key(Solve)
 def _solve_in_numba(op: Solve, node: Apply, **kwargs: Any) -> tuple[Any, str]:
-    symbols = solver.compiled_solve().symbol, op.program.compiled.function.symbol
+    symbols = solver.compiled_solve(op.order).symbol, op.program.compiled.function.symbol
     entry, function = map(address_of, symbols)
 
     @numba_njit(inline="always")
@@ -154,7 +173,7 @@ def _solve_in_numba(op: Solve, node: Apply, **kwargs: Any) -> tuple[Any, str]:
 
 @register_funcify_and_cache_key(PullBack)
 def _pull_back_in_numba(op: PullBack, node: Apply, **kwargs: Any) -> tuple[Any, str]:
-    symbol = solver.compiled_pull_back().symbol
+    symbol = solver.compiled_pull_back(op.order).symbol
     entry = address_of(symbol)
 
     @numba_njit(inline="always")

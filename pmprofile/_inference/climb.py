@@ -61,7 +61,9 @@ def climb(
         with np.errstate(divide="ignore"):
             natural = 3 * np.sqrt(start.unit / np.abs(np.diag(start.hessian)))
         size = np.maximum.reduce([np.abs(start.z), 0.3 * np.abs(origin), np.minimum(natural, 1.0)])
-        scale = np.where(transformed | (start.bend != 0), np.minimum(1.0, np.where(transformed, 1.0, size)), size)[free]
+        scale = np.where(
+            transformed | (start.bend != 0), np.minimum(1.0, np.where(transformed, 1.0, size)), size
+        )[free]
 
         def at(step: Floats, start: Point = start, scale: Floats = scale) -> Point:
             nonlocal best, latest, used
@@ -73,7 +75,9 @@ def climb(
                 best = latest if latest.value < best.value else best
             return latest
 
-        def value(step: Floats, start: Point = start, scale: Floats = scale, at: Any = at) -> tuple[float, Floats]:
+        def value(
+            step: Floats, start: Point = start, scale: Floats = scale, at: Any = at
+        ) -> tuple[float, Floats]:
             here = at(step)
             if not here.finite:
                 return np.inf, np.zeros(step.size)
@@ -93,11 +97,24 @@ def climb(
                 raise StopIteration
             checked = best
 
-        options = {"initial_trust_radius": 0.7, "max_trust_radius": 3 * max(1, free.sum() / 10) ** 0.5, "gtol": 0, "maxiter": 20}
+        options = {
+            "initial_trust_radius": 0.7,
+            "max_trust_radius": 3 * max(1, free.sum() / 10) ** 0.5,
+            "gtol": 0,
+            "maxiter": 20,
+        }
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             try:
-                minimize(value, np.zeros(scale.size), jac=True, hess=hessian, method="trust-exact", callback=stop, options=options)
+                minimize(
+                    value,
+                    np.zeros(scale.size),
+                    jac=True,
+                    hess=hessian,
+                    method="trust-exact",
+                    callback=stop,
+                    options=options,
+                )
             except (ValueError, np.linalg.LinAlgError):  # SciPy's subproblem overflowed
                 pass
         if used >= limit or start.value - best.value <= 1e-2 * tolerance**2 * best.unit:

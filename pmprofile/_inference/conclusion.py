@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pmprofile._inference.coordinates import LIKELIHOOD, Coordinates
-from pmprofile._inference.covariance import Covariances, polish
+from pmprofile._inference.covariance import Covariances, Geometry, polish
 from pmprofile._inference.curve import Curve, Frame, for_the_op
 from pmprofile._inference.deviation import deviation, lam_deviation
 from pmprofile._inference.estimates import (
@@ -26,6 +26,7 @@ from pmprofile._inference.ladder import Ladder, Rung, rough_covariance
 from pmprofile._inference.objective import Point
 from pmprofile._inference.result import Fit, Optimum
 from pmprofile._model.problem import Setting
+from pmprofile._numerics.native import Floats
 
 _FLAGS = {
     ON_BOUND: "On the bound of its support: {}. It has no standard error or Wald interval, and the others' "
@@ -74,7 +75,10 @@ def _path(ladder: Ladder, estimates: Estimates) -> xr.Dataset:
         tables.append(own.table(covariance, 0.95))
     return xr.Dataset(
         {
-            **{name: (("lam", "parameter"), [table[name].to_numpy() for table in tables]) for name in tables[0]},
+            **{
+                name: (("lam", "parameter"), [table[name].to_numpy() for table in tables])
+                for name in tables[0]
+            },
             "loglik": ("lam", [_loglik(coordinates, rung.point) for rung in rungs]),
             "converged": ("lam", [rung.converged for rung in rungs]),
             "intervals": ("lam", [sum(s.setting.n_intervals for s in rung.point.stages) for rung in rungs]),
@@ -84,7 +88,7 @@ def _path(ladder: Ladder, estimates: Estimates) -> xr.Dataset:
     )
 
 
-def _covariances(ladder: Ladder, inverse: np.ndarray) -> Covariances:
+def _covariances(ladder: Ladder, inverse: Floats, shape: Geometry | None) -> Covariances:
     coordinates, point = ladder.objective.coordinates, ladder.point
     problems = coordinates.problems
     offsets = np.cumsum([0, *(problem.count for problem in problems)])
@@ -96,6 +100,8 @@ def _covariances(ladder: Ladder, inverse: np.ndarray) -> Covariances:
         times,
         np.concatenate([problem.owners + offset for problem, offset in zip(problems, offsets, strict=False)]),
         "sandwich" if any(series.is_loss for p in problems for series in p.series) else "information",
+        np.zeros((point.z.size, 0)) if shape is None else shape.flat,
+        np.ones(point.z.size) if shape is None else shape.scale,
     )
 
 
@@ -113,11 +119,17 @@ def conclude(ladder: Ladder, faults: list[str], notes: list[str]) -> Fit:
         settings = publish(ladder.point)
         deviations = np.vstack([deviation(stage) for stage in ladder.point.stages])
     else:
-        blank = [replace(s.setting.reference, coefs=s.setting.reference.coefs * np.nan) for s in ladder.point.stages]
+        blank = [
+            replace(s.setting.reference, coefs=s.setting.reference.coefs * np.nan)
+            for s in ladder.point.stages
+        ]
         settings = [replace(s.setting, reference=r) for s, r in zip(ladder.point.stages, blank, strict=True)]
-    point, covariances = ladder.point, _covariances(ladder, inverse)
+    point, covariances = ladder.point, _covariances(ladder, inverse, shape)
     values, (value, jacobian) = coordinates.point(point.z), coordinates.reported(point.z)
-    link, status = Link(np.full(value.size, -np.inf), np.full(value.size, np.inf)), np.full(value.size, REGULAR)
+    link, status = (
+        Link(np.full(value.size, -np.inf), np.full(value.size, np.inf)),
+        np.full(value.size, REGULAR),
+    )
     if shape is not None:
         link = find_support(coordinates, point.z, covariances.matrix())
         status = classify(value, jacobian, link, shape, covariances.matrix(), point.gradient)
@@ -128,7 +140,9 @@ def conclude(ladder: Ladder, faults: list[str], notes: list[str]) -> Fit:
     arguments = coordinates.arguments(point.z, ladder.objective.data)
     for stage, setting, own in zip(point.stages, settings, arguments, strict=True):
         setting = replace(setting, rows=stage.problem.held_rows(own.rows, setting.rows))
-        curves[stage.problem.name] = Curve(Frame.of(stage.problem), setting, stage.natural, stage.kappa, own.theta, own.jacobian)
+        curves[stage.problem.name] = Curve(
+            Frame.of(stage.problem), setting, stage.natural, stage.kappa, own.theta, own.jacobian
+        )
     names = [variable.name for variable in coordinates.model.value_vars]
     return Fit(
         values, _loglik(coordinates, point), ladder.lam, not faults, (*faults, *notes), _path(ladder, estimates),

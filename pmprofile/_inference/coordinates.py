@@ -31,9 +31,10 @@ LIKELIHOOD, POSTERIOR, UNCONSTRAINED = range(3)
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """One ODE in one model: the graphs of its theta, its rows, and the rows' random items."""
+    """One ODE in one model: the graphs of its states at the data, theta, the rows, and their random items."""
 
     problem: Problem
+    fitted: Any
     theta: Any
     rows: Any
     random: Sequence[Any]
@@ -64,15 +65,21 @@ class Coordinates:
     def __init__(self, model: Any) -> None:
         self.model, self._signature = model, self._describe(model)
         nodes = toposort([*model.observed_RVs, *model.potentials])
-        found = {n.op.owner: n.inputs for n in nodes if isinstance(n.op, Choice) and n.op.owner}
-        self.sites = [Site(problem, v[2], v[3], v[4:]) for problem, v in found.items()]
+        found = {n.op.owner: n for n in nodes if isinstance(n.op, Choice) and n.op.owner}
+        self.sites = [
+            Site(problem, n.out, n.inputs[2], n.inputs[3], n.inputs[4:]) for problem, n in found.items()
+        ]
         self.sites.sort(key=lambda site: site.problem.name)
         if not self.sites:
             raise ValueError("The model has no `pmp.ProfiledODE`. Add one inside the `with` block.")
         if not model.free_RVs:
-            raise ValueError("The model has nothing to estimate. Make a parameter a variable such as `pm.Flat`.")
+            raise ValueError(
+                "The model has nothing to estimate. Make a parameter a variable such as `pm.Flat`."
+            )
         if discrete := model.discrete_value_vars:
-            raise ValueError(f"pmprofile needs continuous variables, but {discrete} are discrete. Fix or marginalise them.")
+            raise ValueError(
+                f"pmprofile needs continuous variables, but {discrete} are discrete. Fix or marginalise them."
+            )
         #: The model's variable for each series, by (problem, index).
         self.terms = {
             v.owner.op.series: v
@@ -80,13 +87,17 @@ class Coordinates:
             if v.owner and isinstance(v.owner.op, Solved | Total)
         }
         if len(self.terms) != sum(len(site.problem.series) for site in self.sites):
-            raise ValueError("A series of the ODE is no longer observed in this model. Build it without that series.")
+            raise ValueError(
+                "A series of the ODE is no longer observed in this model. Build it without that series."
+            )
         self.others = [v for v in [*model.observed_RVs, *model.potentials] if v not in self.terms.values()]
         self._default_start = self._start_function({})
         start = self._default_start()
         self.shapes = [np.shape(value) for value in start]
         ends = np.cumsum([np.size(value) for value in start])
-        self.slices = [slice(end - np.size(value), end) for end, value in zip(ends.tolist(), start, strict=True)]
+        self.slices = [
+            slice(end - np.size(value), end) for end, value in zip(ends.tolist(), start, strict=True)
+        ]
         self.size = int(ends[-1])
         self.z = pt.tensor("z", dtype="float64", shape=(self.size,))
         self.transformed = self.flags([v for v in model.free_RVs if model.rvs_to_transforms[v] is not None])
@@ -157,11 +168,15 @@ class Coordinates:
             except (TypeError, ValueError) as error:
                 raise ValueError(f"initvals[{variable.name!r}] must be numbers of shape {shape}.") from error
         if (key := frozenset(variables)) not in self._starts:
-            self._starts[key] = self._start_function({v: v.type() for v in variables}) if key else self._default_start
+            self._starts[key] = (
+                self._start_function({v: v.type() for v in variables}) if key else self._default_start
+            )
         z = np.concatenate([np.ravel(value) for value in self._starts[key](*values)]).astype(float)
         for name, own in zip(free, self.slices, strict=True):
             if not np.isfinite(z[own]).all():
-                raise ValueError(f"The starting value of {name!r} is outside its support, or on its edge. Change it in `initvals`.")
+                raise ValueError(
+                    f"The starting value of {name!r} is outside its support, or on its edge. Change it in `initvals`."
+                )
         chosen = [v for v, value in self.model.rvs_to_initial_values.items() if value is not None]
         return z, self.flags([*variables, *chosen])
 
@@ -173,7 +188,9 @@ class Coordinates:
         """Graphs of the model's variables, or with `valued` of their values, as graphs of z."""
         z = self.z if z is None else z
         replacements = {
-            value: value.type.filter_variable(z[own].reshape(shape) if shape else z[own.start], allow_convert=True)
+            value: value.type.filter_variable(
+                z[own].reshape(shape) if shape else z[own.start], allow_convert=True
+            )
             for value, own, shape in zip(self.model.value_vars, self.slices, self.shapes, strict=True)
         }
         graphs = list(graphs) if valued else self.model.replace_rvs_by_values(graphs)
@@ -185,7 +202,9 @@ class Coordinates:
         columns = vectorize_graph(column, {tangent: pt.constant(np.eye(self.size))})
         return pt.broadcast_to(columns, (self.size, vector.shape[0])).T
 
-    def with_jacobian(self, vector: Any, *inputs: Variable, first: Sequence[Any] = ()) -> Callable[..., list[Any]]:
+    def with_jacobian(
+        self, vector: Any, *inputs: Variable, first: Sequence[Any] = ()
+    ) -> Callable[..., list[Any]]:
         """A function of z and `inputs` that gives `first`, the vector, and its derivative in z.
 
         Differences stand in where PyTensor cannot differentiate, as through a gradient of the Op.
@@ -305,7 +324,9 @@ class Coordinates:
 
     @cached_property
     def _points(self) -> list[Callable[..., list[Any]]]:
-        return [quick_function([self.z], self.in_z(group) if group else []) for group in (self.plain, self.solved)]
+        return [
+            quick_function([self.z], self.in_z(group) if group else []) for group in (self.plain, self.solved)
+        ]
 
     def point(self, z: Floats, *, solved: bool = True) -> dict[str, Any]:
         """Every free variable and Deterministic, by name."""

@@ -28,7 +28,9 @@ def geometry(point: Point, free: Flags, transformed: Flags, precision: Floats) -
     """`precision` is the Hessian of all terms other than the ODEs' series; `point` has scores."""
     own = np.abs(np.diag(point.hessian))
     unused = ~free | ((own == 0) & (point.gradient == 0))
-    edge = ~unused & ((np.abs(point.bend) > 10 * own) | ((transformed | (point.bend != 0)) & (own < 1e-3 * point.unit)))
+    edge = ~unused & (
+        (np.abs(point.bend) > 10 * own) | ((transformed | (point.bend != 0)) & (own < 1e-3 * point.unit))
+    )
     inside = ~unused & ~edge
     matrix, scale = correlation(point.hessian)
     values, reduced = np.linalg.eigh(matrix[np.ix_(inside, inside)])
@@ -37,7 +39,9 @@ def geometry(point: Point, free: Flags, transformed: Flags, precision: Floats) -
     # Each datum's score is exactly blind to a direction that changes nothing, whereas the Hessian
     # has small errors there. But n scores span at most n - 1 directions, so both must agree.
     scores, directions = np.vstack(point.scores), vectors * scale[:, None]
-    seen = ((scores @ directions) ** 2).sum(axis=0) / point.unit + np.abs(np.einsum("ik,ij,jk->k", directions, precision, directions, optimize=True))
+    seen = ((scores @ directions) ** 2).sum(axis=0) / point.unit + np.abs(
+        np.einsum("ik,ij,jk->k", directions, precision, directions, optimize=True)
+    )
     flat = (np.abs(values) < 1e-9) | ((np.abs(values) < 1e-4) & (seen < 3e-8 * seen.max(initial=0)))
     determined = directions[:, ~flat] * np.sqrt(point.unit / np.abs(values[~flat]))
     return Geometry(determined, vectors[:, flat], scale, edge, unused)
@@ -50,7 +54,9 @@ def _information(ladder: Ladder, directions: Floats) -> Floats:
     centre = objective(point.z, point.stages, 0) if directions.shape[1] > 50 else None
     columns = []
     for direction in directions.T:
-        step = min(0.02 if centre is None else 2e-3, 1e-3 / (np.abs(direction[curved]).max(initial=0) or 1e-9))
+        step = min(
+            0.02 if centre is None else 2e-3, 1e-3 / (np.abs(direction[curved]).max(initial=0) or 1e-9)
+        )
         ahead = objective(point.z + step * direction, point.stages, 0)
         behind = centre or objective(point.z - step * direction, point.stages, 0)
         if not (ahead.finite and behind.finite):
@@ -67,7 +73,10 @@ def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
         precision = objective.coordinates.rest(point.z, objective.target)[2]
         shape = geometry(point, ladder.free, objective.coordinates.transformed, precision)
         directions = shape.determined
-        if any(stage.problem.piecewise_linear(own) for stage, own in zip(point.stages, point.solutions, strict=True)):
+        if any(
+            stage.problem.piecewise_linear(own)
+            for stage, own in zip(point.stages, point.solutions, strict=True)
+        ):
             return shape, directions @ directions.T / point.unit, ""
         information = _information(ladder, directions)
         if not np.isfinite(information).all():
@@ -113,6 +122,8 @@ class Covariances:
     times: Floats
     groups: Ints  # rows of different subjects or ODEs are independent
     default: str
+    flat: Floats  # with `scale`, as in `Geometry`
+    scale: Floats
 
     def _long_run(self, lags: int | None) -> Floats:
         sums = []

@@ -63,7 +63,9 @@ def states_at(
         inside, later = (times >= start) & (times <= end), times > end
         result[subject, inside] = mesh.evaluate(own, times[inside])
         if later.any():
-            path = problem().follow(subject, theta[subject], end, own[-1, 0], times[later], slopes is not None)
+            path = problem().follow(
+                subject, theta[subject], end, own[-1, 0], times[later], slopes is not None
+            )
             count = stacked.shape[1]
             result[subject, later] = path[:, :count]
             if slopes is not None:
@@ -73,7 +75,10 @@ def states_at(
 
 def read_output_times(times: Any, clock: Clock, setting: Setting) -> Floats:
     """By default, an even grid over the data's interval."""
-    start, end = min(mesh.breaks[0] for mesh in setting.meshes), max(mesh.breaks[-1] for mesh in setting.meshes)
+    start, end = (
+        min(mesh.breaks[0] for mesh in setting.meshes),
+        max(mesh.breaks[-1] for mesh in setting.meshes),
+    )
     if times is None:
         return np.linspace(start, end, 201)
     times = clock.numbers(times, "`times`")
@@ -101,7 +106,9 @@ class Curve:
             inside = (times >= mesh.breaks[0]) & (times <= mesh.breaks[-1])
             # Just inside the interval to the left, so that a jump of f or x is not straddled.
             nudge = 1e-9 * mesh.widths.min()
-            own = np.maximum(np.nextafter(times[inside] - nudge, -np.inf), np.nextafter(mesh.breaks[0] + nudge, np.inf))
+            own = np.maximum(
+                np.nextafter(times[inside] - nudge, -np.inf), np.nextafter(mesh.breaks[0] + nudge, np.inf)
+            )
             columns = problem.timelines[subject].columns(own)
             f = problem.program.compiled.rhs(mesh.evaluate(coefs, own), columns, self.theta[subject])[0]
             result[subject, inside] = mesh.evaluate(coefs, own, 1) - f

@@ -34,7 +34,9 @@ def _limit(stage: Stage, near: bool) -> Stage | None:
 def _distance(one: Stage, other: Stage) -> Floats:
     """The largest difference in each state, at the quadrature nodes and end of `other`, the finer."""
     gaps = []
-    for a, b, first, second in zip(one.setting.meshes, other.setting.meshes, one.coefs, other.coefs, strict=True):
+    for a, b, first, second in zip(
+        one.setting.meshes, other.setting.meshes, one.coefs, other.coefs, strict=True
+    ):
         if a is b:
             gaps += [b.at_nodes(first - second)[0].reshape(-1, first.shape[1]), first[-1:] - second[-1:]]
         else:
@@ -55,7 +57,11 @@ def deviation(stage: Stage) -> Floats:
     limit = fine = _limit(_pinned(stage), False)
     mesh = change = np.full(nothing.size, np.inf)
     for halving in range(7):
-        if limit is None or fine is None or 2 * fine.setting.n_intervals > stage.problem.options.max_intervals:
+        if (
+            limit is None
+            or fine is None
+            or 2 * fine.setting.n_intervals > stage.problem.options.max_intervals
+        ):
             break
         halves = [own.halved() for own in fine.setting.meshes]
         finer = _limit(fine.on(halves, stage.natural, nothing), False)

@@ -73,7 +73,9 @@ def find_support(coordinates: Coordinates, z: Floats, covariance: Floats) -> Lin
     spread = np.sqrt(np.nan_to_num(np.abs(np.diag(covariance))))
     signs = np.vstack([np.ones(z.size), rng.choice([-1.0, 1.0], (7, z.size))])
     signs = np.vstack([signs, -signs])
-    reach = np.where(coordinates.transformed, 1 + np.abs(z) / 30, np.maximum(np.maximum(np.abs(z), spread), 1))
+    reach = np.where(
+        coordinates.transformed, 1 + np.abs(z) / 30, np.maximum(np.maximum(np.abs(z), spread), 1)
+    )
     far, further = (
         np.array([flattened(coordinates.point(z + radius * reach * sign, solved=False)) for sign in signs])
         for radius in (30, 60)
@@ -88,17 +90,25 @@ def find_support(coordinates: Coordinates, z: Floats, covariance: Floats) -> Lin
         with np.errstate(all="ignore"):
             first, second = (np.fmin.reduce(side * trial) for trial in (far, further))
             span = np.fmax.reduce(side * far) - second
-            rests = np.abs(first - second) <= 1e-6 * np.where(np.abs(second) > 1e-20, np.abs(second), np.minimum(span, 1))
-            bound = np.where(rests & (second <= side * value[:plain]), np.where(np.abs(second) > 1e-20, second, 0), -np.inf)
+            rests = np.abs(first - second) <= 1e-6 * np.where(
+                np.abs(second) > 1e-20, np.abs(second), np.minimum(span, 1)
+            )
+            bound = np.where(
+                rests & (second <= side * value[:plain]), np.where(np.abs(second) > 1e-20, second, 0), -np.inf
+            )
         bound = np.r_[bound, np.full(value.size - plain, -np.inf)]
         keeps_sign = np.r_[np.fmin(first, second) >= 0, np.fmin.reduce(side * near)[plain:] > 0]
         bounds.append(side * np.where(np.isinf(bound) & keeps_sign & (side * value > 0), 0.0, bound) + 0.0)
     return Link(*bounds)
 
 
-def classify(value: Floats, jacobian: Floats, link: Link, shape: Geometry, covariance: Floats, gradient: Floats) -> Ints:
+def classify(
+    value: Floats, jacobian: Floats, link: Link, shape: Geometry, covariance: Floats, gradient: Floats
+) -> Ints:
     """Whether each value is regular, on a bound, or not determined."""
-    se = np.sqrt(np.abs(np.einsum("ri,ij,rj->r", jacobian, np.nan_to_num(covariance), jacobian, optimize=True)))
+    se = np.sqrt(
+        np.abs(np.einsum("ri,ij,rj->r", jacobian, np.nan_to_num(covariance), jacobian, optimize=True))
+    )
     status = np.full(value.size, REGULAR)
     drift = -jacobian[:, shape.edge] @ np.sign(gradient[shape.edge])
     on_edge = np.abs(jacobian[:, shape.edge]).sum(axis=1) > 0.1 * se
@@ -127,7 +137,10 @@ class Estimates:
         with np.errstate(all="ignore"):
             se = np.sqrt(np.maximum(((self.jacobian @ covariance) * self.jacobian).sum(axis=1), 0))
             linked, slope = link.forward(self.value)
-            lower, upper = (np.where(se == 0, self.value, link.backward(linked + s * quantile * se * slope)) for s in (-1, 1))
+            lower, upper = (
+                np.where(se == 0, self.value, link.backward(linked + s * quantile * se * slope))
+                for s in (-1, 1)
+            )
         bound, open_ = self.status == ON_BOUND, self.status >= UNIDENTIFIED
         low = self.value - link.lower < link.upper - self.value
         columns = {

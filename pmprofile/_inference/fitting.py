@@ -1,18 +1,18 @@
 """`fit`: the search, the ladder, and the checks of what they found."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
-from pymc.progress_bar import create_simple_progress
 
 from pmprofile._inference.conclusion import conclude
 from pmprofile._inference.coordinates import LIKELIHOOD, POSTERIOR, Coordinates
 from pmprofile._inference.forecast import forecast_error
 from pmprofile._inference.ladder import Ladder
 from pmprofile._inference.objective import Objective
+from pmprofile._inference.progress import progress
 from pmprofile._inference.result import Fit
 from pmprofile._inference.search import search, shortfall
 from pmprofile._inference.start import Smooth
@@ -21,23 +21,6 @@ from pmprofile._warnings import warn
 
 #: A user's lambda or knots are too small if better ones move the answer by this (see `Ladder.gap`).
 _TOO_SMALL = 0.1
-
-
-@contextmanager
-def progress(shown: bool) -> Iterator[Callable[[str], None]]:
-    """A function that shows which rung the fit is on."""
-    if not shown:
-        yield lambda text: None
-        return
-    with create_simple_progress(progressbar=True) as bar:
-        task, steps = bar.add_task("Smoothing the data", total=None), []
-
-        def report(text: str) -> None:
-            steps.append(text)
-            bar.update(task, description=f"Fitting: {text}", completed=len(steps), total=len(steps) + 1)
-
-        yield report
-        bar.update(task, completed=len(steps), total=len(steps), refresh=True)
 
 
 @contextmanager
@@ -55,7 +38,10 @@ def restored_on_error(coordinates: Coordinates) -> Iterator[None]:
 
 def read_caps(coordinates: Coordinates, lam: Any) -> list[float | None]:
     """Each ODE's lambda, or None where it is to be chosen."""
-    return [p.options.lam if lam is None else read_lam(lam, bool(p.roles.free.any())) for p in coordinates.problems]
+    return [
+        p.options.lam if lam is None else read_lam(lam, bool(p.roles.free.any()))
+        for p in coordinates.problems
+    ]
 
 
 def _moves(gap: float) -> str:
@@ -69,7 +55,11 @@ def _mesh_faults(ladder: Ladder) -> list[str]:
     given = [i for i, stage in enumerate(stages) if stage.problem.options.knots is not None]
     remedy = "Give more `knots`, or leave them to be chosen."
     if ladder.strength < 10:  # the spline has corners at the data, which no mesh resolves
-        rough = [i for i in given if sum(own.sum() for own in stages[i].roughness()) > 0.03 * stages[i].problem.count]
+        rough = [
+            i
+            for i in given
+            if sum(own.sum() for own in stages[i].roughness()) > 0.03 * stages[i].problem.count
+        ]
         return [f"The knots are too few to follow the ODE. {remedy}"] * bool(rough)
     if not ladder.refine() and ladder.point.finite and (gap := ladder.mesh_gap()) > _TOO_SMALL:
         return [
@@ -89,7 +79,9 @@ def finish(
     cause = ladder.settle(lam0, alpha)
     faults = _mesh_faults(ladder) if ladder.point.finite and not cause else []
     if cause := ladder.point.cause or cause:
-        return [f"The fit did not converge: {cause}. Check the model and the data, or try other `initvals`."], []
+        return [
+            f"The fit did not converge: {cause}. Check the model and the data, or try other `initvals`."
+        ], []
     notes = []
     given = [i for i, cap in enumerate(ladder.caps) if cap is not None and cap < np.inf]
     if given and (gap := ladder.lam_gap(given)) > _TOO_SMALL:
@@ -118,7 +110,11 @@ def _release_scales(ladder: Ladder) -> list[str]:
     if ladder.converged or (ladder.point.z - point.z)[held].min() > -7:
         ladder.refine()
         return []
-    names = [v.name for v in ladder.objective.coordinates.model.free_RVs if (ladder.objective.coordinates.flags([v]) & held).any()]
+    names = [
+        v.name
+        for v in ladder.objective.coordinates.model.free_RVs
+        if (ladder.objective.coordinates.flags([v]) & held).any()
+    ]
     ladder.held, ladder.point = held, point
     return [
         f"The posterior has no mode: its density grows without limit as a scale of random effects goes to zero, "
@@ -128,7 +124,9 @@ def _release_scales(ladder: Ladder) -> list[str]:
 
 def _by_forecast(ladder: Ladder, smooths: Sequence[Smooth], horizon: float | None) -> dict[float, float]:
     """Go back to the rung that predicts best. Returns each rung's error."""
-    errors = {r.lam: forecast_error(r.point, smooths, horizon) if r.point.finite else np.inf for r in ladder.rungs}
+    errors = {
+        r.lam: forecast_error(r.point, smooths, horizon) if r.point.finite else np.inf for r in ladder.rungs
+    }
     best = min(reversed(ladder.rungs), key=lambda rung: errors[rung.lam])
     if best is not ladder.rungs[-1]:
         ladder.point, ladder.caps = best.point, [best.lam] * len(ladder.caps)

@@ -36,6 +36,9 @@ def forecast_error(point: Point, smooths: Sequence[Smooth], horizon: float | Non
                 path = problem.follow(subject, own.theta[subject], start, state, times[ahead])
                 fitted[window][:, first + ahead] = path[:, 0].T
                 predicted[window, first + ahead] = True
-        terms += [problem.losses(values, rows, theta)[0][used] for values, used in zip(fitted, predicted, strict=True)]
+        terms += [
+            problem.losses(values, rows, theta)[0][used]
+            for values, used in zip(fitted, predicted, strict=True)
+        ]
     error = float(np.concatenate(terms).mean())
     return error if np.isfinite(error) else np.inf

@@ -8,6 +8,7 @@ import numpy as np
 from pmprofile._inference.climb import climb, correlation, distance, model_hessian
 from pmprofile._inference.objective import Joint, Objective, Point
 from pmprofile._inference.stage import Stage
+from pmprofile._model.options import read_lam
 from pmprofile._numerics import solver
 from pmprofile._numerics.native import Flags, Floats
 
@@ -79,14 +80,18 @@ class Ladder:
         if point.finite:
             return point
         restarted = []
-        for stage, own in zip(stages, objective.coordinates.arguments(self.point.z, objective.data), strict=True):
+        for stage, own in zip(
+            stages, objective.coordinates.arguments(self.point.z, objective.data), strict=True
+        ):
             solution = stage.solve(own.theta, own.rows, start=solver.COLD, tolerance=1e-4, exact=False)
             if solution.status:
                 return point
             restarted.append(stage.with_setting(reference=solution.reference))
         return objective(self.point.z, restarted)
 
-    def move(self, stages: Sequence[Stage], tolerance: float, limit: int, objective: Objective | None = None) -> None:
+    def move(
+        self, stages: Sequence[Stage], tolerance: float, limit: int, objective: Objective | None = None
+    ) -> None:
         """Maximise on these stages. A failure leaves z and the splines as they were."""
         objective = objective or self.objective
         self.point, self.converged = climb(
@@ -101,7 +106,11 @@ class Ladder:
             own = self.point.arguments[position]
             # Only a spline that the data hardly bend leaves residuals that tell the noise.
             trusted = strength >= 1 and bool(self.rungs) and self.converged
-            theta = own.theta if trusted else np.where(problem.roles.dispersion, stage.setting.reference.theta, own.theta)
+            theta = (
+                own.theta
+                if trusted
+                else np.where(problem.roles.dispersion, stage.setting.reference.theta, own.theta)
+            )
             moving = ~problem.roles.held if last or strength >= 100 else stage.moving
             stage = stage.holding(theta, own.rows if trusted else stage.setting.rows, moving)
         stage = stage.reweighed(float(np.clip(1e-4 / min(strength, 1e9) ** 2, 1e-10, 1)))
@@ -117,7 +126,7 @@ class Ladder:
 
     def match(self, lam: float) -> None:
         """Fit parameters and splines together, which is the more forgiving of a poor guess."""
-        self.report(f"matching the smooth, λ = {lam:.0e}")
+        self.report(f"Matching the smooth, λ = {lam:.0e}")
         objective = self.objective
         joint = Joint(objective.coordinates, objective.data, objective.target)
         stages = [stage.with_setting(lam=lam) for stage in self.point.stages]
@@ -125,7 +134,10 @@ class Ladder:
             before = self.point.z
             self.move(stages, 0.05, 60, joint)
             stages = [stage.reweighed(float(np.clip(1e-4 / lam**2, 1e-10, 1))) for stage in self.point.stages]
-            stages = [s.on(s.adapted_meshes(1e2 * self.roughness, False, self._most(s, lam)), s.natural) for s in stages]
+            stages = [
+                s.on(s.adapted_meshes(1e2 * self.roughness, False, self._most(s, lam)), s.natural)
+                for s in stages
+            ]
             if np.array_equal(before, self.point.z):
                 break
         self.point = replace(self.point, stages=stages)
@@ -133,13 +145,28 @@ class Ladder:
     def step(self, lam: float, *, last: bool = False, tolerance: float = 0.1) -> None:
         """Climb one rung."""
         stages = [self._retuned(position, lam, last, True) for position in range(len(self.caps))]
-        self.report(f"λ = {lam:.0e}, {sum(stage.setting.n_intervals for stage in stages)} intervals")
+        self.report(
+            f"Fitting at λ = {lam:.0e}, {sum(stage.setting.n_intervals for stage in stages)} intervals"
+        )
         self.move(stages, tolerance, 30 if tolerance >= 0.1 else 150)
+        self.record(lam)
+
+    def walk(self, lam: float) -> None:
+        """Go to another lambda by decades, on the same meshes and weights."""
+        if any(stage.problem.roles.free.any() for stage in self.point.stages):
+            read_lam(lam, free=True)
+        here, there = np.log10(np.minimum([self.lam, lam], 1e4 * self.point.stages[0].gain ** -1))
+        for rung in [*10.0 ** np.linspace(here, there, int(abs(there - here)) + 1)[1:-1], lam]:
+            stages = [stage.with_setting(lam=float(rung)) for stage in self.point.stages]
+            self.move(stages, 0.01 if rung == lam else 0.1, 150)
         self.record(lam)
 
     def record(self, lam: float) -> None:
         self.lam = lam
-        self.rungs = [*(rung for rung in self.rungs if rung.lam != lam), Rung(lam, self.point, self.converged)]
+        self.rungs = [
+            *(rung for rung in self.rungs if rung.lam != lam),
+            Rung(lam, self.point, self.converged),
+        ]
 
     def gap(self, stages: Sequence[Stage]) -> float:
         """How far other stages would move the log-likelihood or, in standard errors, the estimate."""
@@ -154,7 +181,10 @@ class Ladder:
 
     def mesh_gap(self, positions: Sequence[int] | None = None) -> float:
         return self.gap(
-            [s.halved() if positions is None or i in positions else s for i, s in enumerate(self.point.stages)]
+            [
+                s.halved() if positions is None or i in positions else s
+                for i, s in enumerate(self.point.stages)
+            ]
         )
 
     def lam_gap(self, positions: Sequence[int] | None = None) -> float:
@@ -177,11 +207,22 @@ class Ladder:
             present = max(own.sum() for stage in before for own in stage.roughness())
             self.roughness = min(self.roughness, present or 1.0) if ratio >= 1 else self.roughness
             self.roughness *= np.clip(0.4 / max(ratio, 1e-9), 1e-4, 30) ** 1.2
-            stages = [s.on(s.adapted_meshes(self.roughness, True, self._most(s, np.inf))) for s in self.point.stages]
-            if ratio >= 1 and all(stages[i].setting.n_intervals <= old.setting.n_intervals for i, old in zip(chosen, before, strict=True)):
-                if any(2.1 * old.setting.n_intervals > min(old.problem.options.max_intervals, 2 * self._most(old, np.inf)) for old in before):
+            stages = [
+                s.on(s.adapted_meshes(self.roughness, True, self._most(s, np.inf))) for s in self.point.stages
+            ]
+            if ratio >= 1 and all(
+                stages[i].setting.n_intervals <= old.setting.n_intervals
+                for i, old in zip(chosen, before, strict=True)
+            ):
+                if any(
+                    2.1 * old.setting.n_intervals
+                    > min(old.problem.options.max_intervals, 2 * self._most(old, np.inf))
+                    for old in before
+                ):
                     return False
-            self.report(f"λ = {self.lam:.0e}, {sum(stage.setting.n_intervals for stage in stages)} intervals")
+            self.report(
+                f"Fitting at λ = {self.lam:.0e}, {sum(stage.setting.n_intervals for stage in stages)} intervals"
+            )
             self.move(stages, 0.01, 150)
             self.record(self.lam)
             coarsen = False
@@ -231,11 +272,16 @@ class Ladder:
             self.step(min(_rounded(10 * self.lam), top), tolerance=0.01)
         final = [cap for cap in self.caps if cap is not None and cap > self.lam]
         stages = [
-            stage.holding(own.theta, own.rows, ~stage.problem.roles.held) if (stage.moving & stage.problem.roles.held).any() or not (stage.moving | stage.problem.roles.held).all() else stage
+            stage.holding(own.theta, own.rows, ~stage.problem.roles.held)
+            if (stage.moving & stage.problem.roles.held).any()
+            or not (stage.moving | stage.problem.roles.held).all()
+            else stage
             for stage, own in zip(self.point.stages, self.point.arguments, strict=False)
         ] or self.point.stages
         if final or any(a is not b for a, b in zip(stages, self.point.stages, strict=True)):
-            stages = [s.with_setting(lam=cap or s.setting.lam) for s, cap in zip(stages, self.caps, strict=True)]
+            stages = [
+                s.with_setting(lam=cap or s.setting.lam) for s, cap in zip(stages, self.caps, strict=True)
+            ]
             self.move(stages, 0.01, 150)
             self.record(max([self.lam, *final]))
         return ""

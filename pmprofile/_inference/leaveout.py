@@ -24,7 +24,9 @@ def leave_out(stage: Stage, solution: Solution, theta: Floats, rows: Floats) -> 
     """
     problem, alpha = stage.problem, stage.inner.alpha(stage.setting.lam)
     held = problem.held_rows(rows, stage.setting.rows)
-    inner_slope, inner_curvature = map(np.nan_to_num, problem.losses(solution.fitted, held, solution.theta)[1:])
+    inner_slope, inner_curvature = map(
+        np.nan_to_num, problem.losses(solution.fitted, held, solution.theta)[1:]
+    )
     slope, curvature = map(np.nan_to_num, problem.losses(solution.fitted, rows, theta)[1:])
     spread, echo, response = stage.inner.leverage(solution, slope, curvature)
     hat = alpha * inner_curvature @ spread

@@ -70,7 +70,9 @@ class _Sums:
         second = np.zeros((*first.shape, first.shape[1]))
         second[:, :m, :m], second[:, m:, :m], second[:, :m, m:] = by_xx, mixed, mixed.transpose(0, 2, 1)
         # By differences, as PyTensor lacks second derivatives in some distributions' shapes.
-        for k, column in enumerate([*pointwise.structure.active[own.slots], *own.columns] if self.level else []):
+        for k, column in enumerate(
+            [*pointwise.structure.active[own.slots], *own.columns] if self.level else []
+        ):
             moved = [theta.copy(), rows.copy() if own.columns.size else rows]
             target = moved[k >= own.slots.size][:, column]
             typical = np.sqrt(np.mean(by_rest[:, k] ** 2)) / (self.units[-1] if m else 1.0) ** 0.5
@@ -93,7 +95,9 @@ class _Sums:
         self.row_slopes |= {key: first[:, k] for k, key in columns.items()}
         for subject, (a, b) in enumerate(pairwise(series.bounds.tolist())):
             part = chain[a:b]
-            flat = part.reshape(-1, part.shape[-1]) if part.size else np.zeros((first[a:b].size, part.shape[-1]))
+            flat = (
+                part.reshape(-1, part.shape[-1]) if part.size else np.zeros((first[a:b].size, part.shape[-1]))
+            )
             self.slope[subject] += first[a:b].ravel() @ flat
             if self.level and not columns:
                 self.curvature[subject] += flat.T @ (second[a:b] @ part).reshape(flat.shape)

@@ -73,7 +73,9 @@ class Fit:
     _optimum: Optimum
     _model: Any = field(default=None)
 
-    def summary(self, ci_prob: float = 0.95, cov: str | None = None, *, lags: int | None = None) -> pd.DataFrame:
+    def summary(
+        self, ci_prob: float = 0.95, cov: str | None = None, *, lags: int | None = None
+    ) -> pd.DataFrame:
         """Estimates, standard errors and Wald intervals that stay inside each variable's support.
 
         A value that the data do not determine has an infinite `se`, and one on its bound has NaN.
@@ -117,7 +119,11 @@ class Fit:
         """The breakpoints of the spline, with both ends; with subjects, a dict of them."""
         curve = pick(self._curves, ode)
         breaks = [curve.frame.clock.labels(mesh.breaks.copy()) for mesh in curve.setting.meshes]
-        return breaks[0] if curve.frame.subjects is None else dict(zip(curve.frame.subjects, breaks, strict=True))
+        return (
+            breaks[0]
+            if curve.frame.subjects is None
+            else dict(zip(curve.frame.subjects, breaks, strict=True))
+        )
 
     def _coordinates(self, model: Any = None) -> Coordinates:
         """Those of the given model, the fit's own or the current one, once it is seen to match."""
@@ -127,7 +133,9 @@ class Fit:
         coordinates = Coordinates.of(model)
         names = [variable.name for variable in coordinates.model.value_vars]
         if names != self._optimum.names or coordinates.size != self._optimum.z.size:
-            raise ValueError(f"The fit is of the variables {self._optimum.names}, but the model has {names}, or other shapes. Fit this model.")
+            raise ValueError(
+                f"The fit is of the variables {self._optimum.names}, but the model has {names}, or other shapes. Fit this model."
+            )
         for problem in coordinates.problems:
             curve = self._curves.get(problem.name)
             if not (
@@ -140,7 +148,9 @@ class Fit:
                 and np.array_equal(curve.setting.rows[:, 0], problem.times)
                 and problem.fits(curve.setting.meshes)
             ):
-                raise ValueError(f"The fit is not of the ODE {problem.name!r}: its states, parameters or times differ. Fit this model.")
+                raise ValueError(
+                    f"The fit is not of the ODE {problem.name!r}: its states, parameters or times differ. Fit this model."
+                )
         return coordinates
 
     def _problem(self, ode: str | None) -> Problem:
@@ -154,7 +164,14 @@ class Fit:
         stages = [self._curves[problem.name].stage(problem) for problem in coordinates.problems]
         data = coordinates.data() if fresh_data else [stage.setting.rows for stage in stages]
         objective = Objective(coordinates, data, optimum.target if target is None else target)
-        ladder = Ladder(objective, optimum.origin, [None] * len(stages), Point(optimum.z, stages), optimum.held, lam=self.lam)
+        ladder = Ladder(
+            objective,
+            optimum.origin,
+            [None] * len(stages),
+            Point(optimum.z, stages),
+            optimum.held,
+            lam=self.lam,
+        )
         ladder.point = ladder.evaluate(stages)
         return ladder
 
@@ -165,7 +182,9 @@ class Fit:
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=40)
-        return "\n".join([self._headline(), table, "95% Wald intervals.", *(f"Note: {note}" for note in self.notes)])
+        return "\n".join(
+            [self._headline(), table, "95% Wald intervals.", *(f"Note: {note}" for note in self.notes)]
+        )
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.4g}".format, max_rows=40)

@@ -68,7 +68,10 @@ def _witnesses(smooths: Sequence[Smooth], ladder: Ladder) -> int:
     share, significance = shortfall(smooths, point)
     if share > 0.2 and significance > 2.5:
         return 99
-    sparse = any(np.median([pace.n_distinct for pace in s.problem.paces]) < 30 and s.problem.count < 20 for s in point.stages)
+    sparse = any(
+        np.median([pace.n_distinct for pace in s.problem.paces]) < 30 and s.problem.count < 20
+        for s in point.stages
+    )
     if (share > 0.02 and significance > 2.5) or _correlated(point):
         return 4
     return 2 if sparse else 1

@@ -73,7 +73,9 @@ class Stage:
         changed = self.with_setting(reference=replace(reference, theta=held, slopes=slopes), rows=rows)
         return replace(changed, moving=moving)
 
-    def on(self, meshes: Sequence[Mesh], weights: Weights | None = None, free: Flags | None = None) -> "Stage":
+    def on(
+        self, meshes: Sequence[Mesh], weights: Weights | None = None, free: Flags | None = None
+    ) -> "Stage":
         """The stage on other meshes or weights, with its spline carried over."""
         setting, reference = self.setting, self.setting.reference
         weights = weights or setting.weights
@@ -82,7 +84,11 @@ class Stage:
             stacked = np.hstack([reference.coefs, *([] if reference.slopes is None else reference.slopes)])
             triples = zip(meshes, setting.meshes, self.inner.split(stacked), strict=True)
             moved = np.vstack([new.approximate(old, own) for new, old, own in triples])
-            slopes = None if reference.slopes is None else moved[:, d:].reshape(len(moved), -1, d).transpose(1, 0, 2)
+            slopes = (
+                None
+                if reference.slopes is None
+                else moved[:, d:].reshape(len(moved), -1, d).transpose(1, 0, 2)
+            )
             reference = Reference(reference.theta, moved[:, :d], slopes, reference.trusted)
         setting = replace(setting, meshes=meshes, weights=weights, reference=reference)
         return replace(self, setting=setting, inner=self.problem.inner(meshes, weights, free))
@@ -151,10 +157,15 @@ class Stage:
             # Neighbours share their need, since features move as the parameters do.
             density = np.pad(own ** (1 / power) / mesh.widths, 1, mode="edge")
             near = np.maximum(density[:-2], density[2:])
-            need = np.maximum(density[1:-1], np.minimum(0.8 * near, own.max() ** (1 / power) / mesh.widths)) * mesh.widths
+            need = (
+                np.maximum(density[1:-1], np.minimum(0.8 * near, own.max() ** (1 / power) / mesh.widths))
+                * mesh.widths
+            )
             pieces = need * (need.sum() / tolerance) ** (1 / (power - 1))
             fewest = max(0.34, _FEWEST_INTERVALS / len(mesh)) if coarsen else 1.0
             wanted.append(np.clip(pieces, fewest, max(fewest, 6)))
         room = min(most, options.max_intervals // 2)  # half, as every mesh is checked against its double
         shrink = min(1.0, room / sum(pieces.sum() for pieces in wanted))
-        return [mesh.redistributed(shrink * pieces) for mesh, pieces in zip(setting.meshes, wanted, strict=True)]
+        return [
+            mesh.redistributed(shrink * pieces) for mesh, pieces in zip(setting.meshes, wanted, strict=True)
+        ]

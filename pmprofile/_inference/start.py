@@ -50,7 +50,9 @@ class Smooth:
         return max(found, key=lambda pair: pair[0] * min(pair[1], 4))
 
 
-def _influence(problems: Sequence[Problem], arguments: Sequence[Arguments], columns: Sequence[Flags]) -> Flags:
+def _influence(
+    problems: Sequence[Problem], arguments: Sequence[Arguments], columns: Sequence[Flags]
+) -> Flags:
     """The items of z that move any of these columns of theta."""
     return np.any(
         [
@@ -89,7 +91,14 @@ def _smooth(problem: Problem, own: Arguments, level: Floats) -> Smooth:
     weights = level_weights(problem, level, rows, theta)
     flat = Reference(theta, np.tile(level, (sum(mesh.size for mesh in meshes), 1)))
     inner = problem.inner(meshes, weights, observed_states(problem))
-    stage = Stage(problem, Setting(1.0, meshes, weights, flat, rows), inner, weights, 1.0, np.zeros(theta.shape[1], bool))
+    stage = Stage(
+        problem,
+        Setting(1.0, meshes, weights, flat, rows),
+        inner,
+        weights,
+        1.0,
+        np.zeros(theta.shape[1], bool),
+    )
     constant = np.nan_to_num(problem.losses(stage.fitted(), rows, theta)[0], nan=0.0, posinf=0.0)
     best = Smooth(stage.with_setting(lam=1e-2), stage.fitted(), own, constant, constant)
     smallest = 0.02 / np.mean([len(mesh) for mesh in meshes]) ** 2
@@ -103,7 +112,13 @@ def _smooth(problem: Problem, own: Arguments, level: Floats) -> Smooth:
         fitted = leave_out(stage, solution, theta, rows).fitted
         predicted = problem.losses(fitted, rows, theta)[0]
         valid = np.isfinite(predicted)
-        found = Smooth(stage, np.where(valid, fitted, solution.fitted), own, constant, np.where(valid, predicted, constant))
+        found = Smooth(
+            stage,
+            np.where(valid, fitted, solution.fitted),
+            own,
+            constant,
+            np.where(valid, predicted, constant),
+        )
         if best.predicted is constant or found.predicted.sum() < best.predicted.sum():
             best, worse = found, 0
         elif (worse := worse + 1) == 2:
@@ -142,7 +157,11 @@ def _match_initial(objective: Objective, z: Floats, given: Flags, smooths: Seque
             active = problem.program.structure.active
             varies = np.isin(np.flatnonzero(chosen), active)
             if derivative:
-                parts.append((own.jacobian[:, chosen[active]][..., free] / scale[:, varies, None]).reshape(-1, free.sum()))
+                parts.append(
+                    (own.jacobian[:, chosen[active]][..., free] / scale[:, varies, None]).reshape(
+                        -1, free.sum()
+                    )
+                )
             else:
                 parts.append(((own.theta[:, chosen] - target) / scale)[:, varies].ravel())
         return np.concatenate(parts)
@@ -150,7 +169,15 @@ def _match_initial(objective: Objective, z: Floats, given: Flags, smooths: Seque
     result = z.copy()
     with np.errstate(all="ignore"):
         # It stops early, so that a target outside the support does not drive z to infinity.
-        found = least_squares(misfit, z[free], lambda values: misfit(values, True), x_scale="jac", ftol=3e-2, max_nfev=60, gtol=None)
+        found = least_squares(
+            misfit,
+            z[free],
+            lambda values: misfit(values, True),
+            x_scale="jac",
+            ftol=3e-2,
+            max_nfev=60,
+            gtol=None,
+        )
     result[free] = found.x
     return result
 
@@ -162,9 +189,16 @@ def smooth_start(objective: Objective, z: Floats, given: Flags) -> tuple[Floats,
     for _ in range(2):  # robust distributions find the level only once their scale is roughly right
         arguments = coordinates.arguments(z, objective.data)
         previous = levels
-        levels = [find_levels(p, own.rows, p.for_inner(own.theta)) for p, own in zip(problems, arguments, strict=True)]
+        levels = [
+            find_levels(p, own.rows, p.for_inner(own.theta))
+            for p, own in zip(problems, arguments, strict=True)
+        ]
         if not previous or any((a != b).any() for a, b in zip(previous, levels, strict=True)):
-            z = _fit_noise(objective, z, [np.tile(a[:, None], len(b.rows)) for a, b in zip(levels, arguments, strict=True)])
+            z = _fit_noise(
+                objective,
+                z,
+                [np.tile(a[:, None], len(b.rows)) for a, b in zip(levels, arguments, strict=True)],
+            )
     arguments = coordinates.arguments(z, objective.data)
     smooths = [_smooth(*own) for own in zip(problems, arguments, levels, strict=True)]
     z = _fit_noise(objective, z, [smooth.fitted for smooth in smooths])

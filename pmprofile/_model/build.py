@@ -12,7 +12,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.raise_op import CheckAndRaise
 
 from pmprofile._graph.forward import Choice, Integrate, unless_failed
-from pmprofile._graph.ops import Solve
+from pmprofile._graph.ops import BUNDLE_HEAD, Solve
 from pmprofile._graph.program import Program, build_program
 from pmprofile._model.columns import refuse_rows
 from pmprofile._model.equations import INNER_FLOOR, Equations
@@ -156,7 +156,9 @@ class Built:
 
         self.theta = parameters.theta()
         rows = self._symbolic_rows()
-        fitted, self.coefs, _ = Solve(program)(self.theta, rows, *problem.shared[:3])
+        fitted, self.coefs, _ = Solve(program, options.order, len(self.rows))(
+            self.theta, rows, problem.shared
+        )
         self.start = self.theta.reshape((problem.count, -1))[:, problem.roles.initial]
         if problem.roles.free.any():
             self.start = self.spline(np.arange(problem.count), schedule.starts)
@@ -192,7 +194,8 @@ class Built:
 
     def _symbolic_rows(self) -> Any:
         """The Op's rows, with the columns that `pm.set_data` can change read from the model."""
-        problem, sources, rows = self.problem, self.equations.sources, self.problem.shared[3]
+        problem, sources = self.problem, self.equations.sources
+        rows = problem.shared[BUNDLE_HEAD : BUNDLE_HEAD + self.rows.size].reshape(self.rows.shape)
         for series, traced in zip(problem.series, self.traced, strict=True):
             source = traced.source
             columns = {sources[key].start: v for key, v in traced.rows.items() if not sources[key].varies}

@@ -139,7 +139,11 @@ class Clock:
             ) from error
 
     def numbers(self, times: Any, where: str) -> Floats:
-        times = times if isinstance(times, np.ndarray) and times.dtype == float and times.ndim == 1 else read_times(times, where)
+        times = (
+            times
+            if isinstance(times, np.ndarray) and times.dtype == float and times.ndim == 1
+            else read_times(times, where)
+        )
         if times.dtype.kind == "f":
             refuse_rows(~np.isfinite(times), where, "a missing or infinite time", "Drop the row.")
             return times

@@ -87,7 +87,9 @@ class Equations:
         for name, value in initial.items():
             where = f"initial[{name!r}]"
             free = value is None or (isinstance(value, list | tuple) and all(v is None for v in value))
-            piece = parameters.add(parameters.tensor(np.zeros(np.shape(value)) if free else value, where), where)
+            piece = parameters.add(
+                parameters.tensor(np.zeros(np.shape(value)) if free else value, where), where
+            )
             self.states[name] = Source("x", len(self.free), piece.source.shape, True)
             self.initial.append(piece)
             self.free += [free] * len(piece.source.items)
@@ -265,10 +267,14 @@ class Equations:
             variable = self._distribution(series, traced.arguments)
             if variable.dtype.startswith("int"):
                 remedy = "This distribution is for counts: round the values or use another."
-                refuse_rows(series._values % 1 > 0, where, "a fraction, outside the support,", remedy, series._values)
+                refuse_rows(
+                    series._values % 1 > 0, where, "a fraction, outside the support,", remedy, series._values
+                )
             g = -pm.logp(variable, traced.y.astype(variable.dtype), warn_rvs=False)
             if closure([g], list(self.all_sources())):
-                raise ValueError(f"{where}: pass the variables that the distribution uses as keyword arguments.")
+                raise ValueError(
+                    f"{where}: pass the variables that the distribution uses as keyword arguments."
+                )
         rewrites = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
         traced.g = rewrite_graph(g.astype("float64"), include=rewrites, clone=True)
         return traced

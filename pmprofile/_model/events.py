@@ -91,6 +91,8 @@ def add_events(
             subjects, columns, items = np.array(places).T
             shape = (schedule.count, int(used.max()))
             table = pt.zeros(shape)[subjects, columns].inc(pt.concatenate(vectors)[items])
-            parameters.add(pt.specify_shape(table, shape), "An event's value", per_subject=True, varies=varies)
+            parameters.add(
+                pt.specify_shape(table, shape), "An event's value", per_subject=True, varies=varies
+            )
     tables = [np.array(own, dtype=float).reshape(-1, 4) for own in jumps]
     return [(table[:, 0], table[:, 1:].astype(np.int64)) for table in tables]

@@ -22,14 +22,18 @@ def _candidates(y: Floats) -> Floats:
     """Levels to try for a state, whatever its link to the data."""
     middle = np.r_[y.mean(), np.median(y), np.exp(np.log(y[y > 0]).mean()) if (y > 0).any() else 0.5]
     powers = 10.0 ** np.arange(-12, 13)
-    return np.r_[middle, np.exp(np.clip(middle[0], -300, 300)), 0, 0.5, powers, 3 * powers[8:20], -powers[10:18]]
+    return np.r_[
+        middle, np.exp(np.clip(middle[0], -300, 300)), 0, 0.5, powers, 3 * powers[8:20], -powers[10:18]
+    ]
 
 
 def _constant(level: Floats, rows: Floats) -> Floats:
     return np.broadcast_to(level[:, None], (level.size, len(rows)))
 
 
-def _badness(problem: Problem, readers: list[int], level: Floats, rows: Floats, theta: Floats) -> tuple[int, float]:
+def _badness(
+    problem: Problem, readers: list[int], level: Floats, rows: Floats, theta: Floats
+) -> tuple[int, float]:
     g = np.concatenate([problem.loss(index, _constant(level, rows), rows, theta)[0] for index in readers])
     return int((~np.isfinite(g)).sum()), float(g[np.isfinite(g)].sum())
 
@@ -53,7 +57,9 @@ def find_levels(problem: Problem, rows: Floats, theta: Floats) -> Floats:
                 trials.append(level.copy())
                 trials[-1][states[fresh]] = value * shape[fresh]
         with np.errstate(all="ignore"):
-            level = min(trials[1:] + trials[:1], key=lambda trial: _badness(problem, readers, trial, rows, theta))
+            level = min(
+                trials[1:] + trials[:1], key=lambda trial: _badness(problem, readers, trial, rows, theta)
+            )
     return level
 
 
@@ -86,13 +92,17 @@ def level_weights(problem: Problem, level: Floats, rows: Floats, theta: Floats) 
     for index, series in enumerate(problem.series):
         states, slope = problem.states_of(index), problem.loss(index, fitted, rows, theta)[1]
         typical = curvatures[np.ix_(series.rows, states)].mean(axis=0)
-        values[np.ix_(series.rows, states)] -= np.nan_to_num(slope, posinf=0, neginf=0) / np.where(typical > 0, typical, np.inf)
+        values[np.ix_(series.rows, states)] -= np.nan_to_num(slope, posinf=0, neginf=0) / np.where(
+            typical > 0, typical, np.inf
+        )
     for timeline, own in zip(problem.timelines, theta, strict=True):
         for state, _, column in timeline.jumps:
             values[0, state] = max(values[0, state], level[state] + own[column], key=abs)
     scale = ranges(values)
     kappa = mean_curvature(curvatures, scale)
-    logs = [np.log(kappa * pace.tau(pace.times)[:, None] / (problem.count * scale**2)) for pace in problem.paces]
+    logs = [
+        np.log(kappa * pace.tau(pace.times)[:, None] / (problem.count * scale**2)) for pace in problem.paces
+    ]
     return Weights([pace.times for pace in problem.paces], logs)
 
 

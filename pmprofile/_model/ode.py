@@ -34,7 +34,9 @@ def _subjects(model: pm.Model, dim: str | None) -> pd.Index | None:
     if dim not in model.coords:
         raise ValueError(f"The model has no dimension {dim!r}. Add it with `pm.Model(coords=...)`.")
     labels = model.coords[dim]
-    subjects = pd.Index(range(int(model.dim_lengths[dim].eval())) if labels is None else list(labels), name=dim)
+    subjects = pd.Index(
+        range(int(model.dim_lengths[dim].eval())) if labels is None else list(labels), name=dim
+    )
     if not subjects.is_unique:
         raise ValueError(f"The coordinate {dim!r} repeats labels. Give each subject once, with `.unique()`.")
     return subjects
@@ -133,7 +135,9 @@ class ProfiledODE:
                 )
         arguments = dict(built.traced[index].arguments)
         symbolic = [name for name, value in arguments.items() if isinstance(value, Variable)]
-        arguments.update(zip(symbolic, built.vectorised(index, [arguments[n] for n in symbolic]), strict=True))
+        arguments.update(
+            zip(symbolic, built.vectorised(index, [arguments[n] for n in symbolic]), strict=True)
+        )
         variable = source._make(**arguments)
         if variable.ndim == 0:
             variable = pm.distributions.shape_utils.change_dist_size(variable, source._kept.size)
@@ -183,7 +187,9 @@ class ProfiledODE:
             values = built.spline(subjects, np.minimum(times, schedule.ends[subjects]))
             if (later := np.flatnonzero(times > schedule.ends[subjects])).size:
                 onwards = Integrate(Follower(problem, subjects[later], from_end=True))
-                values = values[later].set(onwards(built.theta, built.spline(everyone, schedule.ends), times[later]))
+                values = values[later].set(
+                    onwards(built.theta, built.spline(everyone, schedule.ends), times[later])
+                )
             forward = Integrate(Follower(problem, subjects))(built.theta, built.start, times)
             values = Choice()(values, forward, built.theta)
         return values.reshape((size, d) if schedule.subjects is None else (count, size, d))
@@ -210,7 +216,9 @@ def profiled_likelihood(
     argument of an observation must come through `params`.
     """
     if lam is None or knots is None:
-        raise ValueError("`profiled_likelihood` needs `lam` and `knots`. `pmp.fit` can choose them for a model.")
+        raise ValueError(
+            "`profiled_likelihood` needs `lam` and `knots`. `pmp.fit` can choose them for a model."
+        )
     series, events = _observations(observations), listed(events, Event, "events", "`pmp.Event`")
     schedule = Schedule(series, None, t0, time_unit, [event._times for event in events])
     return Built(

@@ -87,7 +87,9 @@ class Parameters:
         try:
             numbers = np.array(value, dtype=float)
         except (TypeError, ValueError) as error:
-            raise TypeError(f"{where} must be a number, an array or a model variable, not {value!r}.") from error
+            raise TypeError(
+                f"{where} must be a number, an array or a model variable, not {value!r}."
+            ) from error
         if not np.isfinite(numbers).all():
             raise ValueError(f"{where} is missing or infinite. Give a number or a model variable.")
         return pt.constant(numbers)

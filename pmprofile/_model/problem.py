@@ -9,6 +9,7 @@ import numpy as np
 import pytensor
 
 from pmprofile._graph.forward import NO_NOTICE
+from pmprofile._graph.ops import bundle
 from pmprofile._graph.program import Program
 from pmprofile._model.options import Options
 from pmprofile._model.schedule import Schedule
@@ -81,8 +82,8 @@ class Problem:
     owners: Ints  # by row
     #: The row items that are random variables: for each, the series and column.
     random_rows: list[tuple[int, int]]
-    #: The Op's inputs ints, floats, guide and rows, and the setting that they hold.
-    shared: list[Any] = field(default_factory=list)
+    #: The setting as the Op's input, and as it was published.
+    shared: Any = field(default_factory=lambda: pytensor.shared(np.empty(0)))
     setting: Setting = field(init=False)
     _views: list[tuple[Ints, Floats, Any, Any]] = field(default_factory=list)
 
@@ -193,7 +194,8 @@ class Problem:
     def piecewise_linear(self, solution: Solution) -> bool:
         """Whether some series' g has no curvature in the states, as for a Laplace distribution."""
         return any(
-            self.states_of(index).size and not self.loss(index, solution.fitted, self.setting.rows, solution.theta)[2].any()
+            self.states_of(index).size
+            and not self.loss(index, solution.fitted, self.setting.rows, solution.theta)[2].any()
             for index in range(len(self.series))
         )
 
@@ -206,9 +208,13 @@ class Problem:
             for a, b in zip(meshes, self.setting.meshes, strict=True)
         )
 
-    def follow(self, subject: int, theta: Floats, start: float, state: Floats, times: Floats, slopes: bool = False) -> Floats:
+    def follow(
+        self, subject: int, theta: Floats, start: float, state: Floats, times: Floats, slopes: bool = False
+    ) -> Floats:
         """`integrate` for one subject."""
-        return integrate(self.program.compiled, self.timelines[subject], theta, start, state, times, slopes=slopes)
+        return integrate(
+            self.program.compiled, self.timelines[subject], theta, start, state, times, slopes=slopes
+        )
 
     def publish(self, setting: Setting) -> None:
         """Make the model's graph use `setting`."""
@@ -221,17 +227,13 @@ class Problem:
             notice=setting.notice,
         )
         guide = inner.guide(controls, setting.reference, ~self.roles.held)
-        values = [inner.ints, inner.floats, guide, setting.rows.copy()]
-        if not self.shared:
-            self.shared = [pytensor.shared(value, borrow=True) for value in values]
-        targets = list(self.shared)
+        targets, values = [self.shared], [bundle(setting.rows, inner.ints, inner.floats, guide)]
         for subjects, times, *arrays in self._views:
             targets += arrays
             values += inner.basis(subjects, times)
-        # Everything is computed before anything is stored, so an interrupt leaves a whole setting.
-        for target, value in zip(targets, values, strict=True):
-            target.container.storage[0] = value
         self.setting = setting
+        for target, value in zip(targets, values, strict=True):
+            target.set_value(value, borrow=True)
 
     def view(self, subjects: Ints, times: Floats) -> tuple[Any, Any]:
         """Shared variables with the coefficients and basis values at these times, on any mesh."""

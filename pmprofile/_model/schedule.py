@@ -82,7 +82,9 @@ class Schedule:
             owners = np.zeros(times.size, np.int64) if owners is None else owners
             times = snapped(times, targets)
             early = (times < self.starts[owners]) & ~np.isnan(series._values)
-            refuse_rows(early, series._where, "a time before t0", "Drop the row or lower `t0`.", series._times)
+            refuse_rows(
+                early, series._where, "a time before t0", "Drop the row or lower `t0`.", series._times
+            )
             self.times.append(times[series._kept])
             self.owners.append(owners[series._kept])
             np.maximum.at(self.ends, self.owners[-1], self.times[-1])

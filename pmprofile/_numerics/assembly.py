@@ -10,7 +10,7 @@ import numpy as np
 
 from pmprofile._numerics.lanes import LANES, gather, get, put, scatter, splat, total
 from pmprofile._numerics.layout import Form, Subject, take
-from pmprofile._numerics.native import Floats, call, fill, kernel, pointer
+from pmprofile._numerics.native import Floats, call, fill, inlined, kernel, pointer, view
 from pmprofile._numerics.structure import CURVATURE, LOSS, PARAMETERS, RHS, SCORE
 
 
@@ -41,15 +41,15 @@ class Work(NamedTuple):
 
 @kernel
 def carve(form: Form, subject: Subject, cursor: Any) -> Work:
-    blocks, q, d, m = len(subject.basis), form.order, form.d, form.n_used
+    blocks, q, d, m = len(subject.basis), len(form.nodes), form.d, form.n_used
     rows, padded = subject.row_first.size, subject.size + form.stride
     x, cursor = take(cursor, (blocks, q, d, LANES))
     pull, cursor = take(cursor, (blocks, q, d, LANES))
     rhs, cursor = take(cursor, (blocks, q, d + len(form.jacobian), LANES))
     curvature, cursor = take(cursor, (blocks, q, len(form.curvature), LANES))
     parameters, cursor = take(cursor, (blocks, q, len(form.forcing) + len(form.mixed), LANES))
-    direct, cursor = take(cursor, (d, d, q, LANES))
-    square, cursor = take(cursor, (d, d, q, LANES))
+    direct, cursor = take(cursor, (d * d, q, LANES))
+    square, cursor = take(cursor, (d * d, q, LANES))
     on_value, cursor = take(cursor, (d, q, LANES))
     on_slope, cursor = take(cursor, (d, q, LANES))
     row_x, cursor = take(cursor, (rows, m))
@@ -69,42 +69,54 @@ def carve(form: Form, subject: Subject, cursor: Any) -> Work:
 
 
 @kernel
+def _tables(form: Form, subject: Subject, block: int) -> tuple[Floats, Floats]:
+    """A block's basis values and slopes, by node and coefficient, with a shape that is a constant."""
+    order = len(form.nodes)
+    start, shape = block * order * order * LANES, (order, order, LANES)
+    return view(pointer(subject.basis, start), shape), view(pointer(subject.slope, start), shape)
+
+
+@inlined
+def _by_node(form: Form, array: Floats, rows: int) -> Floats:
+    """Scratch space by row and node, with a row length that is a constant."""
+    return view(pointer(array, 0), (rows, len(form.nodes), LANES))
+
+
+@inlined
 def _spread(
-    subject: Subject, block: int, on_value: Floats, on_slope: Floats, k: int, d: int, target: Any
+    form: Form, subject: Subject, block: int, on_value: Floats, on_slope: Floats, k: int, target: Any
 ) -> None:
     """Add state k's terms, given at the nodes of a block, to a vector over the unknowns."""
-    order = subject.basis.shape[1]
+    basis, slope = _tables(form, subject, block)
     first = pointer(subject.first, block * LANES)
-    for a in range(order):
-        term = splat(0.0)
-        for q in range(order):
-            term += get(subject.basis, (block, q, a)) * get(on_value, (k, q))
-            term += get(subject.slope, (block, q, a)) * get(on_slope, (k, q))
-        scatter(pointer(target, a * d + k), first, term)
+    for a in range(len(form.nodes)):
+        term, more = splat(0.0), splat(0.0)
+        for q in range(len(form.nodes)):
+            term += get(basis, (q, a)) * get(on_value, (k, q))
+            more += get(slope, (q, a)) * get(on_slope, (k, q))
+        scatter(pointer(target, a * form.d + k), first, term + more)
 
 
 @kernel
-def evaluate_penalty(
-    form: Form, subject: Subject, work: Work, theta: Any, dynamics: bool
-) -> float:
+def evaluate_penalty(form: Form, subject: Subject, work: Work, theta: Any, dynamics: bool) -> float:
     """The penalty at `work.c`, with its gradient in `work.gradient`. Without dynamics, f is 0."""
-    d, order, blocks = form.d, form.order, len(subject.basis)
-    on_value, on_slope = work.on_value, work.on_slope
+    d, order, blocks = form.d, len(form.nodes), len(subject.basis)
+    on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
     for block in range(blocks):
         first = pointer(subject.first, block * LANES)
+        basis, slope = _tables(form, subject, block)
         for k in range(d):
-            for a in range(order):
-                put(on_value, (0, a), gather(pointer(work.c, a * d + k), first))
             # Slopes of the basis sum to zero, so differences lose fewer digits than values.
-            origin = get(on_value, (0, 0))
+            origin = gather(pointer(work.c, k), first)
+            for a in range(1, order):
+                put(on_value, (0, a), gather(pointer(work.c, a * d + k), first) - origin)
             for q in range(order):
-                value, slope = origin, splat(0.0)
+                value, rate = origin, splat(0.0)
                 for a in range(1, order):
-                    change = get(on_value, (0, a)) - origin
-                    value += get(subject.basis, (block, q, a)) * change
-                    slope += get(subject.slope, (block, q, a)) * change
+                    value += get(basis, (q, a)) * get(on_value, (0, a))
+                    rate += get(slope, (q, a)) * get(on_value, (0, a))
                 put(work.x, (block, q, k), value)
-                put(work.pull, (block, q, k), slope)
+                put(work.pull, (block, q, k), rate)
     if dynamics:
         points = blocks * order * LANES
         call(form.function, (RHS, points, work.x, subject.columns, theta, work.pull, work.rhs))
@@ -112,45 +124,50 @@ def evaluate_penalty(
         fill(pointer(work.rhs, 0), work.rhs.size, 0.0)
 
     fill(pointer(work.gradient, 0), work.gradient.size, 0.0)
-    penalty = splat(0.0)
+    penalty, pattern = splat(0.0), pointer(form.jacobian, 0)
     for block in range(blocks):
-        for q in range(order):
-            for k in range(d):
+        for k in range(d):
+            for q in range(order):
                 residual = get(work.pull, (block, q, k)) - get(work.rhs, (block, q, k))
                 pull = get(subject.weight, (block, q, k)) * residual
                 penalty += pull * residual
                 put(work.pull, (block, q, k), pull)
                 put(on_slope, (k, q), pull)
                 put(on_value, (k, q), splat(0.0))
-            for e in range(len(form.jacobian)):
-                j, k = form.jacobian[e, 0], form.jacobian[e, 1]
+        for e in range(len(form.jacobian)):
+            j, k = pattern[2 * e], pattern[2 * e + 1]
+            for q in range(order):
                 term = get(work.rhs, (block, q, d + e)) * get(on_slope, (j, q))
                 put(on_value, (k, q), get(on_value, (k, q)) - term)
         for k in range(d):
-            _spread(subject, block, on_value, on_slope, k, d, pointer(work.gradient, 0))
+            _spread(form, subject, block, on_value, on_slope, k, pointer(work.gradient, 0))
     return total(penalty)
 
 
 @kernel
-def at_row(subject: Subject, row: int, coefs: Any, d: int) -> float:
-    """The spline at a datum's time, for the state whose coefficients start at `coefs`."""
-    order = subject.row_basis.shape[1]
-    basis = pointer(subject.row_basis, row * order)
-    local = pointer(coefs, pointer(subject.row_first, 0)[row])
-    value = 0.0
-    for a in range(order):
-        value += basis[a] * local[a * d]
-    return value
+def at_rows(form: Form, subject: Subject, start: int, count: int, coefs: Any, out: Any, step: int) -> None:
+    """Set `out[i * step]` to the spline at row `start + i`. The state's first coefficient is `coefs[0]`."""
+    order, first = len(form.nodes), pointer(subject.row_first, start)
+    for i in range(count):
+        basis, local = pointer(subject.row_basis, (start + i) * order), pointer(coefs, first[i])
+        value = 0.0
+        for a in range(order):
+            value += basis[a] * local[a * form.d]
+        out[i * step] = value
 
 
 @kernel
-def add_at_row(subject: Subject, row: int, target: Any, d: int, amount: float) -> None:
-    """The transpose of `at_row`."""
-    order = subject.row_basis.shape[1]
-    basis = pointer(subject.row_basis, row * order)
-    local = pointer(target, pointer(subject.row_first, 0)[row])
-    for a in range(order):
-        local[a * d] += amount * basis[a]
+def add_at_rows(
+    form: Form, subject: Subject, start: int, count: int, target: Any, amounts: Any, step: int, scale: float
+) -> None:
+    """The transpose of `at_rows`, times `scale`."""
+    order, first = len(form.nodes), pointer(subject.row_first, start)
+    for i in range(count):
+        amount = scale * amounts[i * step]
+        if amount:
+            basis, local = pointer(subject.row_basis, (start + i) * order), pointer(target, first[i])
+            for a in range(order):
+                local[a * form.d] += amount * basis[a]
 
 
 @kernel
@@ -165,154 +182,158 @@ def evaluate_data(
         x = pointer(work.row_x, start * work.row_x.shape[1])
         out = pointer(work.row_loss, start * work.row_loss.shape[1])
         for u in range(m):
-            coefs = pointer(work.c, form.series[s, 3 + u])
-            for i in range(count):
-                x[i * m + u] = at_row(subject, start + i, coefs, form.d)
-        own = pointer(rows, start * form.n_row)
-        call(form.function, (LOSS + 2 * s, count, x, own, theta, x, out))
+            at_rows(form, subject, start, count, pointer(work.c, form.series[s, 3 + u]), pointer(x, u), m)
+        call(form.function, (LOSS + 2 * s, count, x, pointer(rows, start * form.n_row), theta, x, out))
         for i in range(count):
-            check = 0.0
-            for e in range(width):
-                check += out[i * width + e]
-            if np.isfinite(check):
-                value += out[i * width]
+            own = pointer(out, i * width)
+            if abs(own[0] + own[min(m, 1)] + own[m] + own[width - 1]) < np.inf:
+                value += own[0]
             else:
                 impossible += 1
-                fill(pointer(out, i * width), width, 0.0)
+                fill(own, width, 0.0)
         for u in range(m):
             target = pointer(work.gradient, form.series[s, 3 + u])
-            for i in range(count):
-                add_at_row(subject, start + i, target, form.d, alpha * out[i * width + 1 + u])
+            add_at_rows(form, subject, start, count, target, pointer(out, 1 + u), width, alpha)
     return value, impossible
 
 
 @kernel
-def penalty_hessian(
-    form: Form, subject: Subject, work: Work, theta: Any, exact: bool, band: Floats
-) -> None:
+def penalty_hessian(form: Form, subject: Subject, work: Work, theta: Any, exact: bool, band: Floats) -> None:
     """Write the penalty's Hessian at the last `evaluate`: Gauss-Newton's, or the exact one."""
-    d, order, blocks = form.d, form.order, len(subject.basis)
-    direct, square, on_value, on_slope = work.direct, work.square, work.on_value, work.on_slope
+    d, order, blocks = form.d, len(form.nodes), len(subject.basis)
+    direct, square = _by_node(form, work.direct, d * d), _by_node(form, work.square, d * d)
+    on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
+    jacobian, curvature, pairs = (
+        pointer(form.jacobian, 0),
+        pointer(form.curvature, 0),
+        pointer(form.blocks, 0),
+    )
     n_curvature = len(form.curvature) if exact else 0
     if n_curvature:
         points = blocks * order * LANES
-        call(
-            form.function,
-            (CURVATURE, points, work.x, subject.columns, theta, work.pull, work.curvature),
-        )
+        call(form.function, (CURVATURE, points, work.x, subject.columns, theta, work.pull, work.curvature))
     fill(pointer(band, 0), band.size, 0.0)
     fill(pointer(direct, 0), direct.size, 0.0)
     for block in range(blocks):
-        fill(pointer(square, 0), square.size, 0.0)
+        for e in range(len(form.blocks)):
+            for q in range(order):
+                put(square, (pairs[2 * e] * d + pairs[2 * e + 1], q), splat(0.0))
         for e in range(len(form.jacobian)):
-            j, k = form.jacobian[e, 0], form.jacobian[e, 1]
+            j, k = jacobian[2 * e], jacobian[2 * e + 1]
             for q in range(order):
                 weight = get(subject.weight, (block, q, j))
-                put(direct, (j, k, q), weight * get(work.rhs, (block, q, d + e)))
+                put(direct, (j * d + k, q), weight * get(work.rhs, (block, q, d + e)))
             other = e  # the pattern is sorted, so the row's earlier entries come just before
-            while other >= 0 and form.jacobian[other, 0] == j:
-                n = form.jacobian[other, 1]
+            while other >= 0 and jacobian[2 * other] == j:
+                pair = k * d + jacobian[2 * other + 1]
                 for q in range(order):
-                    term = get(direct, (j, k, q)) * get(work.rhs, (block, q, d + other))
-                    put(square, (k, n, q), get(square, (k, n, q)) + term)
+                    term = get(direct, (j * d + k, q)) * get(work.rhs, (block, q, d + other))
+                    put(square, (pair, q), get(square, (pair, q)) + term)
                 other -= 1
         for e in range(n_curvature):
-            k, n = form.curvature[e, 0], form.curvature[e, 1]
+            pair = curvature[2 * e] * d + curvature[2 * e + 1]
             for q in range(order):
-                put(square, (k, n, q), get(square, (k, n, q)) - get(work.curvature, (block, q, e)))
+                put(square, (pair, q), get(square, (pair, q)) - get(work.curvature, (block, q, e)))
 
+        basis, slope = _tables(form, subject, block)
         first = pointer(subject.first_band, block * LANES)
         for e in range(len(form.blocks)):
-            k, n = form.blocks[e, 0], form.blocks[e, 1]
+            k, n = pairs[2 * e], pairs[2 * e + 1]
+            own = splat(1.0 if k == n else 0.0)
             for a in range(order):
                 for q in range(order):
-                    value, slope = get(subject.basis, (block, q, a)), get(subject.slope, (block, q, a))
-                    put(on_value, (0, q), value * get(square, (k, n, q)) - slope * get(direct, (k, n, q)))
-                    own = slope * get(subject.weight, (block, q, k)) if k == n else splat(0.0)
-                    put(on_slope, (0, q), own - value * get(direct, (n, k, q)))
+                    value, rate = get(basis, (q, a)), get(slope, (q, a))
+                    weight = own * get(subject.weight, (block, q, k))
+                    put(
+                        on_value,
+                        (0, q),
+                        value * get(square, (k * d + n, q)) - rate * get(direct, (k * d + n, q)),
+                    )
+                    put(on_slope, (0, q), rate * weight - value * get(direct, (n * d + k, q)))
                 for b in range(a + 1 if k == n else order):
                     term, more = splat(0.0), splat(0.0)
                     for q in range(order):
-                        term += get(on_value, (0, q)) * get(subject.basis, (block, q, b))
-                        more += get(on_slope, (0, q)) * get(subject.slope, (block, q, b))
+                        term += get(on_value, (0, q)) * get(basis, (q, b))
+                        more += get(on_slope, (0, q)) * get(slope, (q, b))
                     i, j = a * d + k, b * d + n
                     scatter(pointer(band, min(i, j) * form.stride + abs(i - j)), first, term + more)
 
 
 @kernel
-def data_hessian(
-    form: Form, subject: Subject, work: Work, alpha: float, exact: bool, band: Floats
-) -> None:
+def data_hessian(form: Form, subject: Subject, work: Work, alpha: float, exact: bool, band: Floats) -> None:
     """Add the data's Hessian. Unless exact, a datum where g is concave counts as convex."""
-    d, order, stride = form.d, form.order, form.stride
+    d, order, stride = form.d, len(form.nodes), form.stride
     for s in range(len(form.series)):
         m, start = form.series[s, 0], subject.bounds[s]
-        states = pointer(form.series, s * form.series.shape[1] + 3)
-        out = pointer(work.row_loss, start * work.row_loss.shape[1])
-        for i in range(subject.bounds[s + 1] - start):
-            second = pointer(out, i * (1 + m + m * m) + 1 + m)
-            scale = -alpha if m and not exact and second[0] < 0 else alpha
-            basis = pointer(subject.row_basis, (start + i) * order)
-            corner = pointer(band, subject.row_first[start + i] * stride)
-            for u in range(m):
-                for v in range(m):
-                    shift = states[v] - states[u]
-                    for a in range(order):
-                        left = scale * second[u * m + v] * basis[a]
-                        target = pointer(corner, (a * d + states[u]) * stride + shift - a * d)
-                        for b in range(a + (shift < 0), order):
-                            target[b * d] += left * basis[b]
+        states, first = pointer(form.series, s * form.series.shape[1] + 3), pointer(subject.row_first, start)
+        out = pointer(work.row_loss, start * work.row_loss.shape[1] + 1 + m)
+        for pair in range(m * m):
+            shift = states[pair % m] - states[pair // m]
+            corner = pointer(band, states[pair // m] * stride + shift)
+            for i in range(subject.bounds[s + 1] - start):
+                second = pointer(out, i * (1 + m + m * m))
+                scale = (-alpha if not exact and second[0] < 0 else alpha) * second[pair]
+                basis = pointer(subject.row_basis, (start + i) * order)
+                for a in range(order):
+                    left, target = scale * basis[a], pointer(corner, (first[i] + a * d) * stride)
+                    if shift >= 0:
+                        target[0] += left * basis[a]
+                    for b in range(1, order):
+                        if a + b < order:
+                            target[b * d] += left * basis[a + b]
 
 
 @kernel
-def penalty_cross(
-    form: Form, subject: Subject, work: Work, theta: Any, exact: bool, cross: Floats
-) -> None:
+def penalty_cross(form: Form, subject: Subject, work: Work, theta: Any, exact: bool, cross: Floats) -> None:
     """Write the penalty's d2F/dtheta dc, by slot."""
-    d, order, blocks = form.d, form.order, len(subject.basis)
-    on_value, on_slope = work.on_value, work.on_slope
+    d, order, blocks = form.d, len(form.nodes), len(subject.basis)
+    on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
+    jacobian, forcing, mixed = pointer(form.jacobian, 0), pointer(form.forcing, 0), pointer(form.mixed, 0)
     n_forcing, points = len(form.forcing), blocks * order * LANES
-    call(
-        form.function,
-        (PARAMETERS, points, work.x, subject.columns, theta, work.pull, work.parameters),
-    )
+    call(form.function, (PARAMETERS, points, work.x, subject.columns, theta, work.pull, work.parameters))
     fill(pointer(cross, 0), cross.size, 0.0)
+    # By state: 2 if the parameter is in its equation, 1 if it is in such an equation, or else 0.
     touched = work.rest
     # Both patterns are sorted by slot, and each slot of `mixed` is in `forcing`.
     e_stop = m_stop = 0
     while e_stop < n_forcing:
-        slot, e_start, m_start = form.forcing[e_stop, 1], e_stop, m_stop
-        while e_stop < n_forcing and form.forcing[e_stop, 1] == slot:
-            e_stop += 1
-        while m_stop < len(form.mixed) and form.mixed[m_stop, 1] == slot:
+        slot, e_start, m_start = forcing[2 * e_stop + 1], e_stop, m_stop
+        fill(touched, d, 0.0)
+        while m_stop < len(form.mixed) and mixed[2 * m_stop + 1] == slot:
+            touched[mixed[2 * m_stop]] = 1.0
             m_stop += 1
+        while e_stop < n_forcing and forcing[2 * e_stop + 1] == slot:
+            touched[forcing[2 * e_stop]] = 2.0
+            e_stop += 1
+        for e in range(len(form.jacobian)):
+            if touched[jacobian[2 * e]] == 2.0:
+                touched[jacobian[2 * e + 1]] = max(touched[jacobian[2 * e + 1]], 1.0)
+        fill(pointer(on_slope, 0), on_slope.size, 0.0)
         for block in range(blocks):
-            fill(pointer(on_value, 0), on_value.size, 0.0)
-            fill(pointer(on_slope, 0), on_slope.size, 0.0)
-            fill(touched, d, 0.0)
+            for k in range(d):
+                for q in range(order):
+                    put(on_value, (k, q), splat(0.0))
             for e in range(e_start, e_stop):
-                j = form.forcing[e, 0]
-                touched[j] = 2.0
+                j = forcing[2 * e]
                 for q in range(order):
                     term = get(subject.weight, (block, q, j)) * get(work.parameters, (block, q, e))
                     put(on_slope, (j, q), splat(0.0) - term)
             for e in range(len(form.jacobian)):
-                j, k = form.jacobian[e, 0], form.jacobian[e, 1]
+                j, k = jacobian[2 * e], jacobian[2 * e + 1]
                 if touched[j] == 2.0:
-                    touched[k] = max(touched[k], 1.0)
                     for q in range(order):
                         term = get(work.rhs, (block, q, d + e)) * get(on_slope, (j, q))
                         put(on_value, (k, q), get(on_value, (k, q)) - term)
             for e in range(m_start, m_stop if exact else m_start):
-                k = form.mixed[e, 0]
-                touched[k] = max(touched[k], 1.0)
+                k = mixed[2 * e]
                 for q in range(order):
                     term = get(work.parameters, (block, q, n_forcing + e))
                     put(on_value, (k, q), get(on_value, (k, q)) - term)
             for k in range(d):
                 if touched[k]:
-                    target = pointer(cross, slot * cross.shape[1])
-                    _spread(subject, block, on_value, on_slope, k, d, target)
+                    _spread(
+                        form, subject, block, on_value, on_slope, k, pointer(cross, slot * cross.shape[1])
+                    )
 
 
 @kernel
@@ -334,12 +355,13 @@ def data_cross(
                 own = pointer(rows, start * form.n_row)
                 call(form.function, (SCORE + 2 * s, count, x, own, theta, x, out))
                 ready = True
+                for i in range(count * k * (1 + m)):
+                    out[i] = out[i] if np.isfinite(out[i]) else 0.0
             for u in range(m):
                 target = pointer(cross, slot * cross.shape[1] + form.series[s, 3 + u])
-                for i in range(count):
-                    mixed = out[i * k * (1 + m) + k + e * m + u]
-                    if np.isfinite(mixed):
-                        add_at_row(subject, start + i, target, form.d, alpha * mixed)
+                add_at_rows(
+                    form, subject, start, count, target, pointer(out, k + e * m + u), k * (1 + m), alpha
+                )
 
 
 @kernel
@@ -353,7 +375,7 @@ def penalty_in_theta(form: Form, subject: Subject, work: Work, joint: Floats) ->
                 continue
             result = splat(0.0)
             for block in range(len(subject.basis)):
-                for q in range(form.order):
+                for q in range(len(form.nodes)):
                     own = get(work.parameters, (block, q, e))
                     if other < 0:
                         result -= own * get(work.pull, (block, q, j))

@@ -1,12 +1,23 @@
 """Symmetric band matrices: `band[j, m]` is the entry in row j + m and column j.
 
-Rows are padded with zeros to a multiple of LANES, and matrices and vectors end in `width` spare
-rows, so no loop has an edge case. LAPACK's dpbtrf makes BLAS calls for each column, which dominate
+Rows are padded with zeros to a multiple of LANES, and matrices and vectors end in a row's
+length of spare rows, so no loop has an edge case. LAPACK's dpbtrf makes BLAS calls for each column, which dominate
 at the widths met here.
 """
 
-from pmprofile._numerics.lanes import LANES, get, head, put, splat
+from typing import Any
+
+from pmprofile._numerics.lanes import LANES, get, head, put, splat, total
 from pmprofile._numerics.native import Floats, kernel, pointer
+
+
+@kernel
+def dot(a: Any, b: Any, count: int) -> float:
+    """Of two pointers, which must be readable up to the next multiple of LANES."""
+    result = splat(0.0)
+    for n in range(0, count, LANES):
+        result += head(get(a, n) * get(b, n), count - n)
+    return total(result)
 
 
 @kernel
@@ -18,14 +29,20 @@ def factorise(band: Floats, size: int, width: int) -> bool:
         if not 0.0 < column[0] < 1e300:
             return False
         inverse = 1.0 / column[0]
-        for m in range(1, width):
-            factor = splat(column[m] * inverse)
-            target = pointer(column, m * stride)
-            for n in range(0, width - m, LANES):
-                below = head(get(column, m + n), width - m - n)
-                put(target, n, get(target, n) - factor * below)
-        for n in range(0, width, LANES):
-            put(column, n, get(column, n) * splat(inverse))
+        if stride == LANES:  # narrow bands are faster unrolled, on scalars
+            for m in range(1, LANES):
+                factor = column[m] * inverse
+                for n in range(1, LANES):
+                    if n >= m:
+                        column[m * LANES + n - m] -= factor * column[n]
+                column[m] = factor
+        else:
+            for m in range(1, width):
+                factors, target = splat(column[m] * inverse), pointer(column, m * stride)
+                for n in range(0, width - m, LANES):
+                    put(target, n, get(target, n) - factors * head(get(column, m + n), width - m - n))
+            for n in range(0, width, LANES):
+                put(column, n, get(column, n) * splat(inverse))
         column[0] = inverse
     return True
 
@@ -34,19 +51,26 @@ def factorise(band: Floats, size: int, width: int) -> bool:
 def substitute(factor: Floats, size: int, width: int, vector: Floats) -> None:
     """Overwrite `vector` with the solution of the factorised system."""
     stride = factor.shape[1]
-    for j in range(size, size + width):
+    for j in range(size, size + stride):
         vector[j] = 0.0
     for j in range(size):
         column, x = pointer(factor, j * stride), pointer(vector, j)
         value = x[0]
-        for m in range(1, width):
-            x[m] -= column[m] * value
+        if stride == LANES:
+            for m in range(1, LANES):
+                x[m] -= column[m] * value
+        else:
+            for m in range(1, width, LANES):
+                put(x, m, get(x, m) - head(get(column, m), width - m) * splat(value))
         x[0] = value * column[0]
     for j in range(size - 1, -1, -1):
         column, x = pointer(factor, j * stride), pointer(vector, j)
         value = x[0]
-        for m in range(width - 1, 0, -1):
-            value -= column[m] * x[m]
+        if stride == LANES:
+            for m in range(LANES - 1, 0, -1):
+                value -= column[m] * x[m]
+        else:
+            value -= dot(pointer(column, 1), pointer(x, 1), width - 1)
         x[0] = value
 
 

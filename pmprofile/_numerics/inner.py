@@ -90,7 +90,7 @@ class InnerProblem:
 
     def __init__(self, pointwise: Pointwise, parts: Sequence[Part]) -> None:
         self.pointwise, self.parts = pointwise, parts
-        self.structure = pointwise.structure
+        self.structure, self.order = pointwise.structure, parts[0].mesh.order
         self.ints, self.floats = pack(self.structure, parts)
         self.n_rows = int(self.ints[N_ROWS])
         #: Where each subject's coefficients start.
@@ -101,13 +101,12 @@ class InnerProblem:
 
     def basis(self, subjects: Ints, times: Floats) -> tuple[Ints, Floats]:
         """The coefficients that act at each time of each subject, and their basis values."""
-        order = self.parts[0].mesh.order
-        first, values = np.empty(times.size, np.int64), np.empty((times.size, order))
+        first, values = np.empty(times.size, np.int64), np.empty((times.size, self.order))
         for subject in np.unique(subjects):
             own = subjects == subject
             first[own], values[own] = self.parts[subject].mesh.basis(times[own])
             first[own] += self.offsets[subject]
-        return first[:, None] + np.arange(order), values
+        return first[:, None] + np.arange(self.order), values
 
     @cached_property
     def row_basis(self) -> tuple[Ints, Floats]:
@@ -142,7 +141,7 @@ class InnerProblem:
         report = np.empty((n_subjects, solver.N_REPORT))
         extras = np.zeros(n_slots * (coefs.size + n_subjects * (n_slots + 1)) * controls.extras)
         run(
-            solver.compiled_solve(), self.pointwise.function.address, self.ints, self.floats,
+            solver.compiled_solve(self.order), self.pointwise.function.address, self.ints, self.floats,
             self.guide(controls, reference, moving), theta, np.ascontiguousarray(rows),
             coefs, fitted, report, saved, extras, np.empty(self.ints[N_WORK]),
         )  # fmt: skip
@@ -152,13 +151,11 @@ class InnerProblem:
             joint = joint.reshape(n_subjects, n_slots + 1, n_slots)
         return Solution(theta, coefs, slopes, fitted, report, saved, joint)
 
-    def leverage(
-        self, solution: Solution, slope: Floats, curvature: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def leverage(self, solution: Solution, slope: Floats, curvature: Floats) -> tuple[Floats, Floats, Floats]:
         """The spread, echo and response of `leverage.leverage`, over each row's own states."""
         spread, echo, response = (np.zeros(a.shape) for a in (curvature, curvature, slope))
         run(
-            compiled_leverage(), self.ints, self.floats, solution.saved,
+            compiled_leverage(self.order), self.ints, self.floats, solution.saved,
             np.ascontiguousarray(slope), np.ascontiguousarray(curvature),
             spread, echo, response, np.empty(3 * self.ints[N_SAVED]),
         )  # fmt: skip

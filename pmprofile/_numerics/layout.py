@@ -42,7 +42,8 @@ class Form(NamedTuple):
 
     function: int
     d: int
-    order: int
+    #: Its length is the order. As part of the type, that is a constant, so loops over it unroll.
+    nodes: tuple[int, ...]
     width: int
     stride: int
     n_theta: int
@@ -157,7 +158,7 @@ def take(cursor: Any, shape: Any) -> Any:
 
 
 @kernel
-def read_form(function: int, ints: Any) -> Form:
+def read_form(function: int, nodes: tuple[int, ...], ints: Any) -> Form:
     at = pointer(ints, _HEADER + _SUBJECT * ints[N_SUBJECTS])
     active, at = take(at, (ints[14],))
     jacobian, at = take(at, (ints[15], 2))
@@ -167,7 +168,7 @@ def read_form(function: int, ints: Any) -> Form:
     blocks, at = take(at, (ints[19], 2))
     series, at = take(at, (ints[20], 3 + ints[11] + ints[12]))
     return Form(
-        function, ints[5], ints[6], ints[7], ints[8], ints[9], ints[10], ints[11], ints[12],
+        function, ints[5], nodes, ints[7], ints[8], ints[9], ints[10], ints[11], ints[12],
         active, jacobian, curvature, forcing, mixed, blocks, series,
     )  # fmt: skip
 

@@ -3,8 +3,7 @@
 from functools import cache
 from typing import Any
 
-
-from pmprofile._numerics.assembly import add_at_row, at_row
+from pmprofile._numerics.assembly import add_at_rows, at_rows
 from pmprofile._numerics.banded import entry, factorise, invert, multiply_out, substitute
 from pmprofile._numerics.layout import (
     N_ROWS,
@@ -16,14 +15,12 @@ from pmprofile._numerics.layout import (
     read_subject,
     take,
 )
-from pmprofile._numerics.native import Floats, export_kernel, fill, kernel, pointer, view
+from pmprofile._numerics.native import NODES, Floats, export_kernel, fill, kernel, pointer, view
 from pmprofile._numerics.ties import fold_vector, unfold
 
 
 @kernel
-def _visit(
-    form: Form, subject: Subject, alias: Floats, band: Floats, values: Floats, scale: float
-) -> None:
+def _visit(form: Form, subject: Subject, alias: Floats, band: Floats, values: Floats, scale: float) -> None:
     """With B the basis at each datum: add scale B' values B to `band`, or if scale is 0, set
     `values` to B band B'. `alias` is the unknown that each coefficient moves with, or -1."""
     for s in range(len(form.series)):
@@ -31,9 +28,9 @@ def _visit(
             for u in range(form.series[s, 0]):
                 for v in range(form.series[s, 0]):
                     result = 0.0
-                    for a in range(form.order):
+                    for a in range(len(form.nodes)):
                         i = int(alias[subject.row_first[row] + a * form.d + form.series[s, 3 + u]])
-                        for b in range(form.order):
+                        for b in range(len(form.nodes)):
                             j = int(alias[subject.row_first[row] + b * form.d + form.series[s, 3 + v]])
                             weight = subject.row_basis[row, a] * subject.row_basis[row, b]
                             if i < 0 or j < 0 or weight == 0.0:
@@ -46,7 +43,6 @@ def _visit(
                         values[row, u, v] = result
 
 
-@kernel
 def leverage(
     ints: Any, floats: Any, saved: Any, slope: Any, curvature: Any,
     spread: Any, echo: Any, response: Any, scratch: Any,
@@ -56,7 +52,7 @@ def leverage(
     spread = B inv(H) B', echo = B inv(H) G inv(H) B', and response = B inv(H) sum(B' slope).
     The echo is the derivative of the spread along G, taken by a finite difference.
     """
-    form = read_form(0, ints)
+    form = read_form(0, NODES, ints)
     m, width = form.n_used, form.width
     for index in range(ints[N_SUBJECTS]):
         subject = read_subject(ints, floats, index)
@@ -95,12 +91,12 @@ def leverage(
             for s in range(len(form.series)):
                 for u in range(form.series[s, 0]):
                     state = pointer(vector, form.series[s, 3 + u])
-                    for row in range(subject.bounds[s], subject.bounds[s + 1]):
-                        at = (subject.row + row) * m + u
-                        if solved:
-                            response[at] = at_row(subject, row, state, form.d)
-                        else:
-                            add_at_row(subject, row, state, form.d, slope[at])
+                    start, count = subject.bounds[s], subject.bounds[s + 1] - subject.bounds[s]
+                    at = (subject.row + start) * m + u
+                    if solved:
+                        at_rows(form, subject, start, count, state, pointer(response, at), m)
+                    else:
+                        add_at_rows(form, subject, start, count, state, pointer(slope, at), m, 1.0)
             if not solved:
                 fold_vector(subject.ties, pointer(vector, 0), pointer(vector, 0), False)
                 substitute(factor, size, width, vector)
@@ -108,5 +104,5 @@ def leverage(
 
 
 @cache
-def compiled_leverage() -> Any:
-    return export_kernel(leverage, 0, 8)
+def compiled_leverage(order: int) -> Any:
+    return export_kernel(leverage, order, 0, 8)

@@ -56,7 +56,7 @@ def _rhs(
     """f at a time just inside an interval, on which the inputs are linear."""
     left, right = subject.breaks[interval], subject.breaks[interval + 1]
     t = min(max(t, left + 1e-6 * (right - left)), right - 1e-6 * (right - left))
-    block, lane, last = interval // LANES, interval % LANES, form.order - 1
+    block, lane, last = interval // LANES, interval % LANES, len(form.nodes) - 1
     known = subject.columns
     fraction = (t - known[block, 0, 0, lane]) / (known[block, last, 0, lane] - known[block, 0, 0, lane])
     for j in range(len(columns)):

@@ -119,9 +119,7 @@ class Mesh:
         interval = np.clip(np.searchsorted(self.breaks, times) - 1, 0, len(self) - 1)
         offsets = times - self.breaks[0]
         at_break = (times == self.breaks[interval + 1]) & (self.roughness[interval + 1] < BEND)
-        values = self._local(
-            interval, np.where(at_break, np.nextafter(offsets, 0), offsets), derivative
-        )
+        values = self._local(interval, np.where(at_break, np.nextafter(offsets, 0), offsets), derivative)
         first = self.first[interval]
         if derivative == 0:
             first = np.where(times == self.breaks[0], 0, first)

@@ -12,7 +12,9 @@ from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
+from types import FunctionType
 from typing import Any
+from uuid import uuid4
 
 import llvmlite.binding
 import numba
@@ -23,7 +25,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
-from pytensor.link.numba.cache import NUMBA_CACHE_PATH, compile_numba_function_src
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, NUMBA_CACHE_PATH, compile_numba_function_src
 
 type Floats = NDArray[np.float64]
 type Flags = NDArray[np.bool_]
@@ -33,6 +35,8 @@ FLOATS = types.CPointer(types.float64)
 INTS = types.CPointer(types.int64)
 #: A model's pointwise code: (task, number of points, states, columns, theta, multipliers, output).
 POINTWISE = types.void(types.int64, types.int64, FLOATS, FLOATS, FLOATS, FLOATS, FLOATS)
+#: Stands for `Form.nodes` in a function until `export_kernel` fills it in.
+NODES: tuple[int, ...] = ()
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
 _log = logging.getLogger("pymc.pmprofile")
@@ -42,51 +46,68 @@ _compiled: dict[str, Any] = {}
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that allocates nothing and is only called from compiled code."""
-    return numba.njit(
-        function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
-    )
+    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `kernel` that is pasted into its callers, which spares its callees one more optimisation."""
+    return numba.njit(function, inline="always", **_OPTIONS)
 
 
 @cache
-def source_key() -> str:
-    """A hash of all numerical code, because numba's own cache key sees just one file."""
-    files = sorted(Path(__file__).parent.glob("*.py"))
-    return sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+def _source_key() -> str:
+    """A hash of all compiled code in this package, because numba's own key sees just one file."""
+    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))]
+    marks = (b"@kernel", b"@intrinsic", b"DOMAIN =")
+    return sha256(b"".join(text for text in sources if any(mark in text for mark in marks))).hexdigest()
 
 
-def export(
-    label: str, source: str, signature: Any, scope: dict[str, Any], *, key: str = "", news: str = ""
-) -> Any:
-    """Compile `source`, which defines `entry`, and register it with the linker as `.symbol`.
-
-    `key` must identify whatever `scope` holds from outside this package. `news` is logged if the
-    code is not in the disk cache.
-    """
-    digest = sha256(f"{source_key()}{source}{key}".encode()).hexdigest()[:32]
+def _export(label: str, key: str | None, define: Callable[[str], Any], signature: Any, news: str) -> Any:
+    digest = sha256(f"{_source_key()}{label}{uuid4() if key is None else key}".encode()).hexdigest()[:32]
     symbol = f"pmprofile_{label}_{digest}"
     with _lock:
         if symbol not in _compiled:
             if news and not any(NUMBA_CACHE_PATH.glob(f"*{symbol}*")):
                 _log.info(news)
-            function = compile_numba_function_src(
-                source.replace("def entry(", f"def {symbol}("),
-                symbol,
-                {"__name__": __name__, **scope},
-                cache_key=digest,
-            )
-            compiled = numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+            function = define(symbol)
+            CACHED_SRC_FUNCTIONS[function] = digest  # PyTensor's cache folder, under our key
+            compiled = numba.cfunc(signature, cache=key is not None, **_OPTIONS)(function)
             compiled.symbol = symbol
+            compiled.raw = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(signature.args))(compiled.address)
             llvmlite.binding.add_symbol(symbol, compiled.address)
             _compiled[symbol] = compiled
         return _compiled[symbol]
 
 
-def export_kernel(function: Any, n_integers: int, n_arrays: int, news: str = "") -> Any:
-    """Export a kernel whose arguments are integers, the layout's integers, then float arrays."""
-    names = ", ".join(f"a{i}" for i in range(n_integers + 1 + n_arrays))
+def export(
+    label: str, source: str, signature: Any, scope: dict[str, Any], *, key: str | None = "", news: str = ""
+) -> Any:
+    """Compile `source`, which defines `entry`, and register it with the linker as `.symbol`.
+
+    `key` must identify whatever `scope` holds from outside this package; with None nothing is kept
+    on disk. `news` is logged if the code is not in the disk cache.
+    """
+
+    def define(symbol: str) -> Any:
+        named = source.replace("def entry(", f"def {symbol}(")
+        return compile_numba_function_src(named, symbol, {"__name__": __name__, **scope})
+
+    return _export(label, None if key is None else source + key, define, signature, news)
+
+
+def export_kernel(function: Any, order: int, n_integers: int, n_arrays: int, news: str = "") -> Any:
+    """Export a function for splines of one order, which it reads as the length of `NODES`.
+
+    Its arguments are integers, the layout's integers, and then float arrays.
+    """
+
+    def define(symbol: str) -> Any:
+        own = FunctionType(function.__code__, function.__globals__ | {"NODES": tuple(range(order))})
+        own.__qualname__ = symbol
+        return own
+
     signature = types.void(*[types.int64] * n_integers, INTS, *[FLOATS] * n_arrays)
-    source = f"def entry({names}):\n    function({names})\n"
-    return export(function.__name__, source, signature, {"function": function}, news=news)
+    return _export(function.__name__, str(order), define, signature, news)
 
 
 def address_of(symbol: str) -> Any:
@@ -135,17 +156,29 @@ def pointer(typingctx: Any, base: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def at_address(typingctx: Any, address: Any, dtype: Any) -> Any:
+    """A pointer to items of a NumPy scalar type."""
+    kind = types.CPointer(dtype.instance_type)
+    return kind(types.int64, dtype), lambda context, builder, _, args: builder.inttoptr(
+        args[0], context.get_value_type(kind)
+    )
+
+
+@intrinsic
 def view(typingctx: Any, data: Any, shape: Any) -> Any:
     """The C-contiguous array that starts at a pointer."""
     kind = types.Array(data.dtype, len(shape), "C")
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sizes = cgutils.unpack_tuple(builder, args[1])
-        strides = [context.get_constant(types.int64, 8)]
+        strides = [
+            context.get_constant(types.int64, context.get_abi_sizeof(context.get_data_type(data.dtype)))
+        ]
+        item = strides[0]
         for size in sizes[:0:-1]:
             strides.insert(0, builder.mul(strides[0], size))
         array = context.make_array(kind)(context, builder)
-        populate_array(array, args[0], sizes, strides, strides[-1], None)
+        populate_array(array, args[0], sizes, strides[: len(sizes)], item, None)
         return array._getvalue()
 
     return kind(data, shape), codegen
@@ -167,6 +200,4 @@ def copy(target: Any, source: Any, count: int) -> None:
 
 def run(function: Any, *arguments: Any) -> None:
     """Call an exported function from Python, without the GIL. Arrays must be C-contiguous."""
-    if not hasattr(function, "raw"):
-        function.raw = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(arguments))(function.address)
     function.raw(*[a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments])

@@ -11,7 +11,7 @@ from pmprofile._numerics.assembly import (
     evaluate_penalty,
     penalty_hessian,
 )
-from pmprofile._numerics.banded import factorise, substitute
+from pmprofile._numerics.banded import dot, factorise, substitute
 from pmprofile._numerics.layout import Form, Subject
 from pmprofile._numerics.native import Floats, copy, kernel, pointer
 from pmprofile._numerics.ties import fold_hessian, fold_vector, impose, unfold
@@ -60,6 +60,7 @@ def minimise(
     """
     size, ties = subject.size, subject.ties
     c, step, base = pointer(work.c, 0), pointer(work.step, 0), pointer(work.base, 0)
+    gradient = pointer(work.gradient, 0)
     impose(ties, theta, c)
     value = decrease = last = np.inf
     length, damping, impossible = 1.0, 0.0, 0
@@ -107,13 +108,11 @@ def minimise(
             else:
                 damping = max(100 * damping, 1e-14)
         for i in range(size):
-            step[i] = -work.gradient[i]
+            step[i] = -gradient[i]
         fold_vector(ties, step, step, False)
         substitute(factor, size, form.width, work.step)
         unfold(ties, step, -1)
-        decrease = 0.0
-        for i in range(size):
-            decrease -= work.gradient[i] * step[i]
+        decrease = -dot(gradient, step, size)
         if not np.isfinite(decrease):
             return NOT_FINITE, penalty, loss, iteration
         relative = _relative_size(form, subject, work)

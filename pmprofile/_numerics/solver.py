@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from pmprofile._numerics import assembly
-from pmprofile._numerics.assembly import Work, add_at_row, at_row
-from pmprofile._numerics.banded import substitute
+from pmprofile._numerics.assembly import Work, add_at_rows, at_rows
+from pmprofile._numerics.banded import dot, substitute
 from pmprofile._numerics.lanes import LANES, get, splat, total
 from pmprofile._numerics.layout import (
     N_ROWS,
@@ -29,7 +29,18 @@ from pmprofile._numerics.layout import (
     take,
 )
 from pmprofile._numerics.march import march
-from pmprofile._numerics.native import Floats, call, copy, export_kernel, fill, kernel, pointer, view
+from pmprofile._numerics.native import (
+    NODES,
+    Floats,
+    call,
+    copy,
+    export_kernel,
+    fill,
+    inlined,
+    kernel,
+    pointer,
+    view,
+)
 from pmprofile._numerics.newton import BLOW_UP, OUTSIDE_DOMAIN, SOLVED, minimise
 from pmprofile._numerics.structure import DOMAIN
 from pmprofile._numerics.ties import fold_cross, fold_vector, impose, unfold
@@ -46,7 +57,7 @@ _GUIDE, _MARCH, _FLAT, _BEST, _DONE = range(5)
 @kernel
 def _outside_domain(form: Form, subject: Subject, work: Work, theta: Any) -> bool:
     """Whether the spline is further outside the domain of f than a dip below zero explains."""
-    d, points = form.d, len(subject.basis) * form.order
+    d, points = form.d, len(subject.basis) * len(form.nodes)
     x, flags = view(pointer(work.x, 0), (points, d, LANES)), pointer(work.pull, 0)
     for shift in (0.02, -0.04, 0.0):
         call(form.function, (DOMAIN, points * LANES, x, subject.columns, theta, x, flags))
@@ -66,7 +77,7 @@ def _outside_domain(form: Form, subject: Subject, work: Work, theta: Any) -> boo
     return True
 
 
-@kernel
+@inlined
 def _search(
     form: Form, subject: Subject, work: Work, theta: Any, rows: Any, factor: Floats,
     guide: Any, trusted: float, report: Any,
@@ -119,7 +130,7 @@ def _search(
         report[STATUS] = BLOW_UP
 
 
-@kernel
+@inlined
 def _differentiate(
     form: Form, subject: Subject, work: Work, theta: Any, rows: Any, guide: Any,
     factor: Floats, cross: Floats, joint: Floats,
@@ -136,13 +147,12 @@ def _differentiate(
     fold_cross(ties, work.tied, subject.size, form.width, cross, joint)
 
 
-@kernel
 def solve(
     function: int, ints: Any, floats: Any, guide: Any, thetas: Any, all_rows: Any,
     coefs: Any, fitted: Any, reports: Any, saved: Any, extras: Any, scratch: Any,
 ) -> None:  # fmt: skip
     """Solve for every subject. `inner.InnerProblem.solve` describes the arrays."""
-    form = read_form(function, ints)
+    form = read_form(function, NODES, ints)
     d, n_slots, n_unknowns = form.d, form.active.size, ints[N_UNKNOWNS]
     trusted, cursor = take(pointer(guide, N_CONTROLS + form.n_theta), (ints[N_SUBJECTS],))
     known_theta, cursor = take(cursor, (ints[N_SUBJECTS], form.n_theta))
@@ -178,8 +188,7 @@ def solve(
             report[STATUS] = OUTSIDE_DOMAIN
         for k in range(d):
             out = pointer(fitted, k * ints[N_ROWS] + subject.row)
-            for row in range(subject.row_first.size):
-                out[row] = at_row(subject, row, pointer(c, k), d)
+            at_rows(form, subject, 0, subject.row_first.size, pointer(c, k), out, 1)
 
         if guide[EXTRAS] and guide[DYNAMICS] and report[STATUS] in (SOLVED, OUTSIDE_DOMAIN):
             step = pointer(work.step, 0)
@@ -190,18 +199,16 @@ def solve(
                 if not guide[EXACT]:
                     joint = pointer(extras, n_slots * (n_unknowns + index * (n_slots + 1) + slot))
                     for other in range(n_slots):
-                        for i in range(size):
-                            joint[other] += cross[other, i] * step[i]
+                        joint[other] += dot(pointer(cross, other * cross.shape[1]), step, size)
                 unfold(subject.ties, step, slot)
                 copy(pointer(extras, slot * n_unknowns + subject.start), step, size)
 
 
-@kernel
 def pull_back(
     ints: Any, floats: Any, saved: Any, on_coefs: Any, on_fitted: Any, on_theta: Any, scratch: Any
 ) -> None:
     """Add to `on_theta` the gradient that reaches it through the coefficients and fitted values."""
-    form = read_form(0, ints)
+    form = read_form(0, NODES, ints)
     d, n_slots = form.d, form.active.size
     for index in range(ints[N_SUBJECTS]):
         subject = read_subject(ints, floats, index)
@@ -211,25 +218,21 @@ def pull_back(
         copy(adjoint, pointer(on_coefs, subject.start), subject.size)
         for k in range(d):
             given = pointer(on_fitted, k * ints[N_ROWS] + subject.row)
-            for row in range(subject.row_first.size):
-                if given[row]:
-                    add_at_row(subject, row, pointer(adjoint, k), d, given[row])
+            add_at_rows(form, subject, 0, subject.row_first.size, pointer(adjoint, k), given, 1, 1.0)
         fill(by_slot, n_slots, 0.0)
         fold_vector(subject.ties, adjoint, by_slot, True)
         substitute(factor, subject.size, form.width, vector)
         for slot in range(n_slots):
-            row, value = pointer(cross, slot * cross.shape[1]), by_slot[slot]
-            for i in range(subject.size):
-                value -= row[i] * adjoint[i]
-            on_theta[index * form.n_theta + form.active[slot]] += value
+            change = dot(pointer(cross, slot * cross.shape[1]), adjoint, subject.size)
+            on_theta[index * form.n_theta + form.active[slot]] += by_slot[slot] - change
 
 
 @cache
-def compiled_solve() -> Any:
+def compiled_solve(order: int) -> Any:
     news = "Compiling the spline solver. This takes up to a minute, once: it is kept on disk."
-    return export_kernel(solve, 1, 10, news)
+    return export_kernel(solve, order, 1, 10, news)
 
 
 @cache
-def compiled_pull_back() -> Any:
-    return export_kernel(pull_back, 0, 6)
+def compiled_pull_back(order: int) -> Any:
+    return export_kernel(pull_back, order, 0, 6)

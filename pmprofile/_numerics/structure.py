@@ -101,9 +101,7 @@ class Pointwise:
         width = count + len(self.structure.mixed)
         return self._at_points(PARAMETERS, width, x, columns, theta)[:, :count]
 
-    def _at_rows(
-        self, task: int, width: int, x: Floats, rows: Floats, theta: Floats, bounds: Ints
-    ) -> Floats:
+    def _at_rows(self, task: int, width: int, x: Floats, rows: Floats, theta: Floats, bounds: Ints) -> Floats:
         x, rows, theta = (np.ascontiguousarray(a, dtype=np.float64) for a in (x, rows, theta))
         out = np.empty((len(x), width))
         for subject, (a, b) in enumerate(zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True)):

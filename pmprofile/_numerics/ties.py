@@ -53,9 +53,7 @@ def fold_hessian(ties: Ints, band: Floats, size: int, width: int, tied: Floats) 
 
 
 @kernel
-def fold_cross(
-    ties: Ints, tied: Floats, size: int, width: int, cross: Floats, joint: Floats
-) -> None:
+def fold_cross(ties: Ints, tied: Floats, size: int, width: int, cross: Floats, joint: Floats) -> None:
     """Fold d2F/dtheta dc, and d2F/dtheta2 unless `joint` is empty."""
     for n in range(len(ties) - 1, -1, -1):
         i, left, slot = ties[n, 0], ties[n, 1], ties[n, 3]

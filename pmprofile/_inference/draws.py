@@ -1,0 +1,168 @@
+"""Solving again at a posterior's draws: the accuracy check, and the held-out log-likelihood."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy.special import logsumexp
+
+from pmprofile._inference.coordinates import Arguments, Coordinates
+from pmprofile._inference.leaveout import leave_out
+from pmprofile._inference.stage import Stage
+from pmprofile._numerics.native import Floats, Ints
+from pmprofile._warnings import warn
+
+
+def each_draw(coordinates: Coordinates, tree: Any, chosen: Ints | None = None) -> Iterator[list[Arguments]]:
+    """The ODEs' arguments at the draws, counted chain after chain."""
+    names = [variable.name for variable in coordinates.model.free_RVs]
+    if not isinstance(tree, xr.DataTree) or "posterior" not in tree.children:
+        raise TypeError("Expected the DataTree from `pm.sample` or `pmp.sample`.")
+    if missing := [name for name in names if name not in tree["posterior"]]:
+        raise ValueError(f"The posterior lacks {missing}. Sample this model, without `var_names`.")
+    arrays = [tree["posterior"][name].transpose("chain", "draw", ...).to_numpy() for name in names]
+    arrays, data = [array.reshape(-1, *array.shape[2:]) for array in arrays], coordinates.data()
+    for index in range(len(arrays[0])) if chosen is None else chosen:
+        yield coordinates.arguments_at([array[index] for array in arrays], data)
+
+
+def spread_out(tree: Any, count: int) -> Ints:
+    total = tree["posterior"].sizes["chain"] * tree["posterior"].sizes["draw"]
+    return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(np.int64))
+
+
+def _loglik(stages: Sequence[Stage], arguments: Sequence[Arguments]) -> float:
+    total = 0.0
+    for stage, own in zip(stages, arguments, strict=True):
+        solution = stage.solve_anywhere(own.theta, own.rows)
+        total -= (
+            np.inf if solution.status else stage.problem.losses(solution.fitted, own.rows, own.theta)[0].sum()
+        )
+    return total
+
+
+def _stricter(stage: Stage) -> Stage:
+    """Twice the knots, and the limit in lambda if there is one."""
+    finer = stage.halved() if 2 * stage.setting.n_intervals <= stage.problem.options.max_intervals else stage
+    return finer.with_setting(lam=1e3 * stage.setting.lam if stage.problem.roles.free.any() else np.inf)
+
+
+def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int) -> tuple[xr.Dataset, str]:
+    """The `profiling` group, and a warning's text if the posterior would change."""
+    stages = [Stage.of(problem, problem.setting) for problem in coordinates.problems]
+    stricter, chosen = [_stricter(stage) for stage in stages], spread_out(tree, count)
+    with np.errstate(all="ignore"):
+        gap = np.array(
+            [_loglik(stricter, own) - _loglik(stages, own) for own in each_draw(coordinates, tree, chosen)]
+        )
+    valid = gap[np.isfinite(gap)]
+    spread, k = float(valid.std()) if valid.size > 1 else np.inf, np.inf
+    if spread < 1e-8:
+        k = 0.0
+    elif valid.size >= 25:
+        k = float(array_stats.psislw(-valid)[1])
+    group = xr.Dataset(
+        {"gap": ("sample", gap), "gap_sd": spread, "pareto_k": k},
+        {"sample": chosen},
+        {
+            "lam": max(stage.setting.lam for stage in stages),
+            "intervals": sum(s.setting.n_intervals for s in stages),
+        },
+    )
+    # Reweighting by exp(gap) moves no mean by more than about sd(gap) posterior sds.
+    if spread < 0.2 and valid.size >= 0.99 * gap.size and not (k > 0.7 and np.ptp(valid) > 2):
+        return group, ""
+    failed = f", and the solve fails at {gap.size - valid.size} of {gap.size} draws" * (valid.size < gap.size)
+    return group, (
+        f"The posterior would change with a larger λ and a finer mesh: the log-likelihood moves with sd "
+        f"{spread:.2g} over the draws (Pareto k {k:.2f}){failed}. Raise `lam` or `knots`, or let `pmp.sample` choose them."
+    )
+
+
+def check(idata: xr.DataTree, *, model: Any = None, draws: int = 200) -> xr.Dataset:
+    """Check a posterior from plain `pm.sample` against a larger lambda and a finer mesh.
+
+    Call it before the model is fitted again, since it compares with the model's present settings.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        It gains the result as its group ``profiling``.
+    model : pymc.Model, optional
+    draws : int
+        How many of the draws to solve at.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``gap``, the change of the log-likelihood at each draw; its standard deviation ``gap_sd``;
+        and the ``pareto_k`` of the weights exp(gap).
+
+    Warns
+    -----
+    ProfilingWarning
+        If the posterior would change.
+    """
+    if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
+        raise TypeError("`check` needs the DataTree from `pm.sample`.")
+    group, problem = accuracy(Coordinates.of(model), idata, draws)
+    idata["profiling"] = xr.DataTree(group)
+    if problem:
+        warn(problem)
+    return group
+
+
+def held_out(coordinates: Coordinates, tree: xr.DataTree) -> xr.Dataset:
+    """A `log_likelihood` group on which ArviZ's plain LOO gives the honest elpd.
+
+    Leaving datum i out changes its own term, to p(y_i | x-hat without i), and through the spline
+    every other term. The importance ratios take both in. ArviZ uses one array as both the ratios
+    and the predictions, so the array stored is minus the log ratio, shifted for each datum to make
+    the estimate come out right. As lambda grows it tends to the ordinary log-likelihood.
+    """
+    stages = [Stage.of(problem, problem.setting) for problem in coordinates.problems]
+    orders = [np.concatenate([series.positions for series in stage.problem.series]) for stage in stages]
+    sizes = tree["posterior"].sizes
+    ratios, predictions = np.empty((2, sizes["chain"] * sizes["draw"], sum(map(len, orders))))
+    for index, arguments in enumerate(each_draw(coordinates, tree)):
+        parts = [
+            _one_draw(stage, own)[:, order]
+            for stage, own, order in zip(stages, arguments, orders, strict=True)
+        ]
+        ratios[index], predictions[index] = np.hstack(parts)
+    every = [series for stage in stages for series in stage.problem.series]
+    name = every[0].name if len(every) == 1 else "observations"
+    dim = f"{name}_row" if len(every) == 1 else "observation"
+    coords = {"chain": tree["posterior"]["chain"].to_numpy(), "draw": tree["posterior"]["draw"].to_numpy()}
+    coords[dim] = every[0].labels if len(every) == 1 else np.arange(ratios.shape[1])
+    values = xr.DataArray(-ratios.reshape(sizes["chain"], sizes["draw"], -1), coords, ("chain", "draw", dim))
+    weights = np.stack([_smoothed(column) for column in ratios.T], axis=1)
+    values += logsumexp(weights + predictions, axis=0) - logsumexp(weights - ratios, axis=0)
+    if len(every) > 1:
+        values.coords["series"] = (
+            dim,
+            np.concatenate([[series.name] * series.rows.size for series in every]),
+        )
+    return xr.Dataset({name: values}, attrs={"pmprofile": "corrected for the inner fit; for LOO only"})
+
+
+def _smoothed(ratios: Floats) -> Floats:
+    """Pareto-smoothed log weights, up to a constant."""
+    if np.ptp(ratios) < 1e-8 or ratios.size < 25:
+        return ratios
+    return np.asarray(array_stats.psislw(-ratios)[0])
+
+
+def _one_draw(stage: Stage, own: Arguments) -> Floats:
+    """By row: the log importance ratio, and the log density of the datum had it been left out."""
+    problem, solution = stage.problem, stage.solve_anywhere(own.theta, own.rows)
+    if solution.status:
+        raise RuntimeError("The spline fit fails at a posterior draw. Was the model changed after sampling?")
+    with np.errstate(all="ignore"):
+        left = leave_out(stage, solution, own.theta, own.rows)
+        seen, unseen = (
+            problem.losses(fitted, own.rows, own.theta)[0] for fitted in (solution.fitted, left.fitted)
+        )
+    return np.array([seen - left.others, -np.nan_to_num(unseen, nan=np.inf, posinf=np.inf)])

@@ -1,0 +1,209 @@
+"""`sample`: NUTS from the fit, and the checks afterwards."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import arviz_stats
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+
+from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
+from pmprofile._inference.climb import correlation, model_hessian
+from pmprofile._inference.conclusion import publish
+from pmprofile._inference.coordinates import POSTERIOR, UNCONSTRAINED, Coordinates
+from pmprofile._inference.draws import accuracy, held_out
+from pmprofile._inference.fitting import finish, read_caps, restored_on_error
+from pmprofile._inference.ladder import Ladder
+from pmprofile._inference.nuts import WHITENED_OPTIONS, run_whitened
+from pmprofile._inference.objective import Objective
+from pmprofile._inference.progress import progress
+from pmprofile._inference.result import Fit
+from pmprofile._inference.search import search
+from pmprofile._model.options import read_lam
+from pmprofile._numerics.native import Floats
+from pmprofile._warnings import ProfilingWarning, warn
+
+_CHECKED_DRAWS = 200
+
+
+def _recentre(ladder: Ladder) -> None:
+    """Move to the mode of the density that NUTS sees, which unlike the fit is never on a bound."""
+    coordinates = ladder.objective.coordinates
+    ladder.objective = replace(ladder.objective, target=UNCONSTRAINED)
+    ladder.held = ~coordinates.reaching & coordinates.transformed
+    # The scale of a random effect may have no mode, and what has run to an edge is slow to return.
+    strayed = ladder.held | (np.abs(ladder.point.z - ladder.origin) > 15) & coordinates.transformed
+    back = ladder.objective(np.where(strayed, ladder.origin, ladder.point.z), ladder.point.stages)
+    here = ladder.evaluate(ladder.point.stages)
+    ladder.point = (
+        back if back.value < here.value or ((strayed == ladder.held).all() and back.finite) else here
+    )
+    ladder.move(ladder.point.stages, 0.05, 100)
+    if ladder.strength >= 10:
+        ladder.refine()
+    if not ladder.point.finite:
+        raise ValueError(
+            f"Sampling cannot start: {ladder.point.cause}. Check the priors and the model, or fit with other `initvals`."
+        )
+
+
+def _whitening(ladder: Ladder) -> Floats:
+    """A square root of the covariance, or only its diagonal.
+
+    With random effects the curvature at the mode says little of the correlations elsewhere.
+    """
+    coordinates = ladder.objective.coordinates
+    matrix, scale = correlation(model_hessian(ladder.point, ladder.origin))
+    if coordinates.reaching.all() and all(problem.count == 1 for problem in coordinates.problems):
+        values, vectors = np.linalg.eigh(matrix)
+        factor = scale[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))) @ vectors.T
+        if (np.linalg.norm(factor, axis=1)[coordinates.transformed] < 3).all():
+            return factor
+    return np.where(coordinates.transformed, np.minimum(scale, 1), scale)
+
+
+def diagnostics(tree: xr.DataTree, model: Any) -> dict[str, float]:
+    """The worst R-hat and bulk ESS over the free variables, and the number of divergences."""
+    names, stats = [v.name for v in model.free_RVs], tree.children.get("sample_stats", {})
+    posterior = tree["posterior"].to_dataset()[names]
+    with np.errstate(all="ignore"):
+        r_hat = arviz_stats.rhat(posterior) if posterior.sizes["chain"] > 1 else {"": xr.DataArray(np.nan)}
+        ess = arviz_stats.ess(posterior)
+    return {
+        "r_hat": max(float(value.max()) for value in r_hat.values()),
+        "ess_bulk": min(float(value.min()) for value in ess.values()),
+        "divergences": int(stats["diverging"].sum()) if "diverging" in stats else 0,
+    }
+
+
+def _sampler_doubts(tree: xr.DataTree, model: Any, quiet: bool) -> list[str]:
+    """PyMC's checks go to its log, as usual; what makes a posterior unusable is also returned."""
+    found = diagnostics(tree, model)
+    fine = found["r_hat"] <= 1.01 and found["ess_bulk"] >= 100 * tree["posterior"].sizes["chain"]
+    if not quiet and not (fine and not found["divergences"]):
+        log_warnings(run_convergence_checks(tree, model))
+    doubts = []
+    if found["divergences"]:
+        doubts.append(
+            f"There were {found['divergences']} divergences, so the posterior may be biased. Raise "
+            "`target_accept`, tighten the priors, or write random effects in non-centred form."
+        )
+    if found["r_hat"] > 1.05 or not found["ess_bulk"] >= 100:
+        doubts.append(
+            f"The chains have not converged: R-hat is up to {found['r_hat']:.2f} and the effective sample size as low as "
+            f"{found['ess_bulk']:.0f}. Use more `draws` and `tune`, and check that the data or priors determine each variable."
+        )
+    return doubts
+
+
+def sample_from(
+    ladder: Ladder, options: Mapping[str, Any], *, loo: bool = False
+) -> tuple[xr.DataTree, list[str]]:
+    """The posterior at the ladder's lambda, and its doubts, the last being that of `accuracy`."""
+    coordinates = ladder.objective.coordinates
+    model, options = coordinates.model, dict(options)
+    _recentre(ladder)
+    settings = publish(ladder.point)
+    wanted, quiet = options.pop("var_names", None), bool(options.get("quiet"))
+    checked = options.pop("compute_convergence_checks", True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "At this small lambda", ProfilingWarning)
+        if options.keys() <= WHITENED_OPTIONS:
+            factor = _whitening(ladder)
+            tree = run_whitened(
+                coordinates, ladder.point.z, factor, options, 250 if factor.ndim == 2 else 500
+            )
+        else:
+            point = coordinates.point(ladder.point.z, solved=False)
+            start = {variable.name: point[variable.name] for variable in model.free_RVs}
+            tree = _run_pymc(model, start, options)
+    doubts = _sampler_doubts(tree, model, quiet) if checked else []
+    group, inaccurate = accuracy(coordinates, tree, _CHECKED_DRAWS)
+    tree["profiling"] = xr.DataTree(group)
+    if loo or any(setting.notice == IN_SAMPLE for setting in settings):
+        tree["log_likelihood"] = xr.DataTree(held_out(coordinates, tree))
+    if wanted is not None:
+        tree["posterior"] = xr.DataTree(tree["posterior"].to_dataset()[list(wanted)])
+    return tree, [*doubts, inaccurate]
+
+
+def _run_pymc(model: Any, start: Mapping[str, Any], options: dict[str, Any]) -> xr.DataTree:
+    """`pm.sample` from the mode, without the jitter of U(-1, 1) that could leave its basin."""
+    own_sampler = options.get("nuts_sampler") == "pymc" or {"init", "trace", "callback"} & options.keys()
+    if own_sampler and "step" not in options:
+        options.setdefault("init", "adapt_diag")
+    elif "step" not in options and options.get("backend", "numba") == "numba":
+        options["compile_kwargs"] = {"jitter_rvs": set(), **options.get("compile_kwargs", {})}
+    # Just off the mode, because nutpie refuses a start at which a gradient is exactly zero.
+    given = options.pop("initvals", None)
+    nudged = {
+        name: value * (1 - 1e-9) + 1e-300 if np.ndim(value) == 0 else value for name, value in start.items()
+    }
+    initvals = nudged | (given or {}) if given is None or isinstance(given, Mapping) else given
+    return pm.sample(model=model, initvals=initvals, compute_convergence_checks=False, **options)
+
+
+def sample(
+    fit: Fit | None = None, *, model: Any = None, lam: float | None = None, **kwargs: Any
+) -> xr.DataTree:
+    """Sample the posterior, starting from a fit, and check the result.
+
+    Parameters
+    ----------
+    fit : Fit, optional
+        By default the model is first fitted with its priors, and `initvals` are that fit's guesses.
+    model : pymc.Model, optional
+        By default the fit's model, or the current one.
+    lam : float, optional
+        By default the fit's. It stays in the model, for predictive sampling.
+    **kwargs
+        For `pm.sample`. The defaults are 4 chains and a short warm-up, as the fit's covariance
+        serves as the first mass matrix.
+
+    Returns
+    -------
+    xarray.DataTree
+        Its group ``profiling`` holds the result of `check`. If lambda is so small that the data bend
+        the spline, it also has a ``log_likelihood`` that is corrected for `az.loo`.
+
+    Warns
+    -----
+    ProfilingWarning
+        Of a fit or chains that did not converge, of divergences, and if a larger lambda or a finer
+        mesh would change the posterior.
+    """
+    if fit is not None and not isinstance(fit, Fit):
+        raise TypeError(
+            f"The first argument is a `Fit`, not {fit!r}. Give the others as keywords, as in `draws=1000`."
+        )
+    if kwargs.get("nuts_sampler") in ("numpyro", "blackjax") or kwargs.get("backend") == "jax":
+        raise NotImplementedError(NO_JAX)
+    if kwargs.get("nuts_sampler") == "nutpie":
+        del kwargs["nuts_sampler"]
+    coordinates = Coordinates.of(model) if fit is None else fit._coordinates(model)
+    with restored_on_error(coordinates):
+        if fit is None:
+            guess, given = coordinates.start(kwargs.pop("initvals", None))
+            objective = Objective(coordinates, coordinates.data(), POSTERIOR)
+            with progress(bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")) as report:
+                ladder, smooths = search(objective, guess, given, read_caps(coordinates, lam), None, report)
+                faults = finish(ladder, smooths)[0]
+            ladder.report = lambda text: None
+        else:
+            ladder = fit._ladder(coordinates.model, fresh_data=True)
+            faults = (
+                []
+                if fit.converged
+                else [f"The fit that sampling starts from did not converge. {fit.notes[0]}"]
+            )
+            faults = [fault for fault in faults if "has no mode" not in fault]
+            if lam is not None:
+                ladder.walk(read_lam(lam))
+        tree, doubts = sample_from(ladder, kwargs)
+    for message in filter(None, [*faults, *doubts]):
+        warn(message)
+    return tree
