@@ -1,12 +1,52 @@
+"""Estimate the parameters of ordinary differential equations in PyMC by generalized profiling."""
+
+from importlib.metadata import version as _version
+
+from pmprofile._inference.bands import bands
+from pmprofile._inference.comparison import Comparison, compare
+from pmprofile._inference.draws import check
+from pmprofile._inference.fitting import fit
+from pmprofile._inference.profiles import Profiles, profile
+from pmprofile._inference.resampling import Bootstrap, bootstrap
+from pmprofile._inference.result import Fit
+from pmprofile._inference.sampling import sample
+from pmprofile._inference.storage import load, save
 from pmprofile._model.forcing import Event, Input
 from pmprofile._model.observations import Loss, Observed
 from pmprofile._model.ode import ProfiledODE, profiled_likelihood
+from pmprofile._reports.datasets import example_data
+from pmprofile._reports.parameter_plots import plot_asymptotic, plot_comparison, plot_profile
+from pmprofile._reports.state_plots import plot_deviation, plot_residuals, plot_trajectory
 from pmprofile._warnings import ProfilingWarning
-from pmprofile._inference.fitting import fit
-from pmprofile._inference.result import Fit
-from pmprofile._inference.sampling import sample
-from pmprofile._inference.draws import check
-from pmprofile._inference.comparison import Comparison, compare
-from pmprofile._inference.profiles import Profiles, profile
-from pmprofile._inference.resampling import Bootstrap, bootstrap
-from pmprofile._inference.bands import bands
+
+__version__ = _version("pmprofile")
+
+__all__ = [
+    "Bootstrap",
+    "Comparison",
+    "Event",
+    "Fit",
+    "Input",
+    "Loss",
+    "Observed",
+    "ProfiledODE",
+    "Profiles",
+    "ProfilingWarning",
+    "bands",
+    "bootstrap",
+    "check",
+    "compare",
+    "example_data",
+    "fit",
+    "load",
+    "plot_asymptotic",
+    "plot_comparison",
+    "plot_deviation",
+    "plot_profile",
+    "plot_residuals",
+    "plot_trajectory",
+    "profile",
+    "profiled_likelihood",
+    "sample",
+    "save",
+]

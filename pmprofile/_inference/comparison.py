@@ -15,14 +15,17 @@ from pmprofile._inference.conclusion import conclude
 from pmprofile._inference.estimates import normal_quantile
 from pmprofile._inference.jobs import Failure, run_jobs
 from pmprofile._inference.ladder import overlap
+from pmprofile._inference.leaveout import leave_out
+from pmprofile._inference.objective import Point
 from pmprofile._inference.result import Fit
 from pmprofile._inference.sampling import diagnostics, sample_from
 from pmprofile._model.options import read_lam
+from pmprofile._numerics.native import Floats
 from pmprofile._warnings import warn
 
 _COLUMNS = [
     "loglik", "deviation", "r_hat", "ess_bulk", "divergences", "elpd", "elpd_se", "elpd_diff",
-    "elpd_diff_se", "pareto_k", "note",
+    "elpd_diff_se", "pareto_k", "holdout_diff", "holdout_diff_se", "note",
 ]  # fmt: skip
 
 
@@ -36,7 +39,7 @@ class Comparison:
         By lambda: the log-likelihood; the largest ``deviation`` from the ODE's solution, as a share
         of a state's size; the worst R-hat and ESS; divergences; the leave-one-out ``elpd``, its
         difference from that at the largest lambda, their standard errors and the worst Pareto k;
-        and a ``note`` of what went wrong.
+        the same difference in a ``holdout`` score that keeps the fit's noise; and a ``note`` of what went wrong.
     parameters : pandas.DataFrame
         By lambda and parameter: ``estimate``, ``se`` and Wald ``lower`` and ``upper``; the
         posterior's ``mean``, ``sd``, ``post_lower`` and ``post_upper``; and the intervals' ``overlap``.
@@ -76,7 +79,7 @@ class _Entry:
     row: dict[str, Any]
     parameters: pd.DataFrame
     tree: xr.DataTree
-    pointwise: Any
+    pointwise: dict[str, Floats]  # the terms of the elpd and the holdout score
 
 
 def _side_by_side(fit: Fit, tree: xr.DataTree, ci_prob: float) -> pd.DataFrame:
@@ -91,6 +94,21 @@ def _side_by_side(fit: Fit, tree: xr.DataTree, ci_prob: float) -> pd.DataFrame:
     return table
 
 
+def _holdout(fit: Fit, point: Point) -> Floats:
+    """Each datum's log density at the spline that has not seen it, with the noise of the given fit.
+
+    At a small lambda the noise is estimated too small, which the elpd punishes even where the spline
+    predicts better. This score is free of that, so it is the more sensitive to a misfit.
+    """
+    terms = []
+    for stage, own, solution in zip(point.stages, point.arguments, point.solutions, strict=True):
+        problem, curve = stage.problem, fit._curves[stage.problem.name]
+        theta = np.where(problem.roles.dispersion, curve.theta, own.theta)
+        fitted = leave_out(stage, solution, own.theta, own.rows).fitted
+        terms.append(-problem.losses(fitted, problem.held_rows(own.rows, curve.setting.rows), theta)[0])
+    return np.nan_to_num(np.concatenate(terms), nan=-np.inf, neginf=-np.inf)
+
+
 def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
     lam, ci_prob, options = job
     ladder = fit._ladder(fresh_data=True)
@@ -98,6 +116,7 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
     if not ladder.point.finite:
         raise RuntimeError(ladder.point.cause)
     own = conclude(ladder, [], [])
+    holdout = _holdout(fit, ladder.point)
     sizes = np.concatenate(
         [np.abs(curve.setting.reference.coefs).max(axis=0) for curve in own._curves.values()]
     )
@@ -119,7 +138,9 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
         "pareto_k": float(loo.pareto_k.max()),
         "note": " ".join(notes),
     }
-    return _Entry(row, _side_by_side(own, tree, ci_prob), tree, loo.elpd_i.to_numpy())
+    return _Entry(
+        row, _side_by_side(own, tree, ci_prob), tree, {"elpd": loo.elpd_i.to_numpy(), "holdout": holdout}
+    )
 
 
 def _alike(one: _Entry, other: _Entry) -> bool:
@@ -135,11 +156,11 @@ def _alike(one: _Entry, other: _Entry) -> bool:
     )
 
 
-def _judge(entries: dict[float, _Entry], table: pd.DataFrame) -> tuple[float, str, str]:
-    """The lambda from which answers are stable, a sentence on it, and one on misfit if there is any."""
+def _judge(entries: dict[float, _Entry], table: pd.DataFrame) -> tuple[float, str]:
+    """The lambda from which answers are stable, and the verdict."""
     lams = sorted(entries)
     if len(lams) < 2:
-        return np.nan, "Stability cannot be judged from fewer than two values of λ.", ""
+        return np.nan, "Stability cannot be judged from fewer than two values of λ."
     stable = len(lams) - 1
     while stable and _alike(entries[lams[stable - 1]], entries[lams[-1]]):
         stable -= 1
@@ -150,19 +171,15 @@ def _judge(entries: dict[float, _Entry], table: pd.DataFrame) -> tuple[float, st
         )
     else:
         start, sentence = lams[stable], f"The answers are stable from λ = {lams[stable]:g}."
-    rows = table.loc[lams]
-    better = rows[(rows["elpd_diff"] > 4) & (rows["elpd_diff"] > 2 * rows["elpd_diff_se"])]
-    if better.empty:
-        return start, sentence, ""
-    best = better["elpd_diff"].idxmax()
-    return (
-        start,
-        sentence,
-        (
-            f"The data prefer the small λ = {best:g}, by {better.loc[best, 'elpd_diff']:.1f} ± {better.loc[best, 'elpd_diff_se']:.1f} "
-            "in elpd, so the ODE misfits them: its residuals at that λ show where."
-        ),
-    )
+    for score in ("elpd", "holdout"):
+        gain, se = table[f"{score}_diff"], table[f"{score}_diff_se"]
+        if (better := (gain > 4) & (gain > 2 * se)).any():
+            best = gain[better].idxmax()
+            return start, (
+                f"{sentence} The data prefer the small λ = {best:g}, by {gain[best]:.1f} ± {se[best]:.1f} in "
+                f"{score}, so the ODE misfits them: its residuals at that λ show where."
+            )
+    return start, sentence
 
 
 def _default_lams(fit: Fit) -> list[float]:
@@ -230,11 +247,13 @@ def compare(
     rows = [{"note": f"Failed: {r.reason}"} if isinstance(r, Failure) else r.row for r in results]
     table = pd.DataFrame(rows, pd.Index(lams, name="lam"), _COLUMNS)
     for lam, entry in entries.items():
-        difference = entry.pointwise - entries[max(entries)].pointwise
-        table.loc[lam, ["elpd_diff", "elpd_diff_se"]] = (
-            difference.sum(),
-            difference.std() * np.sqrt(difference.size),
-        )
+        for score, terms in entry.pointwise.items():
+            with np.errstate(invalid="ignore"):
+                gain = terms - entries[max(entries)].pointwise[score]
+                table.loc[lam, [f"{score}_diff", f"{score}_diff_se"]] = (
+                    gain.sum(),
+                    gain.std() * gain.size**0.5,
+                )
     for lam in (lam for lam in lams if lam not in entries):
         warn(f"λ = {lam:g} is left out of the comparison. {table.loc[lam, 'note']}")
     parameters = pd.DataFrame()
@@ -242,6 +261,6 @@ def compare(
         parameters = pd.concat(
             {lam: entry.parameters for lam, entry in entries.items()}, names=["lam", "parameter"]
         )
-    stable, *sentences = _judge(entries, table)
+    stable, verdict = _judge(entries, table)
     trees = {lam: entry.tree for lam, entry in entries.items()}
-    return Comparison(table, parameters, trees, " ".join(filter(None, sentences)), stable, ci_prob)
+    return Comparison(table, parameters, trees, verdict, stable, ci_prob)

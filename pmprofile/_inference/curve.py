@@ -21,7 +21,7 @@ from pmprofile._numerics.native import Floats
 def for_the_op(stage: Stage, own: Arguments, solution: Solution) -> Setting:
     """The stage's setting, with what the Op needs in order to start from its spline."""
     # A wrong local optimum leaves a large residual somewhere, which the right one does not.
-    trusted = 10 * solution.penalty + 3e-3 * stage.kappa * stage.gain / stage.problem.count
+    trusted = 20 * solution.penalty + 1e-5 * stage.kappa * stage.gain / stage.problem.count
     weak = stage.strength < 100 or stage.problem.roles.free.any()
     in_sample = weak and leave_out(stage, solution, own.theta, own.rows).leverage > 0.2
     reference = replace(solution.reference, trusted=trusted)

@@ -23,11 +23,11 @@ def _pinned(stage: Stage) -> Stage:
     return stage.on(stage.setting.meshes, free=np.zeros_like(roles.free)) if roles.free.any() else stage
 
 
-def _limit(stage: Stage, near: bool) -> Stage | None:
-    """The minimiser of the penalty. Unless the spline is `near`, the ODE's march is tried too."""
+def _limit(stage: Stage, start: int = solver.GUARDED, tolerance: float = 1e-8) -> Stage | None:
+    """The minimiser of the penalty: by default the better of two, from the spline and from a march."""
     reference = stage.setting.reference
-    stage = stage.with_setting(lam=np.inf, reference=replace(reference, trusted=np.inf if near else 0.0))
-    solution = stage.solve(reference.theta, stage.setting.rows, start=solver.GUARDED, tolerance=1e-8)
+    stage = stage.with_setting(lam=np.inf, reference=replace(reference, trusted=0.0))
+    solution = stage.solve(reference.theta, stage.setting.rows, start=start, tolerance=tolerance)
     return None if solution.status else stage.with_setting(reference=solution.reference)
 
 
@@ -47,14 +47,14 @@ def _distance(one: Stage, other: Stage) -> Floats:
 
 def lam_deviation(stage: Stage) -> Floats:
     """By state, the part that is due to a finite lambda."""
-    limit = _limit(_pinned(stage), stage.strength >= 1)
+    limit = _limit(_pinned(stage), solver.WARM if stage.strength >= 0.1 else solver.COLD, 1e-4)
     return np.full(len(stage.problem.labels), np.inf) if limit is None else _distance(stage, limit)
 
 
 def deviation(stage: Stage) -> Floats:
     """By state: the whole distance, and its parts from lambda and from the mesh; inf if there is no limit."""
     nothing = np.zeros_like(stage.problem.roles.free)
-    limit = fine = _limit(_pinned(stage), False)
+    limit = fine = _limit(_pinned(stage))
     mesh = change = np.full(nothing.size, np.inf)
     for halving in range(7):
         if (
@@ -64,7 +64,7 @@ def deviation(stage: Stage) -> Floats:
         ):
             break
         halves = [own.halved() for own in fine.setting.meshes]
-        finer = _limit(fine.on(halves, stage.natural, nothing), False)
+        finer = _limit(fine.on(halves, stage.natural, nothing))
         if finer is not None:
             change, mesh = _distance(fine, finer), _distance(limit, finer)
         fine = finer

@@ -1,6 +1,6 @@
 """Estimates of every free variable and Deterministic, with Wald intervals inside their support."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
+from pmprofile._graph.tracing import unknown
 from pmprofile._inference.coordinates import Coordinates
 from pmprofile._inference.covariance import Geometry
 from pmprofile._numerics.native import Floats, Ints
@@ -30,6 +31,18 @@ def row_labels(model: Any, point: Mapping[str, Any]) -> list[str]:
         axes = [model.coords.get(dim) or range(size) for dim, size in zip(dims, np.shape(value), strict=True)]
         labels += [name + (f"[{', '.join(map(str, key))}]" if key else "") for key in product(*axes)]
     return labels
+
+
+def select_rows(labels: Sequence[str], names: Sequence[str] | str, kind: str = "variable") -> list[int]:
+    """The rows with these labels, or that are items of variables with these names."""
+    rows = []
+    for name in [names] if isinstance(names, str) else names:
+        own = [row for row, label in enumerate(labels) if label == name or label.startswith(f"{name}[")]
+        if not own:
+            known = list(dict.fromkeys(label.partition("[")[0] for label in labels))
+            raise unknown(name, kind, known, "`states`" if kind == "state" else "`var_names`")
+        rows += own
+    return list(dict.fromkeys(rows))
 
 
 def flattened(point: Mapping[str, Any]) -> Floats:

@@ -130,7 +130,7 @@ def _by_forecast(ladder: Ladder, smooths: Sequence[Smooth], horizon: float | Non
     best = min(reversed(ladder.rungs), key=lambda rung: errors[rung.lam])
     if best is not ladder.rungs[-1]:
         ladder.point, ladder.caps = best.point, [best.lam] * len(ladder.caps)
-        ladder.step(best.lam, last=True, tolerance=0.01)
+        ladder.step(best.lam, last=True, tolerance=0.01, limit=100)
     return errors
 
 

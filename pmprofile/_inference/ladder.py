@@ -9,7 +9,7 @@ from pmprofile._inference.climb import climb, correlation, distance, model_hessi
 from pmprofile._inference.objective import Joint, Objective, Point
 from pmprofile._inference.stage import Stage
 from pmprofile._model.options import read_lam
-from pmprofile._numerics import solver
+from pmprofile._numerics import newton, solver
 from pmprofile._numerics.native import Flags, Floats
 
 #: How far a finer mesh, and a larger lambda, may move the log-likelihood and (in standard errors)
@@ -26,6 +26,11 @@ class Rung:
     lam: float
     point: Point
     converged: bool
+
+
+def depth_at(strength: float) -> float:
+    """How far below a state's range the weights follow its size. A loose spline is no guide to that."""
+    return float(np.clip((1e-2 / min(strength, 1e9)) ** 2, 1e-10, 1))
 
 
 def overlap(lower: Floats, upper: Floats, other_lower: Floats, other_upper: Floats) -> Floats:
@@ -113,8 +118,12 @@ class Ladder:
             )
             moving = ~problem.roles.held if last or strength >= 100 else stage.moving
             stage = stage.holding(theta, own.rows if trusted else stage.setting.rows, moving)
-        stage = stage.reweighed(float(np.clip(1e-4 / min(strength, 1e9) ** 2, 1e-10, 1)))
-        meshes = stage.adapted_meshes(self.roughness, 1 <= strength < 1e3, self._most(stage, strength))
+        stage = stage.reweighed(depth_at(strength))
+        meshes = stage.adapted_meshes(
+            self.roughness * np.clip(0.1 / strength, 1, 1e3),
+            0.01 <= strength < 1e3,
+            self._most(stage, strength),
+        )
         return stage.on(meshes, stage.chosen_weights() if given_weights else stage.natural)
 
     @staticmethod
@@ -133,22 +142,52 @@ class Ladder:
         for _ in range(2):
             before = self.point.z
             self.move(stages, 0.05, 60, joint)
-            stages = [stage.reweighed(float(np.clip(1e-4 / lam**2, 1e-10, 1))) for stage in self.point.stages]
+            stages = [stage.reweighed(depth_at(lam)) for stage in self.point.stages]
             stages = [
-                s.on(s.adapted_meshes(1e2 * self.roughness, False, self._most(s, lam)), s.natural)
+                s.on(s.adapted_meshes(1e3 * self.roughness, False, self._most(s, lam)), s.natural)
                 for s in stages
             ]
             if np.array_equal(before, self.point.z):
                 break
         self.point = replace(self.point, stages=stages)
 
-    def step(self, lam: float, *, last: bool = False, tolerance: float = 0.1) -> None:
+    def shoot(self, lam: float) -> None:
+        """Start from the ODE's own solution and stay on it, as a fit on a solver would.
+
+        That is the worse way for oscillations, but the better one where a loose spline can hide
+        a wrong rate, as in the first days of an epidemic.
+        """
+        for _ in range(2):  # once to learn the sizes of the states, and once with weights that fit them
+            stages = []
+            for stage, own in zip(
+                self.point.stages,
+                self.objective.coordinates.arguments(self.point.z, self.objective.data),
+                strict=True,
+            ):
+                stage = stage.with_setting(lam=lam)
+                solution = stage.solve(own.theta, own.rows, start=solver.COLD, tolerance=1e-3, exact=False)
+                if solution.status in (newton.SOLVED, newton.NO_CONVERGENCE):
+                    stage = stage.with_setting(reference=solution.reference).reweighed(depth_at(lam))
+                stages.append(
+                    stage.on(
+                        stage.adapted_meshes(10 * self.roughness, False, self._most(stage, lam)),
+                        stage.natural,
+                    )
+                )
+            self.point = Point(self.point.z, stages)
+        for _ in range(6):
+            self.step(lam / self.point.stages[0].gain, limit=8)
+            if self.converged or not self.point.finite:
+                break
+        self.rungs = []
+
+    def step(self, lam: float, *, last: bool = False, tolerance: float = 0.1, limit: int = 30) -> None:
         """Climb one rung."""
         stages = [self._retuned(position, lam, last, True) for position in range(len(self.caps))]
         self.report(
             f"Fitting at λ = {lam:.0e}, {sum(stage.setting.n_intervals for stage in stages)} intervals"
         )
-        self.move(stages, tolerance, 30 if tolerance >= 0.1 else 150)
+        self.move(stages, tolerance, limit)
         self.record(lam)
 
     def walk(self, lam: float) -> None:
@@ -225,7 +264,7 @@ class Ladder:
             )
             self.move(stages, 0.01, 150)
             self.record(self.lam)
-            coarsen = False
+            coarsen = coarsen and ratio >= 1
         return not chosen
 
     def _agrees(self, alpha: float) -> bool:
@@ -269,7 +308,7 @@ class Ladder:
                 return self.point.cause or "the optimiser did not converge"
             if min(self.point.stages[i].strength for i in rising) > _LARGEST_STRENGTH:
                 return f"the answer was still changing at λ = {self.lam:.0e}"
-            self.step(min(_rounded(10 * self.lam), top), tolerance=0.01)
+            self.step(min(_rounded(10 * self.lam), top), tolerance=0.01, limit=100)
         final = [cap for cap in self.caps if cap is not None and cap > self.lam]
         stages = [
             stage.holding(own.theta, own.rows, ~stage.problem.roles.held)

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmprofile._graph.tracing import unknown
 from pmprofile._inference.climb import climb
-from pmprofile._inference.estimates import ON_BOUND, REGULAR, Link, normal_quantile
+from pmprofile._inference.estimates import ON_BOUND, REGULAR, Link, normal_quantile, select_rows
 from pmprofile._inference.jobs import Failure, run_jobs
 from pmprofile._inference.ladder import Ladder
 from pmprofile._inference.objective import Point
@@ -190,12 +189,7 @@ def profile(
     labels, quantile = fit._estimates.labels, normal_quantile(ci_prob)
     if var_names is None:
         var_names = [variable.name for variable in fit._coordinates().model.free_RVs]
-    rows: list[int] = []
-    for name in [var_names] if isinstance(var_names, str) else var_names:
-        own = [row for row, label in enumerate(labels) if label == name or label.startswith(f"{name}[")]
-        if not own:
-            raise unknown(name, "variable", list(fit.point), "`var_names`")
-        rows += own
+    rows = select_rows(labels, var_names)
     results = run_jobs(
         _profile_one, fit, [(row, quantile) for row in rows], executor, "Profiling" if progressbar else None
     )

@@ -1,5 +1,6 @@
 """The parametric bootstrap."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from pymc.pytensorf import compile as compile_with_seeds
 
 from pmprofile._graph.quick import COMPILING, quick_mode
 from pmprofile._inference.conclusion import publish
+from pmprofile._inference.coordinates import Coordinates
 from pmprofile._inference.estimates import flattened, normal_quantile
 from pmprofile._inference.jobs import Failure, run_jobs
 from pmprofile._inference.result import Fit
@@ -41,28 +43,23 @@ class Bootstrap:
         return f"{self.ci_prob:.0%} bootstrap intervals from {len(self.samples)} replicates\n{table}"
 
 
-def _simulate(fit: Fit, draws: int, random_seed: Any) -> list[list[Floats]]:
-    """For each replicate and ODE, a column of data drawn around the fitted spline."""
-    ladder = fit._ladder()
-    coordinates, model = ladder.objective.coordinates, ladder.objective.coordinates.model
-    if any(series.is_loss for p in coordinates.problems for series in p.series) or set(
-        coordinates.others
-    ) & set(model.observed_RVs):
-        raise ValueError(
-            "The parametric bootstrap needs all data to be `pmp.Observed` series, from whose distributions it draws. "
-            "Use `summary(cov='sandwich')` or `pmp.profile` instead."
-        )
-    inputs = [*model.free_RVs, *(site.fitted for site in coordinates.sites)]
-    values = [*(fit.point[v.name] for v in model.free_RVs), *(own.fitted for own in ladder.point.solutions)]
+def simulate(
+    coordinates: Coordinates, point: Mapping[str, Any], fitted: Sequence[Floats], draws: int, random_seed: Any
+) -> list[list[Floats]]:
+    """For each draw and ODE, a column of data drawn around the states `fitted`; NaN for a `Loss`."""
+    model = coordinates.model
+    terms = {key: variable for key, variable in coordinates.terms.items() if variable in model.observed_RVs}
     with COMPILING:
         draw = compile_with_seeds(
-            inputs, list(coordinates.terms.values()), mode=quick_mode(), on_unused_input="ignore",
+            [*model.free_RVs, *(site.fitted for site in coordinates.sites)], list(terms.values()),
+            mode=quick_mode(), on_unused_input="ignore",
             random_seed=int(np.random.default_rng(random_seed).integers(2**30)),
         )  # fmt: skip
     replicates = []
     for _ in range(draws):
-        columns = {problem: np.empty(problem.times.size) for problem in coordinates.problems}
-        for (problem, index), y in zip(coordinates.terms, draw(*values), strict=True):
+        columns = {problem: np.full(problem.times.size, np.nan) for problem in coordinates.problems}
+        values = draw(*(point[variable.name] for variable in model.free_RVs), *fitted)
+        for (problem, index), y in zip(terms, values, strict=True):
             columns[problem][problem.series[index].positions] = y
         replicates.append(list(columns.values()))
     return replicates
@@ -107,9 +104,17 @@ def bootstrap(
     normal_quantile(ci_prob)
     if not isinstance(draws, int | np.integer) or draws < 2:
         raise ValueError(f"`draws` must be a whole number of at least 2, not {draws!r}.")
-    results = run_jobs(
-        _refit, fit, _simulate(fit, draws, random_seed), executor, "Bootstrap" if progressbar else None
+    ladder = fit._ladder()
+    coordinates = ladder.objective.coordinates
+    if set(coordinates.terms.values()) != set(coordinates.model.observed_RVs):
+        raise ValueError(
+            "The parametric bootstrap needs all data to be `pmp.Observed` series, from whose "
+            "distributions it draws. Use `summary(cov='sandwich')` or `pmp.profile` instead."
+        )
+    data = simulate(
+        coordinates, fit.point, [own.fitted for own in ladder.point.solutions], draws, random_seed
     )
+    results = run_jobs(_refit, fit, data, executor, "Bootstrap" if progressbar else None)
     failures = {index: result.reason for index, result in enumerate(results) if isinstance(result, Failure)}
     kept = [index for index in range(draws) if index not in failures]
     estimates = fit._estimates

@@ -22,6 +22,7 @@ class Plan:
     z: Floats
     matches: Sequence[float]
     first: float
+    shoots: bool = False  # whether it starts on the ODE's solution, at `first`
 
 
 def _plans(objective: Objective, z: Floats, given_z: Floats, lam: float) -> Iterator[Plan]:
@@ -29,6 +30,7 @@ def _plans(objective: Objective, z: Floats, given_z: Floats, lam: float) -> Iter
         return list(10.0 ** np.arange(np.log10(low), np.log10(high) + 0.5))
 
     yield Plan(z, [lam], lam)
+    yield Plan(z, [], 10.0, shoots=True)
     yield Plan(z, decades(lam, 1.0), 10.0)
     yield Plan(z, [], 10 * lam)
     rng, transformed = np.random.default_rng(0), objective.coordinates.transformed
@@ -56,7 +58,7 @@ def _correlated(point: Point) -> bool:
 
 
 def shortfall(smooths: Sequence[Smooth], point: Point) -> tuple[float, float]:
-    found = [smooth.shortfall(point, position) for position, smooth in enumerate(smooths)]
+    found = [pair for position, smooth in enumerate(smooths) for pair in smooth.shortfalls(point, position)]
     return max(found, key=lambda pair: pair[0] * min(pair[1], 4))
 
 
@@ -90,12 +92,14 @@ def search(
     agreeing = 0
     for plan in _plans(objective, z, guess, min(smooth.stage.setting.lam for smooth in smooths)):
         arguments = coordinates.arguments(plan.z, objective.data)
-        lowest = min([plan.first, *plan.matches])
+        lowest = min([plan.first, *plan.matches, 1e-2])
         stages = [first_stage(smooth, own, lowest) for smooth, own in zip(smooths, arguments, strict=True)]
         ladder = Ladder(objective, z, caps, Point(plan.z, stages), held, report)
         gain = max(stage.chosen_weights().typical() / stage.natural.typical() for stage in stages)
         for lam in plan.matches:
             ladder.match(lam)
+        if plan.shoots:
+            ladder.shoot(plan.first)
         first = float(f"1e{round(np.log10(plan.first / gain))}")
         ladder.approach(lam_start if lam_start is not None and best is None else first, _COMPARED_AT)
         difference = (ladder.point.value - best.point.value) / best.point.unit if best else -np.inf

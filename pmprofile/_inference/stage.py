@@ -6,7 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pmprofile._model.problem import Problem, Setting
-from pmprofile._model.weights import Weights, interpolate, local_sizes, mean_curvature, ranges
+from pmprofile._model.weights import (
+    Weights,
+    interpolate,
+    local_sizes,
+    mean_curvature,
+    ranges,
+    stiffness_relief,
+)
 from pmprofile._numerics import solver
 from pmprofile._numerics.inner import Controls, InnerProblem, Reference, Solution
 from pmprofile._numerics.mesh import Mesh, gauss
@@ -114,7 +121,13 @@ class Stage:
             grids.append(mesh.nodes[:, [0, -1]].ravel())
             tau = problem.paces[subject].tau(grids[-1])
             size = local_sizes(grids[-1], path, tau, scale, depth, finest)
-            sizes.append(size / np.sqrt(tau)[:, None])
+            columns = problem.timelines[subject].columns(grids[-1])
+            jacobians = np.zeros((*path.shape, path.shape[1]))
+            jacobians[:, *problem.program.structure.jacobian.T] = problem.program.compiled.rhs(
+                path, columns, setting.reference.theta[subject]
+            )[1]
+            with np.errstate(all="ignore"):
+                sizes.append(size / np.sqrt(tau[:, None] * stiffness_relief(jacobians, size, tau)))
             at_rows.append(interpolate(problem.own_times(subject), grids[-1], size))
         kappa = mean_curvature(curvatures, np.vstack(at_rows))
         logs = [np.log(kappa / problem.count) - 2 * np.log(size) for size in sizes]

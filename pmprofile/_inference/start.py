@@ -23,31 +23,38 @@ from pmprofile._numerics.native import Flags, Floats
 class Smooth:
     """One ODE's data, smoothed without the ODE, as a start and as a yardstick for the fit.
 
-    The yardstick is each row's g under the noise that a constant leaves (`arguments`): for that
-    constant, and for the smooth's leave-one-out prediction.
+    `fitted` is its leave-one-out prediction of each row, and `level` the best constant, both by
+    state and row. `arguments` holds the noise that the constant leaves.
     """
 
     stage: Stage
     fitted: Floats
+    level: Floats
     arguments: Arguments
-    constant: Floats
-    predicted: Floats
 
-    def shortfall(self, point: Point, position: int) -> tuple[float, float]:
-        """For the series that an ODE fit does worst on: the share of what the smooth explains that
-        the fit does not, and how many standard errors that is above zero."""
-        problem, own = self.stage.problem, point.arguments[position]
+    def _shortfall(self, index: int, fitted: Floats, rows: Floats, theta: Floats) -> tuple[float, float]:
+        loss = self.stage.problem.loss
+        own, predicted, constant = (loss(index, x, rows, theta)[0] for x in (fitted, self.fitted, self.level))
+        valid = np.isfinite(own + predicted + constant)
+        excess, explained = (own - predicted)[valid], (constant - predicted)[valid].sum()
+        if not (excess.sum() > 0 and excess.std() > 0):
+            return 0.0, 0.0
+        return excess.sum() / max(explained, excess.sum()), excess.mean() / excess.std() * excess.size**0.5
+
+    def shortfalls(self, point: Point, position: int) -> list[tuple[float, float]]:
+        """For each series: the share of what the smooth explains that an ODE fit does not, and how
+        many standard errors that is above zero. The fit gets the kinder of the two noise levels."""
+        problem, own, fitted = self.stage.problem, point.arguments[position], point.solutions[position].fitted
         theta = np.where(problem.roles.dispersion, self.arguments.theta, own.theta)
         rows = problem.held_rows(own.rows, self.arguments.rows)
-        g = problem.losses(point.solutions[position].fitted, rows, theta)[0]
-        found = [(0.0, 0.0)]
-        for series in problem.series:
-            excess = np.nan_to_num((g - self.predicted)[series.rows])
-            explained = (self.constant - self.predicted)[series.rows].sum()
-            if excess.sum() > 0 and excess.std() > 0:
-                share = excess.sum() / max(explained, excess.sum())
-                found.append((float(share), float(excess.mean() / excess.std() * np.sqrt(excess.size))))
-        return max(found, key=lambda pair: pair[0] * min(pair[1], 4))
+        with np.errstate(all="ignore"):
+            return [
+                min(
+                    self._shortfall(index, fitted, rows, theta),
+                    self._shortfall(index, fitted, own.rows, own.theta),
+                )
+                for index in range(len(problem.series))
+            ]
 
 
 def _influence(
@@ -100,7 +107,7 @@ def _smooth(problem: Problem, own: Arguments, level: Floats) -> Smooth:
         np.zeros(theta.shape[1], bool),
     )
     constant = np.nan_to_num(problem.losses(stage.fitted(), rows, theta)[0], nan=0.0, posinf=0.0)
-    best = Smooth(stage.with_setting(lam=1e-2), stage.fitted(), own, constant, constant)
+    best, lowest = Smooth(stage.with_setting(lam=1e-2), stage.fitted(), stage.fitted(), own), np.inf
     smallest = 0.02 / np.mean([len(mesh) for mesh in meshes]) ** 2
     worse = 0
     for lam in 10.0 ** np.arange(-2, min(-2, np.log10(smallest)) - 0.5, -1):
@@ -112,15 +119,9 @@ def _smooth(problem: Problem, own: Arguments, level: Floats) -> Smooth:
         fitted = leave_out(stage, solution, theta, rows).fitted
         predicted = problem.losses(fitted, rows, theta)[0]
         valid = np.isfinite(predicted)
-        found = Smooth(
-            stage,
-            np.where(valid, fitted, solution.fitted),
-            own,
-            constant,
-            np.where(valid, predicted, constant),
-        )
-        if best.predicted is constant or found.predicted.sum() < best.predicted.sum():
-            best, worse = found, 0
+        if (total := np.where(valid, predicted, constant).sum()) < lowest:
+            best = Smooth(stage, np.where(valid, fitted, solution.fitted), best.level, own)
+            lowest, worse = total, 0
         elif (worse := worse + 1) == 2:
             break
     return best

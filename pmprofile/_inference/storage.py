@@ -39,7 +39,10 @@ def _group(facts: dict[str, Any], **arrays: Any) -> xr.Dataset:
 
 
 def _read(node: Any) -> dict[str, Any]:
-    return {**json.loads(node.attrs["facts"]), **{name: value.to_numpy() for name, value in node.data_vars.items()}}
+    return {
+        **json.loads(node.attrs["facts"]),
+        **{name: value.to_numpy() for name, value in node.data_vars.items()},
+    }
 
 
 def _split(joined: Any, sizes: Sequence[int]) -> list[Any]:
@@ -71,7 +74,9 @@ def _curve_groups(name: str, curve: Curve) -> dict[str, xr.Dataset]:
     }
     group = _group(
         facts,
-        subjects=None if frame.subjects is None else np.array(frame.subjects.tolist() if frame.subjects.dtype.kind == "O" else frame.subjects),
+        subjects=None
+        if frame.subjects is None
+        else np.array(frame.subjects.tolist() if frame.subjects.dtype.kind == "O" else frame.subjects),
         breaks=np.concatenate([mesh.breaks for mesh in setting.meshes]),
         roughness=np.concatenate([mesh.roughness for mesh in setting.meshes]),
         rows=setting.rows,
@@ -90,10 +95,14 @@ def _read_curve(node: Any) -> tuple[str, Curve]:
     pairs = zip(_split(own["breaks"], own["sizes"]), _split(own["roughness"], own["sizes"]), strict=True)
     meshes = [Mesh(breaks, roughness, own["order"]) for breaks, roughness in pairs]
     reference = Reference(own["inner_theta"], own["coefs"], own.get("slopes"), own["trusted"])
-    setting = Setting(own["lam"], meshes, _read_weights(node["weights"]), reference, own["rows"], own["notice"])
+    setting = Setting(
+        own["lam"], meshes, _read_weights(node["weights"]), reference, own["rows"], own["notice"]
+    )
     subjects = None if own["dim"] is None else pd.Index(list(own["subjects"]), name=own["dim"])
     frame = Frame(own["states"], subjects, Clock(*own["clock"]))
-    return own["name"], Curve(frame, setting, _read_weights(node["natural"]), own["kappa"], own["theta"], own["jacobian"])
+    return own["name"], Curve(
+        frame, setting, _read_weights(node["natural"]), own["kappa"], own["theta"], own["jacobian"]
+    )
 
 
 def _fit_groups(fit: Fit) -> dict[str, Any]:
@@ -152,12 +161,25 @@ def _table_group(table: pd.DataFrame) -> xr.Dataset:
 
 def _read_table(node: Any) -> pd.DataFrame:
     own = _read(node)
-    return pd.DataFrame({name: own[name] for name in own["columns"]}).set_index(own["index"]) if own["index"] else pd.DataFrame()
+    return (
+        pd.DataFrame({name: own[name] for name in own["columns"]}).set_index(own["index"])
+        if own["index"]
+        else pd.DataFrame()
+    )
 
 
 def _comparison_groups(report: Comparison) -> dict[str, Any]:
-    facts = {"verdict": report.verdict, "stable_from": report.stable_from, "ci_prob": report.ci_prob, "lams": list(report.trees)}
-    groups = {"comparison": _group(facts), "table": _table_group(report.table), "parameters": _table_group(report.parameters)}
+    facts = {
+        "verdict": report.verdict,
+        "stable_from": report.stable_from,
+        "ci_prob": report.ci_prob,
+        "lams": list(report.trees),
+    }
+    groups = {
+        "comparison": _group(facts),
+        "table": _table_group(report.table),
+        "parameters": _table_group(report.parameters),
+    }
     for index, tree in enumerate(report.trees.values()):
         groups |= {f"trees/{index}{node.path}".rstrip("/"): node.to_dataset() for node in tree.subtree}
     return groups
@@ -165,8 +187,18 @@ def _comparison_groups(report: Comparison) -> dict[str, Any]:
 
 def _read_comparison(tree: xr.DataTree) -> Comparison:
     own = _read(tree["comparison"])
-    trees = {lam: xr.DataTree.from_dict(tree[f"trees/{index}"].to_dict(relative=True)) for index, lam in enumerate(own["lams"])}
-    return Comparison(_read_table(tree["table"]), _read_table(tree["parameters"]), trees, own["verdict"], own["stable_from"], own["ci_prob"])
+    trees = {
+        lam: xr.DataTree.from_dict(tree[f"trees/{index}"].to_dict(relative=True))
+        for index, lam in enumerate(own["lams"])
+    }
+    return Comparison(
+        _read_table(tree["table"]),
+        _read_table(tree["parameters"]),
+        trees,
+        own["verdict"],
+        own["stable_from"],
+        own["ci_prob"],
+    )
 
 
 def _replace(new: Path, target: Path) -> None:
@@ -194,10 +226,18 @@ def save(result: Fit | Comparison, path: str | os.PathLike[str]) -> None:
     as_zarr = target.suffix == ".zarr"
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
-    if target.is_dir() and not (as_zarr and any((target / name).exists() for name in ("zarr.json", ".zgroup"))):
+    if target.is_dir() and not (
+        as_zarr and any((target / name).exists() for name in ("zarr.json", ".zgroup"))
+    ):
         raise IsADirectoryError(f"{target} is a folder that is not a zarr store. Give the name of a file.")
-    kind, groups = ("fit", _fit_groups(result)) if isinstance(result, Fit) else ("comparison", _comparison_groups(result))
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"pmprofile_format": FORMAT, "pmprofile_kind": kind}), **groups})
+    kind, groups = (
+        ("fit", _fit_groups(result))
+        if isinstance(result, Fit)
+        else ("comparison", _comparison_groups(result))
+    )
+    tree = xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs={"pmprofile_format": FORMAT, "pmprofile_kind": kind}), **groups}
+    )
     folder = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
     try:
         if as_zarr:
@@ -220,17 +260,25 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
     """
     if not Path(path).exists():
         raise FileNotFoundError(f"There is no file {path}.")
-    options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if Path(path).is_dir() else {"engine": "h5netcdf"}
+    options: dict[str, Any] = (
+        {"engine": "zarr", "consolidated": False} if Path(path).is_dir() else {"engine": "h5netcdf"}
+    )
     try:
         with xr.open_datatree(path, **options) as opened:
             tree = opened.load()
     except (OSError, ValueError) as error:
-        raise ValueError(f"{path} is damaged, or is not a netCDF file or zarr store from `pmp.save`.") from error
+        raise ValueError(
+            f"{path} is damaged, or is not a netCDF file or zarr store from `pmp.save`."
+        ) from error
     version = tree.attrs.get("pmprofile_format")
     if version is None:
-        raise ValueError(f"{path} was not written by `pmp.save`. Open a posterior with `xarray.open_datatree`.")
+        raise ValueError(
+            f"{path} was not written by `pmp.save`. Open a posterior with `xarray.open_datatree`."
+        )
     if version > FORMAT:
-        raise ValueError(f"{path} has format {version}, but this pmprofile reads up to {FORMAT}. Upgrade pmprofile.")
+        raise ValueError(
+            f"{path} has format {version}, but this pmprofile reads up to {FORMAT}. Upgrade pmprofile."
+        )
     if tree.attrs["pmprofile_kind"] == "comparison":
         return _read_comparison(tree)
     fit = _read_fit(tree, model)

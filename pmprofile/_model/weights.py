@@ -5,7 +5,8 @@
 s_k is the range of state k, or ten times its local size where that is smaller, so that a state
 which spans orders of magnitude is held to its ODE at each. tau is the length of the interval, or
 its local equivalent if the times are uneven. S counts subjects. kappa is the mean curvature of g
-in units of s, so that at lambda = 1 the data and the penalty pull about equally hard.
+in units of s, so that at lambda = 1 the data and the penalty pull about equally hard. The equations
+of fast states are then relieved (see `stiffness_relief`).
 """
 
 from collections.abc import Sequence
@@ -88,6 +89,22 @@ def local_sizes(
     gone = np.maximum.accumulate(size[::-1])[::-1] < 1e-2 * size.max(axis=0) + depth * scale
     floor = np.maximum(depth * scale, np.where(gone, np.minimum(0.1 * scale, finest), 0))
     return np.clip(10 * size, floor, scale)
+
+
+def stiffness_relief(jacobians: Floats, sizes: Floats, tau: Floats) -> Floats:
+    """By time and state, a factor of at most 1 on the weight.
+
+    A residual in a fast equation moves the states far less than its size suggests. Weighting it in
+    full would swamp the slow equations, so it is weighted by the move that it causes over tau / 50.
+    """
+    scaled = np.nan_to_num(jacobians * sizes[:, None, :] / sizes[:, :, None] * (tau / 50)[:, None, None])
+    if np.abs(np.einsum("tii->ti", scaled)).max() < 4:
+        return np.ones_like(sizes)
+    try:
+        response = np.linalg.inv(np.eye(sizes.shape[1]) - scaled)
+    except np.linalg.LinAlgError:
+        return np.ones_like(sizes)
+    return np.clip(np.nan_to_num(25 * (response**2).sum(axis=1), nan=1.0), 1e-30, 1)
 
 
 def mean_curvature(curvatures: Floats, sizes: Floats) -> float:

@@ -34,6 +34,7 @@ class Work(NamedTuple):
     step: Floats
     base: Floats
     best: Floats
+    spare: Floats
     tied: Floats
     theta: Floats
     rest: Any
@@ -60,11 +61,12 @@ def carve(form: Form, subject: Subject, cursor: Any) -> Work:
     step, cursor = take(cursor, (padded,))
     base, cursor = take(cursor, (padded,))
     best, cursor = take(cursor, (padded,))
+    spare, cursor = take(cursor, (padded,))
     tied, cursor = take(cursor, (len(subject.ties), 2 * form.width))
     theta, cursor = take(cursor, (form.n_theta,))
     return Work(
         x, pull, rhs, curvature, parameters, direct, square, on_value, on_slope,
-        row_x, row_loss, row_score, c, gradient, step, base, best, tied, theta, cursor,
+        row_x, row_loss, row_score, c, gradient, step, base, best, spare, tied, theta, cursor,
     )  # fmt: skip
 
 

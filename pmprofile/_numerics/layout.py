@@ -92,7 +92,7 @@ def _work_size(structure: Structure, part: Part, stride: int, n_varied: int) -> 
         _round_up(len(part.mesh)) * q * per_node
         + LANES * (2 * q * d * d + 4 * q * d + 2 * q + 2 * per_node + structure.n_columns)
         + part.times.size * (m + 1 + m + m * m + n_varied * (1 + m))
-        + 5 * (part.mesh.size * d + stride)
+        + 6 * (part.mesh.size * d + stride)
         + 2 * stride * len(part.ties)
         + d * (d + 8)
         + 2 * structure.n_theta

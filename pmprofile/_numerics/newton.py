@@ -20,9 +20,9 @@ SOLVED, NOT_FINITE, NO_CONVERGENCE, SINGULAR, OUTSIDE_DOMAIN, BLOW_UP = range(6)
 
 
 @kernel
-def _relative_size(form: Form, subject: Subject, work: Work) -> float:
+def _relative_size(form: Form, subject: Subject, work: Work, change: Floats) -> float:
     """The largest entry of the step, relative to the local size or the range of its state."""
-    c, step, floor = pointer(work.c, 0), pointer(work.step, 0), pointer(subject.floor, 0)
+    c, step, floor = pointer(work.c, 0), pointer(change, 0), pointer(subject.floor, 0)
     largest = 0.0
     for k in range(form.d):
         low = high = c[k]
@@ -35,6 +35,18 @@ def _relative_size(form: Form, subject: Subject, work: Work) -> float:
             if abs(step[i]) > largest * scale:
                 largest = abs(step[i]) / scale
     return largest
+
+
+@kernel
+def _direction(form: Form, subject: Subject, work: Work, factor: Floats, change: Floats) -> float:
+    """Write the step for the present gradient into `change`. Returns its relative size."""
+    step, gradient = pointer(change, 0), pointer(work.gradient, 0)
+    for i in range(subject.size):
+        step[i] = -gradient[i]
+    fold_vector(subject.ties, step, step, False)
+    substitute(factor, subject.size, form.width, change)
+    unfold(subject.ties, step, -1)
+    return _relative_size(form, subject, work, change)
 
 
 @kernel
@@ -63,6 +75,7 @@ def minimise(
     gradient = pointer(work.gradient, 0)
     impose(ties, theta, c)
     value = decrease = last = np.inf
+    earlier = -np.inf  # a step may rise to the value before last, which helps along curved valleys
     length, damping, impossible = 1.0, 0.0, 0
     refactor, exact, fresh = True, False, False
     penalty = loss = 0.0
@@ -75,7 +88,11 @@ def minimise(
                 return NOT_FINITE, penalty, loss, iteration
         elif length > 0.0:
             slack = 1e-13 * (penalty + alpha * abs(loss))
-            better = trial <= value - 1e-4 * length * decrease + slack or last * length < 1e-7
+            better = trial <= max(value, earlier) - 1e-4 * length * decrease + slack or last * length < 1e-7
+            if not better and not exact and iteration < 60 and trial < np.inf:
+                # In a narrow curved valley, as of a stiff system, F rises on the way to its
+                # minimum. Deuflhard's test asks instead whether the next step would be shorter.
+                better = 0 < _direction(form, subject, work, factor, work.spare) < (1 - 0.6 * length) * last
             if not (np.isfinite(trial) and (count < impossible or (count == impossible and better))):
                 if fresh and length * min(last, 1e6) > 1e-6 and length > 1e-8:
                     length *= 0.3
@@ -88,6 +105,7 @@ def minimise(
                 continue
             damping = 0.0 if damping < 1e-9 else damping * (0.03 if length == 1.0 else 1.0)
             exact = exact and length > 0.05
+        earlier = value if 0 < iteration < 15 else trial
         value, impossible = trial, count
 
         fresh, wanted = refactor, exact
@@ -107,15 +125,10 @@ def minimise(
                 return SINGULAR, penalty, loss, iteration
             else:
                 damping = max(100 * damping, 1e-14)
-        for i in range(size):
-            step[i] = -gradient[i]
-        fold_vector(ties, step, step, False)
-        substitute(factor, size, form.width, work.step)
-        unfold(ties, step, -1)
+        relative = _direction(form, subject, work, factor, work.step)
         decrease = -dot(gradient, step, size)
         if not np.isfinite(decrease):
             return NOT_FINITE, penalty, loss, iteration
-        relative = _relative_size(form, subject, work)
         rate = relative / last if iteration and length == 1.0 and last > 0.0 else 1.0
 
         if fresh and (wanted or not exact_end):
@@ -130,7 +143,7 @@ def minimise(
         ending = expected < tolerance
         refactor = ending or relative > 0.3 or damping > 0.0 or (iteration > 0 and rate > 0.2)
         if refactor:
-            exact = dynamics and (ending or (iteration > 2 and relative < 0.3) or iteration > 20)
+            exact = dynamics and (ending or (iteration > 0 and relative < 3e-3) or iteration > 15)
             exact = exact or (ending and exact_end)
         last, length = relative, 1.0
         copy(base, c, size)

@@ -1,0 +1,33 @@
+# Each target sets up all it needs. uv goes in .tools if no working one is on the PATH.
+UV := $(shell uv --version >/dev/null 2>&1 && echo uv || echo .tools/bin/uv)
+RUN := $(UV) run --no-sync
+
+.PHONY: demo test lint notebooks bench studies setup
+
+demo: setup
+	$(RUN) python -m pmprofile
+
+test: setup
+	$(RUN) python -m tests.warm_up
+	$(RUN) pytest -n 2 --dist loadfile
+
+lint: setup
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+notebooks: setup
+	$(RUN) jupyter execute --inplace notebooks/*.ipynb
+
+bench: setup
+	$(UV) sync --inexact --quiet --extra peers
+	$(RUN) python -m benchmarks.speed
+
+studies: setup
+	$(RUN) python -m benchmarks.coverage
+	$(RUN) python -m benchmarks.orders
+	$(RUN) python -m benchmarks.basin
+
+setup:
+	@$(UV) --version >/dev/null 2>&1 || python3 -m pip install --quiet --upgrade --target .tools uv
+	$(UV) sync --inexact --quiet

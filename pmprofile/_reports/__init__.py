@@ -1,0 +1,1 @@
+"""Layer 1: plots, example data and the demo."""

@@ -1,0 +1,69 @@
+"""What the matplotlib figures share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def panels(
+    titles: Sequence[str], xlabel: str, *, wide: bool = False, sharex: bool = False
+) -> tuple[Any, list[Any]]:
+    """A figure with a titled panel for each title. Wide ones suit a time axis."""
+    import matplotlib.pyplot as plt  # a second to import, which a fit should not pay
+
+    count = len(titles)
+    columns = (
+        (1 if count < 4 else 2 if count < 9 else 3) if wide else min(count, 3 if count in (5, 6, 9) else 4)
+    )
+    rows = -(-count // columns)
+    width = (7.0 if columns == 1 else 4.8) if wide else 3.0
+    figure, grid = plt.subplots(
+        rows,
+        columns,
+        figsize=(max(5.5, width * columns), 2.2 * rows + 0.7),
+        layout="constrained",
+        squeeze=False,
+        sharex=sharex,
+    )
+    axes = list(grid.flat)
+    for axis in axes[count:]:
+        axis.remove()
+    for index, (axis, title) in enumerate(zip(axes, titles, strict=False)):
+        axis.set_title(title, fontsize="medium")
+        axis.spines[["top", "right"]].set_visible(False)
+        if index >= count - columns:
+            axis.set_xlabel(xlabel)
+            axis.tick_params(labelbottom=True)
+    return figure, axes[:count]
+
+
+def legend(figure: Any) -> None:
+    """One legend below the panels, with each label once."""
+    entries = {
+        label: handle
+        for axis in figure.axes
+        for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 6), frameon=False
+        )
+
+
+def lam_positions(axis: Any, lams: Any) -> Any:
+    """Where each lambda goes on an axis of decades, with infinity one step past the rest."""
+    positions = np.log10(np.asarray(lams, dtype=float))
+    finite = np.isfinite(positions)
+    positions[~finite] = (positions[finite].max() if finite.any() else 0) + 1
+    shown = slice(None, None, -(-len(positions) // 7))
+    labels = [
+        "∞"
+        if not known
+        else f"$10^{{{position:.0f}}}$"
+        if abs(position - round(position)) < 1e-6
+        else f"{10**position:.2g}"
+        for position, known in zip(positions, finite, strict=True)
+    ]
+    axis.set_xticks(positions[::-1][shown], labels[::-1][shown])
+    return positions

@@ -1,0 +1,112 @@
+"""Plots of the parameters: against lambda, against their asymptotic normal, and profiles."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.stats import norm
+
+from pmprofile._inference.comparison import Comparison
+from pmprofile._inference.estimates import normal_quantile, select_rows
+from pmprofile._inference.profiles import Profiles
+from pmprofile._inference.result import Fit
+from pmprofile._reports.panels import lam_positions, legend, panels
+
+_MOST_PANELS = 24
+
+
+def plot_comparison(report: Comparison, *, var_names: Sequence[str] | str | None = None) -> Any:
+    """Estimates with Wald intervals, and posterior means with theirs, against lambda. Returns the figure.
+
+    By default it shows the first 24 rows of `report.parameters`.
+    """
+    if not report.trees:
+        raise ValueError("Every λ of this comparison failed, so there is nothing to plot. See its notes.")
+    labels = list(report.parameters.index.unique("parameter"))
+    labels = (
+        labels[:_MOST_PANELS]
+        if var_names is None
+        else [labels[row] for row in select_rows(labels, var_names)]
+    )
+    figure, axes = panels(labels, "λ")
+    kinds = [
+        (-0.12, "estimate", "lower", "upper", "o", f"estimate, {report.ci_prob:.0%} Wald"),
+        (0.12, "mean", "post_lower", "post_upper", "s", f"posterior mean, {report.ci_prob:.0%}"),
+    ]
+    for axis, label in zip(axes, labels, strict=True):
+        table = report.parameters.xs(label, level="parameter")
+        positions = lam_positions(axis, table.index)
+        for index, (shift, centre, lower, upper, marker, text) in enumerate(kinds):
+            axis.vlines(positions + shift, table[lower], table[upper], color=f"C{index}")
+            axis.plot(positions + shift, table[centre], marker, color=f"C{index}", markersize=4, label=text)
+        # One wild interval at a small lambda must not flatten the others.
+        low, high = table["post_lower"].min(), table["post_upper"].max()
+        if high > low:
+            axis.set_ylim(np.clip(axis.get_ylim(), low - 1.5 * (high - low), high + 1.5 * (high - low)))
+    legend(figure)
+    return figure
+
+
+def plot_asymptotic(
+    idata: xr.DataTree, fit: Fit, *, var_names: Sequence[str] | str | None = None, **kwargs: Any
+) -> Any:
+    """The posterior density over the fit's asymptotic normal (dashed). Returns ArviZ's PlotCollection.
+
+    The normal is on the scale of the Wald intervals, so it is log-normal for a positive variable.
+    `kwargs` go to `az.plot_dist`.
+    """
+    import arviz_plots
+
+    estimates, se = fit._estimates, fit.summary()["se"].to_numpy()
+    names = (
+        list(fit.point)
+        if var_names is None
+        else [var_names]
+        if isinstance(var_names, str)
+        else list(var_names)
+    )
+    select_rows(list(fit.point), names)
+    centre, slope = estimates.link.forward(estimates.value)
+    grid = np.linspace(-3.5, 3.5, 141)[:, None]
+    with np.errstate(all="ignore"):
+        width = np.where(np.isfinite(se) & (se > 0), se * slope, np.nan)
+        values = estimates.link.backward(centre + grid * width)
+        density = norm.pdf(grid) / width * estimates.link.forward(values)[1]
+    curves, start = {}, 0
+    for name, value in fit.point.items():
+        own = slice(start, start := start + np.size(value))
+        if name in names:
+            template = idata["posterior"][name].isel(chain=0, draw=0, drop=True)
+            both = np.stack([values[:, own], density[:, own]]).reshape(2, grid.size, *template.shape)
+            coords = {"plot_axis": ["x", "y"], **template.coords}
+            curves[name] = xr.DataArray(both, coords, ("plot_axis", "grid", *template.dims))
+    hidden = {"credible_interval": False, "point_estimate": False, "point_estimate_text": False}
+    kwargs["visuals"] = hidden | kwargs.get("visuals", {})
+    collection = arviz_plots.plot_dist(idata, var_names=names, **kwargs)
+    collection.map(
+        arviz_plots.visuals.line_xy, "asymptotic", data=xr.Dataset(curves), color="B1", linestyle="C1"
+    )
+    collection.add_title("Posterior (solid) and asymptotic normal (dashed)")
+    return collection
+
+
+def plot_profile(profiles: Profiles) -> Any:
+    """The profile curves, with the threshold and the interval. Returns the figure."""
+    if not profiles.curves:
+        raise ValueError("Every profile failed, so there is nothing to plot. See `failures`.")
+    figure, axes = panels(list(profiles.curves), "value")
+    threshold = normal_quantile(profiles.ci_prob) ** 2
+    for axis, (label, curve) in zip(axes, profiles.curves.items(), strict=True):
+        axis.plot(curve["value"], curve["deviance"], ".-", label="profile deviance")
+        axis.axhline(
+            threshold, color="grey", linestyle="--", linewidth=1, label=f"{profiles.ci_prob:.0%} threshold"
+        )
+        ends = np.clip(
+            profiles.table.loc[label, ["lower", "upper"]], curve["value"].min(), curve["value"].max()
+        )
+        axis.axvspan(*ends, alpha=0.12, linewidth=0, label="interval")
+        if curve["value"].min() > 0 and curve["value"].max() > 100 * curve["value"].min():
+            axis.set_xscale("log")
+    legend(figure)
+    return figure
