@@ -1,7 +1,7 @@
 """Evaluating a PyTensor graph of known shapes on arrays of scalar terms."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, extra_ops, math, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.linalg.inverse import MatrixInverse
+from pytensor.tensor.linalg.solvers.core import SolveBase
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
@@ -68,6 +70,11 @@ def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     with np.errstate(all="ignore"):
         node.op.perform(node, list(inputs), storage)
     return [cell[0] for cell in storage]
+
+
+@lru_cache(maxsize=1000)
+def _scalar_node(op: Any, *dtypes: str) -> Apply:
+    return op.make_node(*(ps.get_scalar_type(dtype)() for dtype in dtypes))
 
 
 class Lowering:
@@ -145,10 +152,7 @@ class Lowering:
     def _elementwise(self, node: Apply, inputs: list[Any]) -> list[Any]:
         scalar = node
         if isinstance(node.op, Elemwise):
-            if not hasattr(node.tag, "scalar"):
-                types = [ps.get_scalar_type(variable.dtype)() for variable in node.inputs]
-                node.tag.scalar = node.op.scalar_op.make_node(*types)
-            scalar = node.tag.scalar
+            scalar = _scalar_node(node.op.scalar_op, *(variable.dtype for variable in node.inputs))
         common = np.broadcast_shapes(*map(np.shape, inputs))
         columns = [
             scalars(value if np.shape(value) == common else np.broadcast_to(value, common))
@@ -184,8 +188,9 @@ class Lowering:
             data = [part.reshape(np.shape(value)) for part, value in parts]
             if isinstance(op, basic.MakeVector):
                 return [numbers]
-            probe = node.clone()
-            probe.outputs[0].type = probe.outputs[0].type.clone(dtype="float64")
+            probe = Apply(
+                op, [v.type() for v in node.inputs], [v.type.clone(dtype="float64")() for v in node.outputs]
+            )
             return _perform(probe, data + inputs[n_data:])
 
         if isinstance(op, _MOVES) or op.set_instead_of_inc:
@@ -208,7 +213,7 @@ class Lowering:
         index, length, result = inputs[-1].item(), len(inputs[0]), np.array(np.nan)
         for value in range(length):
             option = self._node(node, [*inputs[:-1], np.full(np.shape(inputs[-1]), value)])[0]
-            hit = self.algebra.term(f"1.0 if {{0}} == {value} or {{0}} == {value - length} else 0.0", index)
+            hit = self.algebra.term(f"truth(({{0}} == {value}) | ({{0}} == {value - length}))", index)
             result = self._map(self.algebra.choose, _objects([hit], ()), option, result)
         return result
 
@@ -220,8 +225,7 @@ class Lowering:
             sums = [algebra.add(*map(algebra.multiply, row, column)) for row in rows for column in columns]
             return _objects(sums, a.shape[:-1] + b.shape[1:])
         if isinstance(op, CAReduce):
-            kind = ps.get_scalar_type(node.outputs[0].dtype)
-            step = op.scalar_op.make_node(kind(), kind())
+            step = _scalar_node(op.scalar_op, *[node.outputs[0].dtype] * 2)
             axes = range(inputs[0].ndim) if op.axis is None else op.axis
             values = np.moveaxis(inputs[0], list(axes), range(-len(axes), 0))
             kept = values.shape[: values.ndim - len(axes)]
@@ -231,12 +235,38 @@ class Lowering:
             combine = algebra.add if op.mode == "add" else algebra.multiply
             return np.frompyfunc(combine, 2, 1).accumulate(inputs[0], axis=op.axis)
         if isinstance(op, extra_ops.SearchsortedOp) and len(inputs) == 2:
-            test = f"1.0 if {{0}} {'<' if op.side == 'left' else '<='} {{1}} else 0.0"
+            test = f"truth({{0}} {'<' if op.side == 'left' else '<='} {{1}})"
             return self._map(
                 lambda value: algebra.add(*(algebra.term(test, edge, value) for edge in inputs[0])),
                 inputs[1],
             )
+        if isinstance(op, SolveBase | MatrixInverse):
+            matrix, right = inputs if len(inputs) == 2 else (inputs[0], _boxed(np.eye(len(inputs[0]))))
+            if isinstance(op, MatrixInverse) or getattr(op, "assume_a", None) in ("gen", "sym", "pos"):
+                return self._eliminated(matrix, right)
         raise _unsupported(node)
+
+    def _eliminated(self, matrix: Any, right: Any) -> Any:
+        """Solve a small linear system, as for a mass matrix, by Gauss-Jordan with pivoting."""
+        algebra, size = self.algebra, len(matrix)
+        rows = [[*a, *b] for a, b in zip(matrix, right.reshape(size, -1), strict=True)]
+        for k in range(size):
+            for i in range(k + 1, size):
+                if rows[i][k] != 0.0:
+                    swap = algebra.term("truth(abs({0}) > abs({1}))", rows[i][k], rows[k][k])
+                    pairs = [
+                        (algebra.choose(swap, b, a), algebra.choose(swap, a, b))
+                        for a, b in zip(rows[k], rows[i], strict=True)
+                    ]
+                    rows[k], rows[i] = map(list, zip(*pairs, strict=True))
+            inverse = algebra.term("1.0 / {0}", rows[k][k])
+            pivot = [algebra.multiply(value, inverse) for value in rows[k]]
+            for i, row in enumerate(rows):
+                reduced = [
+                    algebra.add(a, algebra.multiply(-1.0, row[k], b)) for a, b in zip(row, pivot, strict=True)
+                ]
+                rows[i] = pivot if i == k else reduced
+        return _objects([value for row in rows for value in row[size:]], right.shape)
 
 
 def shapes_of(

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.gradient import pullback
+from pytensor.gradient import NullTypeGradError, pullback
 from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.math import Prod
 
 from pmprofile._graph.lowering import Lowering, leaves, scalars
 from pmprofile._graph.scalars import Algebra, Scalar, Term, in_order, loop_source, scope
-from pmprofile._graph.tracing import protected
+from pmprofile._graph.tracing import protected, rebuilt
 from pmprofile._numerics import structure as tasks
 from pmprofile._numerics.lanes import LANES
 from pmprofile._numerics.native import POINTWISE, Floats, Ints, export
@@ -72,8 +73,27 @@ class _Builder:
         """seed . d value / d wrt, as one vector."""
         if not wrt:
             return pt.zeros(0)
-        parts: Any = pullback(value, list(wrt), seed, disconnected_inputs="ignore")
+        try:
+            parts: Any = pullback(value, list(wrt), seed, disconnected_inputs="ignore")
+        except (NullTypeGradError, NotImplementedError) as error:
+            raise NotImplementedError(
+                "`rhs` and each series must be twice differentiable in the states, but PyTensor lacks a "
+                f"derivative. Write that part another way, or fix the variable concerned. ({error})"
+            ) from error
         return pt.concatenate([part.ravel() for part in parts])
+
+    def written_out(self, graph: Variable) -> Any:
+        """The graph with its `prod` as multiplications, of which PyTensor has second derivatives."""
+
+        def multiply(node: Apply, inputs: list[Any]) -> Any:
+            if not isinstance(node.op, Prod):
+                return None
+            shape = np.shape(self.lower([node.inputs[0]])[0])
+            axes = list(range(len(shape)) if node.op.axis is None else node.op.axis)
+            factors = pt.moveaxis(inputs[0], axes, range(len(axes)))
+            return pt.mul(1.0, *(factors[index] for index in np.ndindex(*(shape[axis] for axis in axes))))
+
+        return rebuilt([graph], multiply)[0]
 
     def jacobian(self, vector: Variable, size: int, wrt: Sequence[Variable], rows: Any = None) -> Any:
         """The derivative of each of the `rows` of `vector`, as a matrix of scalars."""
@@ -108,7 +128,7 @@ def _sparse(matrix: Any, by_column: bool = False) -> tuple[Ints, list[Scalar]]:
 def _switches(f: Sequence[Scalar], time: Term) -> Floats:
     found = []
     for term in in_order(f):
-        if term.template.startswith("1.0 if {0} ") and time in term.arguments:
+        if term.template.startswith("truth({0} ") and time in term.arguments:
             found += [value for value in term.arguments if not isinstance(value, Term)]
     return np.unique(np.array(found, dtype=float))
 
@@ -125,6 +145,7 @@ def build_program(
     builder = _Builder(sources)
     algebra, states, thetas = builder.algebra, builder.states, builder.varying("theta")[0]
     d = builder.varying("x")[1].size
+    f = builder.written_out(f)
     (safe,) = protected([f], states, (ps.Pow, ps.Sqrt, ps.Log, ps.Log10, ps.Log2))
     values = scalars(builder.lower([safe])[0])
     outside: Scalar = 0.0
@@ -148,7 +169,7 @@ def build_program(
     ]
     series = []
     for index, g in enumerate(losses):
-        own, loss, score = builder.series(g, d)
+        own, loss, score = builder.series(builder.written_out(g), d)
         series.append(own)
         for task, outputs in ((tasks.LOSS, loss), (tasks.SCORE, score)):
             widths = {"x": own.states.size, "columns": n_row}

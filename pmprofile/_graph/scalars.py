@@ -7,11 +7,13 @@ runs several times faster than a tensor graph, whose every node allocates.
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
-from numba import njit
+from numba import njit, types
+from numba.extending import intrinsic
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
@@ -28,8 +30,9 @@ class Term:
 type Scalar = Term | float
 
 _COMPARISONS = {ps.LT: "<", ps.GT: ">", ps.LE: "<=", ps.GE: ">=", ps.EQ: "==", ps.NEQ: "!="}
+_LOGIC = {ps.OR: "truth({0} + {1} != 0.0)", ps.XOR: "truth({0} != {1})", ps.Invert: "1.0 - {0}"}
 _TEMPLATES: dict[type, str] = {
-    **{kind: f"1.0 if {{0}} {sign} {{1}} else 0.0" for kind, sign in _COMPARISONS.items()},
+    **{kind: f"truth({{0}} {sign} {{1}})" for kind, sign in _COMPARISONS.items()},
     **{
         kind: f"math.{kind.__name__.lower()}({{0}})"
         for kind in (ps.Exp, ps.Expm1, ps.Log, ps.Log1p, ps.Log10, ps.Log2, ps.Sqrt, ps.Sin, ps.Cos)
@@ -46,9 +49,23 @@ _TEMPLATES: dict[type, str] = {
     ps.TrueDiv: "{0} / {1}",
     ps.Pow: "{0} ** {1}",
     ps.Sigmoid: "1.0 / (1.0 + math.exp(-{0}))",
-    ps.IsNan: "1.0 if {0} != {0} else 0.0",
+    ps.IsNan: "truth({0} != {0})",
     ps.TriGamma: "trigamma({0})",
 }
+
+
+# Numba's compile time grows with the square of a function's branches, so the code has none.
+@intrinsic
+def truth(typingctx: Any, flag: Any) -> Any:
+    return types.float64(types.boolean), lambda context, builder, _, args: builder.uitofp(
+        args[0], context.get_value_type(types.float64)
+    )
+
+
+@intrinsic
+def select(typingctx: Any, flag: Any, yes: Any, no: Any) -> Any:
+    signature = types.float64(types.boolean, types.float64, types.float64)
+    return signature, lambda context, builder, _, args: builder.select(*args)
 
 
 @njit(error_model="numpy")
@@ -98,7 +115,7 @@ class Algebra:
     def choose(self, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
         if not isinstance(condition, Term):
             return yes if condition else no
-        return yes if yes == no else self.term("{1} if {0} != 0.0 else {2}", condition, yes, no)
+        return yes if yes == no else self.term("select({0} != 0.0, {1}, {2})", condition, yes, no)
 
     def _simplified(self, op: Any, node: Apply, a: Sequence[Scalar]) -> Scalar | None:
         kind = type(op)
@@ -120,6 +137,10 @@ class Algebra:
             return None
         if kind is ps.Pow and a[1] in (0.0, 1.0, 2.0, 3.0, 4.0):
             return self.multiply(*[a[0]] * int(a[1]))  # type: ignore[arg-type]
+        if node.outputs[0].dtype == "bool" and kind in _LOGIC:
+            return self.term(_LOGIC[kind], *a)
+        if kind in (ps.Maximum, ps.Minimum) and len(a) == 2:
+            return self.term(f"np.{kind.__name__.lower()}({{0}}, {{1}})", *a)
         if kind is ps.PolyGamma and a[0] == 1.0:
             return self.term(_TEMPLATES[ps.TriGamma], a[1])
         return self.term(_TEMPLATES[kind], *a) if kind in _TEMPLATES else None
@@ -152,8 +173,8 @@ class Algebra:
 
 def scope(borrowed: Sequence[Apply]) -> tuple[dict[str, Any], str]:
     """The names that generated code uses, and a cache key for them."""
-    names: dict[str, Any] = {"math": math, "np": np, "trigamma": trigamma}
-    keys = [trigamma.py_func.__code__.co_code.hex(), str(trigamma.py_func.__code__.co_consts)]
+    names: dict[str, Any] = {"math": math, "np": np, "trigamma": trigamma, "truth": truth, "select": select}
+    keys = [Path(__file__).read_text(encoding="utf-8")]
     for index, node in enumerate(borrowed):
         names[f"borrowed{index}"], key = numba_funcify_and_cache_key(node.op, node=node)
         keys.append(f"{node.op}{key}")

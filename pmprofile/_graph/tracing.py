@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.variable import TensorVariable
+
+from pmprofile._graph.quick import quick_function
 
 _TINY = 1e-100
 
@@ -91,31 +93,41 @@ def closure(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> list[Ten
     return [v for v in outside if isinstance(v.type, TensorType) and not is_constant(v)]
 
 
-def protected(
-    outputs: Sequence[Variable], states: Sequence[Variable], kinds: tuple[type, ...]
-) -> list[Variable]:
+def rebuilt(outputs: Sequence[Variable], change: Callable[[Apply, list[Any]], Any]) -> list[Any]:
+    """The graph with each node passed through `change`, with its inputs as already changed.
+
+    That may alter the list of inputs, or return a new output.
+    """
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        if (output := change(node, inputs)) is not None:
+            new[node.outputs[0]] = output
+        elif any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
+            new.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))
+    return [new.get(variable, variable) for variable in outputs]
+
+
+def protected(outputs: Sequence[Variable], states: Sequence[Variable], kinds: tuple[type, ...]) -> list[Any]:
     """The graph with tiny positive values for negative ones under roots, powers and logs.
 
     A spline dips below zero where a positive state is close to it.
     """
     inside = dependents(outputs, states)
-    new: dict[Variable, Variable] = {}
-    for node in toposort(outputs):
-        inputs: list[Any] = [new.get(variable, variable) for variable in node.inputs]
+
+    def protect(node: Apply, inputs: list[Any]) -> None:
         scalar = node.op.scalar_op if isinstance(node.op, Elemwise) else None
-        if isinstance(scalar, kinds) and node.inputs[0] in inside:
-            negative = inputs[0] < _TINY
-            if isinstance(scalar, ps.Pow) and is_constant(inputs[1]):
-                if np.all(inputs[1].eval(mode="FAST_COMPILE") % 1 == 0):
-                    negative = None
-            elif isinstance(scalar, ps.Pow):
-                whole = pt.eq(inputs[1], pt.floor(inputs[1]))
-                negative = negative & (~whole | pt.eq(inputs[0], 0))
-            if negative is not None:
-                inputs[0] = pt.switch(negative, _TINY, inputs[0])
-        if any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
-            new.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))
-    return [new.get(variable, variable) for variable in outputs]
+        if not isinstance(scalar, kinds) or node.inputs[0] not in inside:
+            return
+        negative = inputs[0] < _TINY
+        if isinstance(scalar, ps.Pow):
+            if is_constant(inputs[1]) and np.all(quick_function([], [inputs[1]])()[0] % 1 == 0):
+                return
+            whole = pt.eq(inputs[1], pt.floor(inputs[1]))
+            negative = negative & (~whole | pt.eq(inputs[0], 0))
+        inputs[0] = pt.switch(negative, _TINY, inputs[0])
+
+    return rebuilt(outputs, protect)
 
 
 def floored(value: Any, floor: Any) -> TensorVariable:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import pairwise
 from typing import Any
 
 import arviz_stats
@@ -94,17 +95,23 @@ def _side_by_side(fit: Fit, tree: xr.DataTree, ci_prob: float) -> pd.DataFrame:
     return table
 
 
-def _holdout(fit: Fit, point: Point) -> Floats:
-    """Each datum's log density at the spline that has not seen it, with the noise of the given fit.
+def _holdout(fit: Fit, point: Point, inverse: Floats) -> Floats:
+    """Each datum's log density had neither the spline nor the estimate seen it, with the noise of `fit`.
 
     At a small lambda the noise is estimated too small, which the elpd punishes even where the spline
     predicts better. This score is free of that, so it is the more sensitive to a misfit.
     """
     terms = []
-    for stage, own, solution in zip(point.stages, point.arguments, point.solutions, strict=True):
+    for stage, own, solution, scores in zip(
+        point.stages, point.arguments, point.solutions, point.scores, strict=True
+    ):
         problem, curve = stage.problem, fit._curves[stage.problem.name]
         theta = np.where(problem.roles.dispersion, curve.theta, own.theta)
         fitted = leave_out(stage, solution, own.theta, own.rows).fitted
+        shifts, (index, values) = scores @ np.nan_to_num(inverse), stage.inner.row_basis
+        for subject, (a, b) in enumerate(pairwise(problem.row_bounds)):
+            slopes = np.einsum("na,snad->nsd", values[a:b], solution.slopes[:, index[a:b]])
+            fitted[:, a:b] += np.einsum("nsd,ns->dn", slopes, shifts[a:b] @ own.jacobian[subject].T)
         terms.append(-problem.losses(fitted, problem.held_rows(own.rows, curve.setting.rows), theta)[0])
     return np.nan_to_num(np.concatenate(terms), nan=-np.inf, neginf=-np.inf)
 
@@ -116,7 +123,7 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
     if not ladder.point.finite:
         raise RuntimeError(ladder.point.cause)
     own = conclude(ladder, [], [])
-    holdout = _holdout(fit, ladder.point)
+    holdout = _holdout(fit, ladder.point, own._covariances.inverse)
     sizes = np.concatenate(
         [np.abs(curve.setting.reference.coefs).max(axis=0) for curve in own._curves.values()]
     )
@@ -186,7 +193,7 @@ def _default_lams(fit: Fit) -> list[float]:
     """From a lambda at which the data bend the spline freely to one past the fit's."""
     gain = min(curve.setting.weights.typical() / curve.natural.typical() for curve in fit._curves.values())
     even = -round(np.log10(gain))
-    rungs = {float(f"1e{even + power}") for power in (-3, -2, 0)}
+    rungs = {float(f"1e{even + power}") for power in (-4, -2, 0)}
     return sorted(
         rungs | {fit.lam, float(f"{10 * fit.lam:.12g}") if fit.lam < np.inf else float(f"1e{even + 3}")}
     )

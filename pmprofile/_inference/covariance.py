@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.signal import fftconvolve
 
 from pmprofile._inference.climb import correlation
@@ -28,9 +29,9 @@ def geometry(point: Point, free: Flags, transformed: Flags, precision: Floats) -
     """`precision` is the Hessian of all terms other than the ODEs' series; `point` has scores."""
     own = np.abs(np.diag(point.hessian))
     unused = ~free | ((own == 0) & (point.gradient == 0))
-    edge = ~unused & (
-        (np.abs(point.bend) > 10 * own) | ((transformed | (point.bend != 0)) & (own < 1e-3 * point.unit))
-    )
+    losses = any(series.is_loss for stage in point.stages for series in stage.problem.series)
+    faint = own < 1e-3 * (point.unit if losses else 1)
+    edge = ~unused & ((np.abs(point.bend) > 10 * own) | ((transformed | (point.bend != 0)) & faint))
     inside = ~unused & ~edge
     matrix, scale = correlation(point.hessian)
     values, reduced = np.linalg.eigh(matrix[np.ix_(inside, inside)])
@@ -65,6 +66,18 @@ def _information(ladder: Ladder, directions: Floats) -> Floats:
     return np.reshape(columns, (len(columns), len(columns))) / point.unit
 
 
+def _crawl(ladder: Ladder, directions: Floats) -> None:
+    """Finish without derivatives, which stall at the corners of a piecewise linear g."""
+    point, size = ladder.point, directions.shape[1]
+    found = minimize(
+        lambda u: ladder.objective(point.z + directions @ u, point.stages, 0).value / point.unit,
+        np.zeros(size),
+        method="Nelder-Mead",
+        options={"initial_simplex": np.vstack([np.zeros(size), np.eye(size)]), "xatol": 0.01, "fatol": 1e-3},
+    )
+    ladder.point = ladder.objective(point.z + directions @ found.x, point.stages, 2)
+
+
 def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
     """Finish with exact Newton steps. Returns the inverse information, and a doubt if there is one."""
     objective = ladder.objective
@@ -77,6 +90,7 @@ def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
             stage.problem.piecewise_linear(own)
             for stage, own in zip(point.stages, point.solutions, strict=True)
         ):
+            _crawl(ladder, directions)
             return shape, directions @ directions.T / point.unit, ""
         information = _information(ladder, directions)
         if not np.isfinite(information).all():

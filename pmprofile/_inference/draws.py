@@ -46,7 +46,7 @@ def _loglik(stages: Sequence[Stage], arguments: Sequence[Arguments]) -> float:
 def _stricter(stage: Stage) -> Stage:
     """Twice the knots, and the limit in lambda if there is one."""
     finer = stage.halved() if 2 * stage.setting.n_intervals <= stage.problem.options.max_intervals else stage
-    return finer.with_setting(lam=1e3 * stage.setting.lam if stage.problem.roles.free.any() else np.inf)
+    return finer.stiffer()
 
 
 def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int) -> tuple[xr.Dataset, str]:

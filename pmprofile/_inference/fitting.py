@@ -9,7 +9,7 @@ import numpy as np
 
 from pmprofile._inference.conclusion import conclude
 from pmprofile._inference.coordinates import LIKELIHOOD, POSTERIOR, Coordinates
-from pmprofile._inference.forecast import forecast_error
+from pmprofile._inference.forecast import forecast_errors
 from pmprofile._inference.ladder import Ladder
 from pmprofile._inference.objective import Objective
 from pmprofile._inference.progress import progress
@@ -123,11 +123,16 @@ def _release_scales(ladder: Ladder) -> list[str]:
 
 
 def _by_forecast(ladder: Ladder, smooths: Sequence[Smooth], horizon: float | None) -> dict[float, float]:
-    """Go back to the rung that predicts best. Returns each rung's error."""
-    errors = {
-        r.lam: forecast_error(r.point, smooths, horizon) if r.point.finite else np.inf for r in ladder.rungs
-    }
+    """Go back to the rung that predicts best. Returns each rung's error.
+
+    A loose spline has seen the data just ahead, so the top rung stays unless it is clearly worse.
+    """
+    terms = {r.lam: forecast_errors(r.point, smooths, horizon) for r in ladder.rungs if r.point.finite}
+    errors = {rung.lam: float(np.mean(terms.get(rung.lam, np.inf))) for rung in ladder.rungs}
     best = min(reversed(ladder.rungs), key=lambda rung: errors[rung.lam])
+    if np.isfinite(errors[ladder.lam]):
+        excess = terms[ladder.lam] - terms[best.lam]
+        best = best if excess.mean() * excess.size**0.5 > 3 * excess.std() else ladder.rungs[-1]
     if best is not ladder.rungs[-1]:
         ladder.point, ladder.caps = best.point, [best.lam] * len(ladder.caps)
         ladder.step(best.lam, last=True, tolerance=0.01, limit=100)

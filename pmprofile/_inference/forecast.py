@@ -6,12 +6,13 @@ import numpy as np
 
 from pmprofile._inference.objective import Point
 from pmprofile._inference.start import Smooth
+from pmprofile._numerics.native import Floats
 
 _MOST_STARTS = 40
 
 
-def forecast_error(point: Point, smooths: Sequence[Smooth], horizon: float | None) -> float:
-    """The mean of g over the predictions, under one noise model for all lambdas.
+def forecast_errors(point: Point, smooths: Sequence[Smooth], horizon: float | None) -> Floats:
+    """g for each prediction, under one noise model for all lambdas.
 
     Predictions start at observation times and reach `horizon` ahead: by default a tenth of the
     interval, and at least to the next observation.
@@ -40,5 +41,4 @@ def forecast_error(point: Point, smooths: Sequence[Smooth], horizon: float | Non
             problem.losses(values, rows, theta)[0][used]
             for values, used in zip(fitted, predicted, strict=True)
         ]
-    error = float(np.concatenate(terms).mean())
-    return error if np.isfinite(error) else np.inf
+    return np.nan_to_num(np.concatenate(terms), nan=np.inf, posinf=np.inf)

@@ -207,9 +207,9 @@ class Ladder:
             Rung(lam, self.point, self.converged),
         ]
 
-    def gap(self, stages: Sequence[Stage]) -> float:
+    def gap(self, stages: Sequence[Stage], base: Sequence[Stage] | None = None) -> float:
         """How far other stages would move the log-likelihood or, in standard errors, the estimate."""
-        point, other = self.point, self.evaluate(stages)
+        point, other = self.point if base is None else self.evaluate(base), self.evaluate(stages)
         if not (point.finite and other.finite):
             return np.inf
         hessian = model_hessian(point, self.origin)[np.ix_(self.free, self.free)]
@@ -227,11 +227,13 @@ class Ladder:
         )
 
     def lam_gap(self, positions: Sequence[int] | None = None) -> float:
-        stages = list(self.point.stages)
+        stages, base = list(self.point.stages), list(self.point.stages)
         for i in range(len(stages)) if positions is None else positions:
-            larger = 1e3 * stages[i].setting.lam if stages[i].problem.roles.free.any() else np.inf
-            stages[i] = stages[i].with_setting(lam=larger)
-        return self.gap(stages)
+            if stages[i].problem.roles.free.any():
+                base[i] = stages[i].halved()
+            stages[i] = base[i].stiffer()
+        same = all(a is b for a, b in zip(base, self.point.stages, strict=True))
+        return self.gap(stages, None if same else base)
 
     def refine(self, *, coarsen: bool = False) -> bool:
         """Adapt the meshes that are ours to choose until halving them changes nothing."""

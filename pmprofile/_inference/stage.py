@@ -103,6 +103,13 @@ class Stage:
     def halved(self) -> "Stage":
         return self.on([mesh.halved() for mesh in self.setting.meshes])
 
+    def stiffer(self) -> "Stage":
+        """The stage at infinite lambda, or with free initial values at ten times its own.
+
+        Those have no limit: a huge lambda would choose them to suit the mesh, and not the data.
+        """
+        return self.with_setting(lam=10 * self.setting.lam if self.problem.roles.free.any() else np.inf)
+
     def fitted(self) -> Floats:
         index, values = self.inner.row_basis
         return np.einsum("na,nad->dn", values, self.setting.reference.coefs[index])

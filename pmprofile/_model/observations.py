@@ -1,5 +1,6 @@
 """What was observed: a series with a distribution, or with a general loss."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -80,6 +81,11 @@ class Observed(Observations):
             )
         self._make = getattr(distribution, "dist", distribution)
         self._arguments = arguments
+        if self._make is not distribution:  # PyMC would ignore a misspelt argument
+            own = inspect.signature(self._make).parameters.values()
+            known = [p.name for p in own if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+            if wrong := [name for name in arguments if name not in known]:
+                raise TypeError(f"{self._where}: {distribution.__name__} takes {known}, not {wrong}.")
 
 
 class Loss(Observations):

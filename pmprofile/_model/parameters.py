@@ -1,6 +1,7 @@
 """Gathering everything that f and g read into theta, which has a row for each subject."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -74,9 +75,17 @@ class Parameters:
             return np.asarray(quick_function(unknowns, [value])(*known)[0], dtype=float)
         if not unknowns:
             return np.asarray(quick_function([], [value])()[0], dtype=float)
-        if None in value.type.shape:
+        if None not in value.type.shape:
+            return np.ones(value.type.shape)
+        # A slice of a vector has a definite shape even if the vector's length is left open.
+        function, shapes = quick_function(unknowns, [value.shape]), set()
+        for length in (101, 102):
+            with suppress(ValueError, IndexError):
+                inputs = [np.ones([size or length for size in v.type.shape], v.dtype) for v in unknowns]
+                shapes.add(tuple(function(*inputs)[0]))
+        if len(shapes) != 1:
             raise ValueError(f"{where} has an unknown shape. State it with `pt.specify_shape`.")
-        return np.ones(value.type.shape)
+        return np.ones(shapes.pop())
 
     def tensor(self, value: Any, where: str) -> Any:
         """A number, array, list or model variable as a tensor."""

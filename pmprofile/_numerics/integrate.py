@@ -105,6 +105,7 @@ def integrate(
         if "successful" not in report["message"]:
             reached = np.logical_and.accumulate(report["tcur"] >= stops[1:])
             path[1:][~reached] = path[-1] = np.nan
+        path[np.logical_or.accumulate(~(np.abs(path[:, :d]) < 1e100).all(axis=1))] = np.nan
         path = path.reshape(stops.size, *y.shape)
         result[own], y = path[index[1:-1]], path[-1].copy()
     return result

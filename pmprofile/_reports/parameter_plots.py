@@ -83,6 +83,10 @@ def plot_asymptotic(
             curves[name] = xr.DataArray(both, coords, ("plot_axis", "grid", *template.dims))
     hidden = {"credible_interval": False, "point_estimate": False, "point_estimate_text": False}
     kwargs["visuals"] = hidden | kwargs.get("visuals", {})
+    count = sum(np.size(fit.point[name]) for name in names)
+    size = {"figsize": (3.0 * max(2, min(count, 4)), 2.2 * -(-count // 4) + 0.6), "layout": "constrained"}
+    if kwargs.setdefault("backend", "matplotlib") == "matplotlib":
+        kwargs.setdefault("figure_kwargs", size)
     collection = arviz_plots.plot_dist(idata, var_names=names, **kwargs)
     collection.map(
         arviz_plots.visuals.line_xy, "asymptotic", data=xr.Dataset(curves), color="B1", linestyle="C1"

@@ -1,0 +1,14 @@
+import matplotlib
+import pytest
+
+import pmprofile as pmp
+from pmprofile._reports.demo import lynx_hare_model
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="module")
+def lynx_hare():
+    """The demo's model and its fit."""
+    model = lynx_hare_model()
+    return model, pmp.fit(model, progressbar=False)

@@ -1,0 +1,258 @@
+"""`compare`, the honesty of its elpd, the plots, and storage."""
+
+import warnings
+from pathlib import Path
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import special, stats
+
+import pmprofile as pmp
+from pmprofile._inference import comparison, nuts
+from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
+
+QUIET = {"random_seed": 1, "progressbar": False}
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return quiet_fit(decay_model()[0])
+
+
+@pytest.fixture(scope="module")
+def report(fit):
+    return pmp.compare(fit, draws=400, **QUIET)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_on_the_true_model_answers_settle_and_the_smallest_lambda_loses(fit, report):
+    table = report.table
+    assert fit.lam in table.index
+    assert list(report.trees) == list(table.index)
+    assert table["elpd"].idxmax() != table.index[0]
+    assert table["deviation"].is_monotonic_decreasing or table["deviation"].iloc[-1] < 1e-3
+    assert f"stable from λ = {report.stable_from:g}" in report.verdict
+    assert table.index[0] < report.stable_from <= fit.lam
+    assert "misfit" not in repr(report) + report._repr_html_()
+    own = report.parameters.loc[fit.lam]
+    pd.testing.assert_frame_equal(
+        own[["estimate", "se"]], fit.summary()[["estimate", "se"]], rtol=1e-3, check_names=False
+    )
+    assert_posterior(report.trees[fit.lam], grid_posterior())
+    draws = report.trees[fit.lam]["posterior"]["k"]
+    np.testing.assert_allclose(own.loc["k", ["post_lower", "post_upper"]], np.quantile(draws, [0.025, 0.975]))
+    assert 0.8 < own.loc["k", "overlap"] < 1
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_trees_go_into_arviz_and_its_loo_is_the_honest_one(report):
+    trees = {f"{lam:g}": tree for lam, tree in report.trees.items()}
+    assert list(az.summary(report.trees[report.stable_from]).index) == ["k", "x0", "sigma"]
+    az.plot_forest(trees, combined=True)
+    ranked = az.compare(trees, round_to="none")
+    np.testing.assert_allclose(ranked.loc[list(trees), "elpd"], report.table["elpd"])
+
+
+@pytest.mark.parametrize("lam", [3.0, 1e5], ids=["moderate", "large"])
+def test_elpd_matches_brute_force_refits(lam):
+    """For each datum, the posterior without it by quadrature, with the spline refitted as well."""
+    times, y, grid = TIMES[1::2], DATA[1::2], np.linspace(0.2, 0.9, 60)
+
+    def build(kept):
+        with pm.Model() as model:
+            series = pmp.Observed("y", pm.Normal, mu="x", sigma=0.15, times=times[kept], observed=y[kept])
+            # The inner criterion is a mean, so the same penalty is a larger lambda with a datum less.
+            options = {
+                "t0": 0,
+                "weights": times.size / kept.sum(),
+                "knots": np.linspace(0, 6, 13),
+                "lam": lam,
+            }
+            ode = pmp.ProfiledODE(
+                "x", rhs, params={"k": pm.LogNormal("k")}, initial={"x": 4}, observations=[series], **options
+            )
+        return model, model.compile_fn(
+            ode.at(times)[:, 0], inputs=model.free_RVs, point_fn=False, mode="FAST_COMPILE"
+        )
+
+    expected = []
+    for row in range(times.size):
+        kept = np.arange(times.size) != row
+        path = build(kept)[1]
+        logp = np.array([stats.norm.logpdf(y, path(k), 0.15) for k in grid])
+        weights = special.log_softmax(logp[:, kept].sum(axis=1) + stats.lognorm.logpdf(grid, 1))
+        expected.append(special.logsumexp(weights + logp[:, row]))
+
+    model, path = build(np.ones(times.size, bool))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*too small")
+        fit = quiet_fit(model)
+    found = pmp.compare(fit, [lam], **QUIET)
+    tree = found.trees[lam]
+    np.testing.assert_allclose(az.loo(tree, pointwise=True).elpd_i, expected, atol=0.06)
+    assert found.table.loc[lam, "elpd"] == pytest.approx(sum(expected), abs=0.15)
+    in_sample = stats.norm.logpdf(y, path(fit.point["k"]), 0.15).sum()
+    assert (in_sample - sum(expected) > 3) == (lam == 3)
+
+
+def test_lynx_hare_is_told_that_the_ode_misfits(lynx_hare):
+    model, fit = lynx_hare
+    before = model._pmprofile.problems[0].setting
+    found = pmp.compare(fit, [1e-5, fit.lam], draws=200, **QUIET)
+    assert "the ODE misfits" in found.verdict
+    assert "Importance sampling fails" in found.table.loc[1e-5, "note"]
+    assert model._pmprofile.problems[0].setting is before
+
+
+def test_a_failing_lambda_loses_no_other_and_the_sampler_compiles_once(fit, report, monkeypatch):
+    def conclude(ladder, *arguments, original=comparison.conclude):
+        if ladder.lam == 7:
+            raise RuntimeError("out of luck")
+        return original(ladder, *arguments)
+
+    monkeypatch.setattr(comparison, "conclude", conclude)
+    monkeypatch.setattr(nuts, "_compile", None)
+    with pytest.warns(pmp.ProfilingWarning, match="λ = 7 is left out.*out of luck"):
+        found = pmp.compare(fit, [7, np.inf, 1e3], draws=200, **QUIET)
+    assert list(found.trees) == [1e3, np.inf]
+    assert found.table["elpd"].isna().tolist() == [True, False, False]
+    assert [label.get_text() for label in pmp.plot_comparison(found).axes[0].get_xticklabels()] == [
+        "∞",
+        "$10^{3}$",
+    ]
+
+
+def test_plots_show_the_results(fit, report):
+    tree = report.trees[fit.lam]
+    line, dots = pmp.plot_trajectory(fit, [0, 3, 9]).axes[0].lines
+    np.testing.assert_allclose(line.get_ydata(), fit.trajectory([0, 3, 9])[:, 0])
+    np.testing.assert_allclose(dots.get_xydata(), np.c_[TIMES, DATA])
+    np.testing.assert_allclose(
+        pmp.plot_trajectory(tree, [0, 3], model=fit._model).axes[0].lines[0].get_ydata(),
+        line.get_ydata()[:2],
+        rtol=0.03,
+    )
+    estimates = pmp.plot_comparison(report, var_names="x0").axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(estimates, report.parameters.xs("x0", level="parameter")["estimate"])
+    np.testing.assert_allclose(
+        pmp.plot_deviation(fit).axes[0].lines[0].get_ydata(), fit.path["deviation"][:, 0]
+    )
+    np.testing.assert_allclose(pmp.plot_residuals(fit).axes[0].lines[1].get_ydata(), fit.residuals()[:, 0])
+    profiles = pmp.profile(fit, "k", progressbar=False)
+    np.testing.assert_allclose(
+        pmp.plot_profile(profiles).axes[0].lines[0].get_ydata(), profiles.curves["k"]["deviance"]
+    )
+    x, density = pmp.plot_asymptotic(tree, fit).viz["asymptotic"]["x0"].item().get_data()
+    np.testing.assert_allclose(density, stats.norm.pdf(x, *fit.summary().loc["x0", ["estimate", "se"]]))
+
+
+def test_a_series_on_another_scale_gets_its_own_panel():
+    with pm.Model():
+        series = pmp.Observed(
+            "signal", pm.Normal, mu=lambda t, x, p: 50 * x.x, sigma=8, times=TIMES, observed=50 * DATA
+        )
+        pmp.ProfiledODE("x", rhs, params={"k": pm.HalfFlat("k")}, initial={"x": 4}, observations=[series])
+        fit = quiet_fit()
+    state, signal = pmp.plot_trajectory(fit).axes
+    assert (state.get_title(), signal.get_title()) == ("x (not measured directly)", "signal")
+    np.testing.assert_allclose(signal.lines[1].get_ydata(), 200 * np.exp(-fit.point["k"] * TIMES), atol=1.5)
+
+
+def assert_same_fit(loaded, fit):
+    for kind in ("information", "sandwich", "newey-west"):
+        pd.testing.assert_frame_equal(loaded.summary(0.8, kind), fit.summary(0.8, kind))
+    pd.testing.assert_frame_equal(loaded.deviation, fit.deviation)
+    xr.testing.assert_equal(loaded.path, fit.path)
+    xr.testing.assert_equal(pmp.bands(loaded), pmp.bands(fit))
+    np.testing.assert_equal(loaded.point, fit.point)
+    assert repr(loaded) == repr(fit)
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
+def test_saving_and_loading(fit, report, tmp_path, suffix):
+    path = tmp_path / f"result{suffix}"
+    pmp.save(report, path)
+    loaded = pmp.load(path)
+    pd.testing.assert_frame_equal(loaded.table, report.table)
+    pd.testing.assert_frame_equal(loaded.parameters, report.parameters)
+    assert (loaded.verdict, loaded.stable_from) == (report.verdict, report.stable_from)
+    for lam, tree in report.trees.items():
+        xr.testing.assert_equal(loaded.trees[lam], tree)
+    pmp.save(fit, path)
+    assert_same_fit(pmp.load(path), fit)
+    assert [file.name for file in tmp_path.iterdir()] == [path.name]
+
+
+def test_saving_subjects_and_dates(tmp_path):
+    dates, who = (
+        pd.Timestamp("2024-01-01") + pd.to_timedelta(TIMES, "D"),
+        np.resize(["ann", "bo"], TIMES.size),
+    )
+    with pm.Model(coords={"subject": ["bo", "ann"]}):
+        series = pmp.Observed("y", pm.Normal, mu="x", sigma=0.15, times=dates, observed=DATA, subject=who)
+        options = {"dims": "subject", "time_unit": "D", "events": [pmp.Event(dates[5], add={"x": 0.01})]}
+        pmp.ProfiledODE(
+            "x",
+            rhs,
+            params={"k": pm.HalfFlat("k", dims="subject")},
+            initial={"x": 4},
+            observations=[series],
+            **options,
+        )
+        fit = quiet_fit()
+    for name in ("fit.nc", "fit.zarr"):
+        pmp.save(fit, tmp_path / name)
+        assert_same_fit(pmp.load(tmp_path / name), fit)
+    assert [line.get_label() for line in pmp.plot_trajectory(fit).axes[0].lines[::2]] == ["bo", "ann"]
+
+
+def test_format_1_still_opens_and_samples():
+    model, _ = decay_model()
+    fit = pmp.load(STORED / "fit_format_1.nc", model=model)
+    np.testing.assert_allclose(
+        fit.summary()["estimate"], quiet_fit(decay_model()[0]).summary()["estimate"], rtol=1e-3
+    )
+    assert_posterior(pmp.sample(fit, **QUIET), grid_posterior())
+    report = pmp.load(STORED / "comparison_format_1.nc")
+    assert list(report.trees) == [1.0, 100.0]
+    assert report.parameters.loc[(100.0, "k"), "mean"] == pytest.approx(
+        report.trees[100.0]["posterior"]["k"].mean()
+    )
+    with pytest.raises(ValueError, match="not of the ODE"):
+        pmp.load(STORED / "fit_format_1.nc", model=decay_model(2 * TIMES)[0])
+
+
+@pytest.mark.parametrize(("name", "writer"), [("fit.nc", "to_netcdf"), ("fit.zarr", "to_zarr")])
+def test_a_failed_write_leaves_the_old_file(fit, tmp_path, monkeypatch, name, writer):
+    def half_written(self, path, **options):
+        Path(path).write_text("half")
+        raise OSError("disk full")
+
+    pmp.save(fit, tmp_path / name)
+    monkeypatch.setattr(xr.DataTree, writer, half_written)
+    with pytest.raises(OSError, match="disk full"):
+        pmp.save(fit, tmp_path / name)
+    assert_same_fit(pmp.load(tmp_path / name), fit)
+    assert [file.name for file in tmp_path.iterdir()] == [name]
+
+
+def test_files_that_are_not_ours(fit, tmp_path):
+    (tmp_path / "text.nc").write_text("a,b")
+    xr.DataTree().to_netcdf(tmp_path / "other.nc")
+    xr.DataTree(xr.Dataset(attrs={"pmprofile_format": 99})).to_netcdf(tmp_path / "newer.nc")
+    for name, message in {"text.nc": "damaged", "other.nc": "not written by", "newer.nc": "Upgrade"}.items():
+        with pytest.raises(ValueError, match=message):
+            pmp.load(tmp_path / name)
+    with pytest.raises(IsADirectoryError):
+        pmp.save(fit, tmp_path)
