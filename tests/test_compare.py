@@ -55,7 +55,7 @@ def test_on_the_true_model_answers_settle_and_the_smallest_lambda_loses(fit, rep
     assert 0.8 < own.loc["k", "overlap"] < 1
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore:Dataset.to_array")
 def test_trees_go_into_arviz_and_its_loo_is_the_honest_one(report):
     trees = {f"{lam:g}": tree for lam, tree in report.trees.items()}
     assert list(az.summary(report.trees[report.stable_from]).index) == ["k", "x0", "sigma"]
@@ -64,6 +64,7 @@ def test_trees_go_into_arviz_and_its_loo_is_the_honest_one(report):
     np.testing.assert_allclose(ranked.loc[list(trees), "elpd"], report.table["elpd"])
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 @pytest.mark.parametrize("lam", [3.0, 1e5], ids=["moderate", "large"])
 def test_elpd_matches_brute_force_refits(lam):
     """For each datum, the posterior without it by quadrature, with the spline refitted as well."""
@@ -213,7 +214,7 @@ def test_saving_subjects_and_dates(tmp_path):
         fit = quiet_fit()
     for name in ("fit.nc", "fit.zarr"):
         pmp.save(fit, tmp_path / name)
-        assert_same_fit(pmp.load(tmp_path / name), fit)
+        assert_same_fit(pmp.load(tmp_path / name, model=fit._model), fit)
     assert [line.get_label() for line in pmp.plot_trajectory(fit).axes[0].lines[::2]] == ["bo", "ann"]
 
 

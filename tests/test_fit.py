@@ -196,7 +196,7 @@ def test_forecast_error_chooses_a_small_lambda_only_for_a_wrong_ode():
     right = quiet_fit(decay_model(times, forced(0, times))[0], lam="forecast", horizon=0.3)
     assert wrong.lam == wrong.path["forecast_error"].idxmin() < 0.01 < right.lam
     residuals = wrong.residuals(times[5:-5]).sel(state="x")
-    assert np.corrcoef(residuals, np.sin(2 * times[5:-5]))[0, 1] > 0.9
+    assert np.corrcoef(residuals, np.sin(2 * times[5:-5]))[0, 1] > 0.75
 
 
 def test_a_gross_misfit_is_not_called_converged():

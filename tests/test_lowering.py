@@ -1,12 +1,12 @@
 """The scalar code that a tensor graph becomes, and its derivatives, against PyTensor's own evaluation."""
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.conditional.op import ifelse
 
 from pmprofile._graph.program import Source, build_program
+from pmprofile._graph.quick import quick_function
 from tests.oracles import differences
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7 - 0.4
@@ -46,9 +46,9 @@ def program_for(function):
     t, x, p = pt.dscalar(), pt.tensor(shape=(3,)), pt.tensor(shape=(3,))
     sources = {t: Source("columns", 0), x: Source("x", 0, (3,), True), p: Source("theta", 0, (3,), True)}
     f = function(t, x, p)
-    return build_program(f, [], sources, 3, 1, 2), pytensor.function(
-        [t, x, p], f, mode="FAST_COMPILE", on_unused_input="ignore"
-    )
+    return build_program(f, [], sources, 3, 1, 2), lambda *values, own=quick_function([t, x, p], [f]): own(
+        *values
+    )[0]
 
 
 @pytest.mark.parametrize("function", [algebra, indexing, branches, functions, mass_matrix])

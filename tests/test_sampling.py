@@ -111,6 +111,7 @@ def test_log_likelihood_and_posterior_predictive(fitted):
     )
 
 
+@pytest.mark.filterwarnings("ignore:`find_MAP` will return:FutureWarning")
 def test_find_map_advi_and_smc(fitted):
     model = fitted[0]
     mode = quiet_fit(model, priors=True)

@@ -134,7 +134,12 @@ def conclude(ladder: Ladder, faults: list[str], notes: list[str]) -> Fit:
         link = find_support(coordinates, point.z, covariances.matrix())
         status = classify(value, jacobian, link, shape, covariances.matrix(), point.gradient)
     estimates = Estimates(row_labels(coordinates.model, values), value, jacobian, link, status)
-    notes += [text.format(estimates.named(kind)) for kind, text in _FLAGS.items() if (status == kind).any()]
+    flags = {
+        k: v
+        for k, v in _FLAGS.items()
+        if k != UNUSED or ladder.objective.target == LIKELIHOOD or not ladder.held.any()
+    }
+    notes += [text.format(estimates.named(kind)) for kind, text in flags.items() if (status == kind).any()]
 
     curves = {}
     arguments = coordinates.arguments(point.z, ladder.objective.data)

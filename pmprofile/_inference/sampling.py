@@ -121,6 +121,8 @@ def sample_from(
             point = coordinates.point(ladder.point.z, solved=False)
             start = {variable.name: point[variable.name] for variable in model.free_RVs}
             tree = _run_pymc(model, start, options)
+    if "divergence_message" in tree["sample_stats"]:  # None is not a value that a file can hold
+        tree["sample_stats"]["divergence_message"] = tree["sample_stats"]["divergence_message"].fillna("")
     doubts = _sampler_doubts(tree, model, quiet) if checked else []
     group, inaccurate = accuracy(coordinates, tree, _CHECKED_DRAWS)
     tree["profiling"] = xr.DataTree(group)

@@ -1,0 +1,244 @@
+"""pmprofile against its peers, on the same work at the same accuracy."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from functools import cache
+from importlib.util import find_spec
+
+import numpy as np
+import pandas as pd
+import pytensor
+
+import pmprofile as pmp
+from benchmarks import problems
+from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
+from benchmarks.running import hardware, show, silent_fit
+
+#: Each method's log-likelihood must be this close to a tight solver's, at every point.
+ACCURACY = 0.05
+POINTS = 30
+HAS_DIFFRAX = find_spec("diffrax") is not None
+
+
+def race(contestants, seconds=1.5):
+    """Microseconds per call for each (function, points), taking turns so that all meet the same load."""
+    best, deadline = dict.fromkeys(contestants, np.inf), time.perf_counter() + seconds * len(contestants)
+    for turn in range(1000):
+        for name, (function, points) in contestants.items():
+            if turn < 2 or best[name] * len(points) < 3e5:
+                started = time.perf_counter()
+                for point in points:
+                    function(*point)
+                best[name] = min(best[name], (time.perf_counter() - started) / len(points) * 1e6)
+        if turn and time.perf_counter() > deadline:
+            break
+    return best
+
+
+def logp_and_gradient(model):
+    """The function that PyMC's NUTS calls, of the flat unconstrained point."""
+    function = model.logp_dlogp_function(ravel_inputs=True)._pytensor_function
+    function.trust_input = True
+    return function
+
+
+def unconstrained(model, draws):
+    def forward(variable):
+        transform = model.rvs_to_transforms[variable]
+        return (
+            variable.ravel()
+            if transform is None
+            else transform.forward(variable, *variable.owner.inputs).ravel()
+        )
+
+    function = pytensor.function(model.free_RVs, [forward(v) for v in model.free_RVs], mode="FAST_COMPILE")
+    return [(np.concatenate(function(*draw)),) for draw in draws]
+
+
+@cache
+def posterior(name):
+    """A problem, its sampled model, draws of its variables, and (p, x0, noise) and the exact likelihood at each."""
+    problem = problems.PROBLEMS[name]()
+    model, inputs = problem.profiled()
+    options = {
+        "draws": POINTS,
+        "tune": 100,
+        "chains": 2,
+        "random_seed": 1,
+        "compute_convergence_checks": False,
+    }
+    tree = pmp.sample(model=model, initvals=problem.guess, progressbar=False, **options)["posterior"]
+    draws = [
+        [tree[v.name].values[i % 2, i] for v in model.free_RVs]
+        for i in range(0, POINTS, 1 + 2 * bool(problem.subjects))
+    ]
+    function = pytensor.function(model.free_RVs, inputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    points = [[np.array(value) for value in function(*draw)] for draw in draws]
+    return (
+        problem,
+        model,
+        draws,
+        points,
+        np.array([problem.loglik(problem.exact(p, x0), noise) for p, x0, noise in points]),
+    )
+
+
+def loosest_tolerance(function, points, exact):
+    for tolerance in 10.0 ** np.arange(-2, -11, -0.5):
+        error = np.abs([float(function(*point, tolerance)[0]) for point in points] - exact).max()
+        if error < ACCURACY:
+            return tolerance, error
+    raise RuntimeError("diffrax does not reach the accuracy")
+
+
+def gradients(name):
+    """A row of the gradient table, and diffrax's tolerance."""
+    problem, model, draws, points, exact = posterior(name)
+    flat, (observed,) = unconstrained(model, draws), model.replace_rvs_by_values([model.observedlogp])
+    loglik = pytensor.function(model.value_vars, observed, mode="FAST_COMPILE", on_unused_input="ignore")
+    ends = np.cumsum([np.size(value) for value in draws[0]])[:-1]
+    ours = [
+        loglik(*(part.reshape(np.shape(v)) for part, v in zip(np.split(z, ends), draws[0], strict=True)))
+        for (z,) in flat
+    ]
+    contestants = {"pmprofile": (logp_and_gradient(model), flat)}
+    row, tolerance = {"pmprofile's error": np.abs(ours - exact).max()}, None
+    if HAS_DIFFRAX:
+        import jax
+
+        from benchmarks import peers
+
+        free_initial = not np.array_equal(points[0][1], points[1][1])
+        for mode in ("forward", "reverse"):
+            function = peers.diffrax_gradient(problem, mode == "forward", free_initial)
+            tolerance, row["diffrax's error"] = loosest_tolerance(function, points, exact)
+            arguments = [jax.device_put((*point, tolerance)) for point in points]
+            contestants[f"diffrax, {mode}"] = (
+                lambda *point, f=function: jax.block_until_ready(f(*point)),
+                arguments,
+            )
+        if name in ("lynx-hare", "FitzHugh-Nagumo"):
+            contestants["pymc.ode"] = (logp_and_gradient(peers.pymc_ode_model(problem)), flat[:10])
+    times = race(contestants)
+    row = {f"{key}, µs": value for key, value in times.items()} | row
+    for peer in ("diffrax", "pymc.ode"):
+        row[f"{peer} / pmprofile"] = (
+            min((v for key, v in times.items() if key.startswith(peer)), default=np.nan) / times["pmprofile"]
+        )
+    return row, tolerance
+
+
+def fresh(task, *arguments, **environment):
+    command = [sys.executable, "-m", "benchmarks.fresh", task, json.dumps(arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, check=False)
+    if done.returncode:
+        print(f"{task}{arguments} failed: {done.stderr.splitlines()[-1]}")
+        return np.nan
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def report_gradients():
+    show(
+        "Log density and gradient",
+        pd.DataFrame({name: gradients(name)[0] for name in problems.PROBLEMS}).rename_axis("measure"),
+    )
+
+
+def report_sampling():
+    """All start at one posterior draw, which spares the peers their local optima."""
+    rows = {}
+    for name in ("lynx-hare", "FitzHugh-Nagumo"):
+        problem, model, draws, points, exact = posterior(name)
+        start, tolerance = (
+            {v.name: float(value) for v, value in zip(model.free_RVs, draws[0], strict=True)},
+            None,
+        )
+        if HAS_DIFFRAX:
+            from benchmarks import peers
+
+            tolerance = loosest_tolerance(peers.diffrax_gradient(problem, True, False), points, exact)[0]
+        for sampler in ["pmprofile", *["numpyro", "nutpie"] * HAS_DIFFRAX]:
+            seconds, ess = np.broadcast_to(fresh("sampling", name, sampler, tolerance, start), 2)
+            rows[name, sampler] = {
+                "seconds": seconds,
+                "smallest bulk ESS": ess,
+                "ESS per second": ess / seconds,
+            }
+    show(
+        "Sampling in a new process, with a warm cache",
+        pd.DataFrame(rows).T.rename_axis(["problem", "sampler"]),
+    )
+
+
+def report_fits():
+    system, y = SYSTEMS["FitzHugh-Nagumo, V and R"], problems.paper().data
+    model, start = system.model(y), [*PAPER_GUESS.values(), *y[0]]
+    fits = {
+        "pmprofile": lambda: silent_fit(model, initvals=PAPER_GUESS).loglik,
+        "SciPy": lambda: system.least_squares(y, start, jit=False, tolerance=1.49e-8)[2],
+    }
+    found = {name: function() for name, function in fits.items()}
+    rows = {
+        f"{name}, one fit (log-likelihood {found[name]:.2f})": value / 1e6
+        for name, value in race({k: (f, [()]) for k, f in fits.items()}, 3).items()
+    }
+    rows["first fit, warm cache"] = min(fresh("first_fit") for _ in range(3))
+    rows["diffrax's JIT of its reverse-mode gradient"] = fresh("diffrax_jit") if HAS_DIFFRAX else np.nan
+    rows["first fit, new model"] = fresh("first_fit", 1e-12 * (1 + time.time() % 1))
+    with tempfile.TemporaryDirectory() as folder:
+        rows["first fit, empty cache"] = fresh("first_fit", PYTENSOR_FLAGS=f"base_compiledir={folder}")
+    show("Fitting FitzHugh-Nagumo", pd.Series(rows, name="seconds").rename_axis("measure"))
+
+
+def report_scaling():
+    """At fixed knots, just off the estimate."""
+    cases = {
+        "observations, 10,000 to 100,000": [(problems.paper(size), 200) for size in (5000, 50_000)],
+        "knots, 1,000 to 10,000": [(problems.paper(), knots) for knots in (1000, 10_000)],
+        "subjects, 20 to 200": [(problems.population(size), 48) for size in (20, 200)],
+    }
+    rows = {}
+    for label, pair in cases.items():
+        contestants, memory = {}, []
+        for size, (problem, knots) in enumerate(pair):
+            model = problem.profiled(knots=knots)[0]
+            fit = silent_fit(model, initvals=problem.guess, priors=True)
+            draw = [fit.point[v.name] * (1 + 1e-3) for v in model.free_RVs]
+            function, points = contestants[size] = logp_and_gradient(model), unconstrained(model, [draw])
+            function(*points[0])
+            tracemalloc.start()
+            function(*points[0])
+            memory.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+        times = race(contestants)
+        rows[label] = {
+            "µs before": times[0],
+            "µs after": times[1],
+            "time ratio": times[1] / times[0],
+            "memory ratio": memory[1] / memory[0],
+        }
+    show("Ten times the size, for one gradient", pd.DataFrame(rows).T.rename_axis("size"))
+    print(f"\nPeak memory of a process that fits 100,000 observations: {fresh('large_data'):.0f} MB")
+
+
+REPORTS = {
+    "gradients": report_gradients,
+    "sampling": report_sampling,
+    "fits": report_fits,
+    "scaling": report_scaling,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {list(REPORTS)}; by default all")
+    warnings.simplefilter("ignore")
+    print(hardware() + ("" if HAS_DIFFRAX else "; the peers are not installed"))
+    for part in parser.parse_args().parts or REPORTS:
+        REPORTS[part]()
