@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 import warnings
+from importlib.util import find_spec
 
 import arviz as az
 import numpy as np
@@ -42,7 +43,7 @@ def diffrax_jit():
 def sampling(name, sampler, tolerance, start):
     """Seconds for the whole call, from building the model, and the smallest bulk ESS."""
     problem = problems.PROBLEMS[name]()
-    if sampler != "pmprofile":
+    if find_spec("diffrax"):  # for pmprofile too, as SciPy imports JAX on first use if it is installed
         from benchmarks import peers
     started = time.perf_counter()
     if sampler == "pmprofile":

@@ -82,7 +82,8 @@ def trigamma(x: float) -> float:
 class Algebra:
     """Builds terms. Every value is a float; truth is 0 or 1."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_terms: float = math.inf) -> None:
+        self._most_terms = most_terms
         self._terms: dict[tuple[Any, ...], Term] = {}
         #: Scalar nodes with no template here, which PyTensor's numba backend implements.
         self.borrowed: list[Apply] = []
@@ -90,6 +91,8 @@ class Algebra:
     def term(self, template: str, *arguments: Scalar) -> Term:
         key = (template, *arguments)
         if key not in self._terms:
+            if len(self._terms) >= self._most_terms:
+                raise NotImplementedError("The graph is too large to write out.")
             self._terms[key] = Term(template, *arguments)
         return self._terms[key]
 
@@ -194,6 +197,10 @@ def in_order(outputs: Iterable[Scalar]) -> list[Term]:
     return list(done)
 
 
+def literal(value: float) -> str:
+    return f"({float(value)!r})".replace("inf", "np.inf").replace("nan", "np.nan")
+
+
 def loop_source(name: str, outputs: Sequence[Scalar], widths: dict[str, int], lanes: int) -> str:
     """A function that writes `outputs` for `n` points.
 
@@ -205,9 +212,7 @@ def loop_source(name: str, outputs: Sequence[Scalar], widths: dict[str, int], la
     before, inside = [], []
 
     def text(value: Scalar) -> str:
-        if isinstance(value, Term):
-            return names[value]
-        return f"({value!r})".replace("inf", "np.inf").replace("nan", "np.nan")
+        return names[value] if isinstance(value, Term) else literal(value)
 
     for term in in_order(outputs):
         names[term] = f"v{len(names)}"

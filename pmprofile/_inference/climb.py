@@ -71,7 +71,7 @@ def climb(
             z[free] += scale * step
             if not np.array_equal(z, latest.z):
                 latest = best if np.array_equal(z, best.z) else function(z, best.stages)
-                used += latest is not best
+                used += (latest is not best) + 2 * (not latest.finite)  # a failed solve is a slow one
                 best = latest if latest.value < best.value else best
             return latest
 

@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError, pushforward_through_pullback
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
@@ -22,6 +23,7 @@ from pmprofile._graph.forward import Choice, Integrate, Solved, Total
 from pmprofile._graph.ops import Solve
 from pmprofile._graph.quick import quick_function
 from pmprofile._graph.tracing import unknown
+from pmprofile._graph.unrolled import unrolled
 from pmprofile._model.problem import Problem
 from pmprofile._numerics.native import Flags, Floats
 
@@ -91,6 +93,8 @@ class Coordinates:
                 "A series of the ODE is no longer observed in this model. Build it without that series."
             )
         self.others = [v for v in [*model.observed_RVs, *model.potentials] if v not in self.terms.values()]
+        lengths = model.dim_lengths.values()
+        self._lengths = {v: v.get_value() for v in lengths if isinstance(v, SharedVariable)}
         self._default_start = self._start_function({})
         start = self._default_start()
         self.shapes = [np.shape(value) for value in start]
@@ -101,7 +105,7 @@ class Coordinates:
         self.size = int(ends[-1])
         self.z = pt.tensor("z", dtype="float64", shape=(self.size,))
         self.transformed = self.flags([v for v in model.free_RVs if model.rvs_to_transforms[v] is not None])
-        self._rest: dict[int, Any] = {}
+        self._rest: dict[tuple[int, bool], Any] = {}
         self._starts: dict[frozenset[Variable], Any] = {}
         #: For other modules' functions that are compiled once for the model.
         self.cache: dict[Any, Any] = {}
@@ -110,7 +114,8 @@ class Coordinates:
     def _describe(model: Any) -> Any:
         variables = [*model.basic_RVs, *model.potentials, *model.deterministics]
         starts = [id(value) for value in model.rvs_to_initial_values.values()]
-        return [id(v) for v in variables], starts, {name: len(c or ()) for name, c in model.coords.items()}
+        lengths = [int(v.get_value()) for v in model.dim_lengths.values() if isinstance(v, SharedVariable)]
+        return [id(v) for v in variables], starts, lengths
 
     @classmethod
     def of(cls, model: Any) -> "Coordinates":
@@ -202,6 +207,11 @@ class Coordinates:
         columns = vectorize_graph(column, {tangent: pt.constant(np.eye(self.size))})
         return pt.broadcast_to(columns, (self.size, vector.shape[0])).T
 
+    def _function(
+        self, inputs: Mapping[Variable, tuple[int, ...]], outputs: Sequence[Any]
+    ) -> Callable[..., list[Any]]:
+        return unrolled(inputs, outputs, self._lengths) or quick_function(list(inputs), outputs)
+
     def with_jacobian(
         self, vector: Any, *inputs: Variable, first: Sequence[Any] = ()
     ) -> Callable[..., list[Any]]:
@@ -209,6 +219,9 @@ class Coordinates:
 
         Differences stand in where PyTensor cannot differentiate, as through a gradient of the Op.
         """
+        shapes = {variable: variable.type.shape for variable in (self.z, *inputs)}
+        if small := unrolled(shapes, [*first, vector], self._lengths, self.z):
+            return small
         if not uses_solution(vector):
             try:
                 return quick_function([self.z, *inputs], [*first, vector, self._jacobian(vector)], tidy=True)
@@ -236,7 +249,7 @@ class Coordinates:
 
     @cached_property
     def _bend(self) -> Callable[..., list[Any]]:
-        weights = pt.dvector()
+        weights = pt.tensor(dtype="float64", shape=self._arguments(np.zeros(self.size))[0].shape)
         slope = pt.grad((weights * self._passed).sum(), self.z, disconnected_inputs="ignore")
         return self.with_jacobian(slope, weights)
 
@@ -280,7 +293,9 @@ class Coordinates:
     @cached_property
     def _from_draw(self) -> Callable[..., list[Any]]:
         passed = _joined([v for site in self.sites for v in (site.theta, *site.random)])
-        return quick_function(self.model.free_RVs, [passed])
+        return self._function(
+            dict(zip(self.model.free_RVs, self._shapes_of(self.model.free_RVs), strict=True)), [passed]
+        )
 
     def arguments_at(self, draw: Sequence[Any], data: Sequence[Floats]) -> list[Arguments]:
         """The arguments at values of the free variables, with no derivatives."""
@@ -293,21 +308,25 @@ class Coordinates:
         graphs = [v for site in self.sites for v in (site.theta, *site.random)]
         return uses_solution(*graphs, *self.others, *self.model.free_RVs)
 
-    def rest(self, z: Floats, target: int) -> tuple[float, Floats, Floats]:
-        """Minus the log density of all but the ODEs' series, with its gradient and Hessian."""
-        if target not in self._rest:
-            variables = self.others + (self.model.free_RVs if target != LIKELIHOOD else [])
-            function = None
-            if variables:
-                logp = self.model.logp(variables, jacobian=target == UNCONSTRAINED)
-                (value,) = self.in_z([-logp], valued=True)
-                slope = pt.grad(value, self.z, disconnected_inputs="ignore")
-                function = self.with_jacobian(slope, first=[value])
-            self._rest[target] = function
-        if self._rest[target] is None:
-            return 0.0, np.zeros(self.size), np.zeros((self.size, self.size))
-        value, slope, hessian = self._rest[target](z)
-        return float(value), slope, np.nan_to_num(hessian + hessian.T) / 2
+    def rest(self, z: Floats, target: int, curved: bool = True) -> tuple[float, Floats, Floats]:
+        """Minus the log density of all but the ODEs' series, with its gradient and Hessian.
+
+        Unless `curved`, a large model's Hessian is left at zero.
+        """
+        variables = self.others + (self.model.free_RVs if target != LIKELIHOOD else [])
+        key, zeros = (target, curved or self.size <= 50), np.zeros((self.size, self.size))
+        if not variables:
+            return 0.0, zeros[0], zeros
+        if key not in self._rest:
+            (value,) = self.in_z([-self.model.logp(variables, jacobian=target == UNCONSTRAINED)], valued=True)
+            slope = pt.grad(value, self.z, disconnected_inputs="ignore")
+            self._rest[key] = (
+                self.with_jacobian(slope, first=[value])
+                if key[1]
+                else quick_function([self.z], [value, slope])
+            )
+        value, slope, *hessian = self._rest[key](z)
+        return float(value), slope, np.nan_to_num(hessian[0] + hessian[0].T) / 2 if hessian else zeros
 
     @cached_property
     def plain(self) -> list[Variable]:
@@ -325,7 +344,8 @@ class Coordinates:
     @cached_property
     def _points(self) -> list[Callable[..., list[Any]]]:
         return [
-            quick_function([self.z], self.in_z(group) if group else []) for group in (self.plain, self.solved)
+            self._function({self.z: (self.size,)}, self.in_z(group) if group else [])
+            for group in (self.plain, self.solved)
         ]
 
     def point(self, z: Floats, *, solved: bool = True) -> dict[str, Any]:

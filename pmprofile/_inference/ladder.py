@@ -65,6 +65,7 @@ class Ladder:
     lam: float = 0.0
     converged: bool = False
     roughness: float = _ROUGHNESS
+    slope: float = np.inf  # for `Stage.adapted_meshes`
     rungs: list[Rung] = field(default_factory=list)
 
     @property
@@ -123,6 +124,7 @@ class Ladder:
             self.roughness * np.clip(0.1 / strength, 1, 1e3),
             0.01 <= strength < 1e3,
             self._most(stage, strength),
+            self.slope,
         )
         return stage.on(meshes, stage.chosen_weights() if given_weights else stage.natural)
 
@@ -235,37 +237,65 @@ class Ladder:
         same = all(a is b for a, b in zip(base, self.point.stages, strict=True))
         return self.gap(stages, None if same else base)
 
+    def _at_limit(self, stage: Stage) -> bool:
+        return 1.05 * stage.setting.n_intervals > min(
+            stage.problem.options.max_intervals / 2, self._most(stage, np.inf)
+        )
+
+    def _remeshed(self, stages: Sequence[Stage]) -> list[Stage]:
+        return [
+            s.on(s.adapted_meshes(self.roughness, True, self._most(s, np.inf), self.slope)) for s in stages
+        ]
+
+    def _climb_again(self, stages: Sequence[Stage]) -> None:
+        """Come up from a low rung, refining before each one if its mesh could bend the spline.
+
+        An optimum that leant on the errors of a coarse mesh may lie outside the true one's basin.
+        """
+        lams, top = [stage.setting.lam for stage in stages], int(np.log10(np.clip(self.strength, 1e-3, 1e3)))
+        for strength in [*10.0 ** np.arange(-3, top), np.inf]:
+            stages = [
+                s.with_setting(lam=min(strength / s.gain, lam)) for s, lam in zip(stages, lams, strict=True)
+            ]
+            for _ in range(2 if strength > 1e-3 else 0):
+                if any(map(self._at_limit, stages)) or self.gap([s.halved() for s in stages], stages) < 1:
+                    break
+                self.roughness /= 30
+                stages = self._remeshed(stages)
+            self.move(stages, 0.01 if np.isinf(strength) else 0.1, 60)
+            stages = self.point.stages
+            if not self.point.finite:
+                return
+
     def refine(self, *, coarsen: bool = False) -> bool:
         """Adapt the meshes that are ours to choose until halving them changes nothing."""
         chosen = [i for i, stage in enumerate(self.point.stages) if stage.problem.options.knots is None]
+        failures = 0
         for _ in range(12):
-            if not chosen or not self.point.finite:
+            if not chosen or not self.point.finite or failures == 2:
                 break
             ratio = self.mesh_gap(chosen) / MESH_GAP
             if ratio < 1 and not (coarsen and ratio < 0.1):
                 return True
-            before = [self.point.stages[i] for i in chosen]
-            present = max(own.sum() for stage in before for own in stage.roughness())
-            self.roughness = min(self.roughness, present or 1.0) if ratio >= 1 else self.roughness
-            self.roughness *= np.clip(0.4 / max(ratio, 1e-9), 1e-4, 30) ** 1.2
-            stages = [
-                s.on(s.adapted_meshes(self.roughness, True, self._most(s, np.inf))) for s in self.point.stages
-            ]
-            if ratio >= 1 and all(
-                stages[i].setting.n_intervals <= old.setting.n_intervals
-                for i, old in zip(chosen, before, strict=True)
-            ):
-                if any(
-                    2.1 * old.setting.n_intervals
-                    > min(old.problem.options.max_intervals, 2 * self._most(old, np.inf))
-                    for old in before
-                ):
-                    return False
+            if ratio >= 1:
+                before = [self.point.stages[i] for i in chosen]
+                if any(map(self._at_limit, before)):
+                    break
+                present = max(own.sum() for stage in before for own in stage.roughness())
+                self.roughness = min(self.roughness, present or 1.0)
+            self.roughness *= np.clip(0.4 / max(ratio, 1e-9), 1e-3, 30) ** 1.2
+            if astray := ratio * MESH_GAP > 30:
+                self.slope = 0.03
+            stages = self._remeshed(self.point.stages)
             self.report(
-                f"Fitting at λ = {self.lam:.0e}, {sum(stage.setting.n_intervals for stage in stages)} intervals"
+                f"Fitting at λ = {self.lam:.0e}, {sum(s.setting.n_intervals for s in stages)} intervals"
             )
-            self.move(stages, 0.01, 150)
+            if astray:
+                self._climb_again(stages)
+            else:
+                self.move(stages, 0.01, 100)
             self.record(self.lam)
+            failures = 0 if self.converged else failures + 1
             coarsen = coarsen and ratio >= 1
         return not chosen
 
@@ -311,19 +341,17 @@ class Ladder:
             if min(self.point.stages[i].strength for i in rising) > _LARGEST_STRENGTH:
                 return f"the answer was still changing at λ = {self.lam:.0e}"
             self.step(min(_rounded(10 * self.lam), top), tolerance=0.01, limit=100)
+        # Users' own lambdas may lie higher still, and some variables may not yet be held as they should.
         final = [cap for cap in self.caps if cap is not None and cap > self.lam]
-        stages = [
-            stage.holding(own.theta, own.rows, ~stage.problem.roles.held)
-            if (stage.moving & stage.problem.roles.held).any()
-            or not (stage.moving | stage.problem.roles.held).all()
-            else stage
-            for stage, own in zip(self.point.stages, self.point.arguments, strict=False)
-        ] or self.point.stages
-        if final or any(a is not b for a, b in zip(stages, self.point.stages, strict=True)):
+        loose = any((stage.moving == stage.problem.roles.held).any() for stage in self.point.stages)
+        if self.point.finite and (final or loose):
             stages = [
-                s.with_setting(lam=cap or s.setting.lam) for s, cap in zip(stages, self.caps, strict=True)
+                stage.holding(own.theta, own.rows, ~stage.problem.roles.held).with_setting(
+                    lam=cap or stage.setting.lam
+                )
+                for stage, own, cap in zip(self.point.stages, self.point.arguments, self.caps, strict=True)
             ]
-            self.move(stages, 0.01, 150)
+            self.move(stages, 0.01, 100)
             self.record(max([self.lam, *final]))
         return ""
 

@@ -148,8 +148,8 @@ class Objective:
             sums.add(number, solution.fitted, sums.arguments.theta, sums.arguments.rows, moves)
         return float(sums.g.sum())
 
-    def _rest(self, z: Floats, stages: Sequence[Stage]) -> tuple[float, Floats, Floats]:
-        return self.coordinates.rest(z, self.target)
+    def _rest(self, z: Floats, level: int) -> tuple[float, Floats, Floats]:
+        return self.coordinates.rest(z, self.target, level > 0)
 
     def __call__(self, z: Floats, stages: Sequence[Stage], level: int = 1) -> Point:
         """At `level` 0 there is no Hessian, and at 2 there are also the rows' scores."""
@@ -162,7 +162,7 @@ class Objective:
                 if stage.problem.setting is not stage.setting:
                     stage.problem.publish(stage.setting)
         arguments = self.coordinates.arguments(z, self.data)
-        value, gradient, hessian = self._rest(z, stages)
+        value, gradient, hessian = self._rest(z, level)
         cause, solved, solutions, totals, passed = "", [], [], [], []
         for position, (stage, own) in enumerate(zip(stages, arguments, strict=True)):
             solution = self._solve(stage, own)
@@ -221,10 +221,10 @@ class Joint(Objective):
         sums.g = np.nan_to_num(sums.g, nan=1e6, posinf=1e6)
         return float(sums.g.sum() + solution.penalty.sum() / (2 * alpha))
 
-    def _rest(self, z: Floats, stages: Sequence[Stage]) -> tuple[float, Floats, Floats]:
+    def _rest(self, z: Floats, level: int) -> tuple[float, Floats, Floats]:
         if self.coordinates.nested:  # its solves are not part of this criterion
             return 0.0, np.zeros(z.size), np.zeros((z.size, z.size))
-        return super()._rest(z, stages)
+        return super()._rest(z, level)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
 from pmprofile._inference.climb import correlation, model_hessian
 from pmprofile._inference.conclusion import publish
-from pmprofile._inference.coordinates import POSTERIOR, UNCONSTRAINED, Coordinates
+from pmprofile._inference.coordinates import UNCONSTRAINED, Coordinates
 from pmprofile._inference.draws import accuracy, held_out
 from pmprofile._inference.fitting import finish, read_caps, restored_on_error
 from pmprofile._inference.ladder import Ladder
@@ -190,7 +190,7 @@ def sample(
     with restored_on_error(coordinates):
         if fit is None:
             guess, given = coordinates.start(kwargs.pop("initvals", None))
-            objective = Objective(coordinates, coordinates.data(), POSTERIOR)
+            objective = Objective(coordinates, coordinates.data(), UNCONSTRAINED)
             with progress(bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")) as report:
                 ladder, smooths = search(objective, guess, given, read_caps(coordinates, lam), None, report)
                 faults = finish(ladder, smooths)[0]

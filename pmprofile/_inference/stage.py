@@ -134,7 +134,7 @@ class Stage:
                 path, columns, setting.reference.theta[subject]
             )[1]
             with np.errstate(all="ignore"):
-                sizes.append(size / np.sqrt(tau[:, None] * stiffness_relief(jacobians, size, tau)))
+                sizes.append(size / np.sqrt(tau[:, None] * stiffness_relief(grids[-1], jacobians, size, tau)))
             at_rows.append(interpolate(problem.own_times(subject), grids[-1], size))
         kappa = mean_curvature(curvatures, np.vstack(at_rows))
         logs = [np.log(kappa / problem.count) - 2 * np.log(size) for size in sizes]
@@ -164,8 +164,13 @@ class Stage:
             result.append(np.nan_to_num(energy, posinf=0.0))
         return result
 
-    def adapted_meshes(self, tolerance: float, coarsen: bool, most: int) -> Sequence[Mesh]:
-        """Meshes on which `roughness` sums to about `tolerance`, shared evenly among intervals."""
+    def adapted_meshes(
+        self, tolerance: float, coarsen: bool, most: int, slope: float = np.inf
+    ) -> Sequence[Mesh]:
+        """Meshes on which `roughness` sums to about `tolerance`, shared evenly among intervals.
+
+        `slope` limits how fast widths grow with distance, which leaves room for a sharp front to move.
+        """
         setting, options = self.setting, self.problem.options
         if options.knots is not None:
             return setting.meshes
@@ -182,6 +187,13 @@ class Stage:
                 * mesh.widths
             )
             pieces = need * (need.sum() / tolerance) ** (1 / (power - 1))
+            if slope < np.inf:
+                ramp, widths = (
+                    slope * mesh.breaks[:-1] - slope * mesh.breaks[0],
+                    mesh.widths / (pieces + 1e-9),
+                )
+                after = np.minimum.accumulate(widths - ramp) + ramp
+                pieces = mesh.widths / (np.minimum.accumulate((after + ramp)[::-1])[::-1] - ramp)
             fewest = max(0.34, _FEWEST_INTERVALS / len(mesh)) if coarsen else 1.0
             wanted.append(np.clip(pieces, fewest, max(fewest, 6)))
         room = min(most, options.max_intervals // 2)  # half, as every mesh is checked against its double

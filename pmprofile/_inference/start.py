@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -186,20 +187,16 @@ def _match_initial(objective: Objective, z: Floats, given: Flags, smooths: Seque
 def smooth_start(objective: Objective, z: Floats, given: Flags) -> tuple[Floats, list[Smooth]]:
     """A better z, and each ODE's smooth."""
     coordinates, problems = objective.coordinates, objective.coordinates.problems
-    levels: list[Floats] = []
+    levels: list[Any] = [None] * len(problems)
     for _ in range(2):  # robust distributions find the level only once their scale is roughly right
-        arguments = coordinates.arguments(z, objective.data)
-        previous = levels
+        arguments, previous = coordinates.arguments(z, objective.data), levels
         levels = [
-            find_levels(p, own.rows, p.for_inner(own.theta))
-            for p, own in zip(problems, arguments, strict=True)
+            find_levels(p, own.rows, p.for_inner(own.theta), known)
+            for p, own, known in zip(problems, arguments, previous, strict=True)
         ]
-        if not previous or any((a != b).any() for a, b in zip(previous, levels, strict=True)):
-            z = _fit_noise(
-                objective,
-                z,
-                [np.tile(a[:, None], len(b.rows)) for a, b in zip(levels, arguments, strict=True)],
-            )
+        if not all(map(np.array_equal, previous, levels)):
+            constants = [np.tile(a[:, None], len(b.rows)) for a, b in zip(levels, arguments, strict=True)]
+            z = _fit_noise(objective, z, constants)
     arguments = coordinates.arguments(z, objective.data)
     smooths = [_smooth(*own) for own in zip(problems, arguments, levels, strict=True)]
     z = _fit_noise(objective, z, [smooth.fitted for smooth in smooths])

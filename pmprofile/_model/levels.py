@@ -38,9 +38,12 @@ def _badness(
     return int((~np.isfinite(g)).sum()), float(g[np.isfinite(g)].sum())
 
 
-def find_levels(problem: Problem, rows: Floats, theta: Floats) -> Floats:
-    """The constant that fits the data best for each observed state; for others, the initial value."""
-    level = theta[:, problem.roles.initial].mean(axis=0)
+def find_levels(problem: Problem, rows: Floats, theta: Floats, known: Floats | None = None) -> Floats:
+    """The constant that fits the data best for each observed state; for others, the initial value.
+
+    With a `known` level, only the middle of the data is tried against it.
+    """
+    level = theta[:, problem.roles.initial].mean(axis=0) if known is None else known
     for index, series in enumerate(problem.series):
         states, candidates = problem.states_of(index), _candidates(rows[series.rows, problem.y_column])
         readers = [i for i in range(index + 1) if np.isin(problem.states_of(i), states).any()]
@@ -53,7 +56,7 @@ def find_levels(problem: Problem, rows: Floats, theta: Floats) -> Floats:
         fresh = ~np.isin(states, [k for i in range(index) for k in problem.states_of(i)])
         trials = [level]
         for shape in shapes if fresh.any() else []:
-            for value in candidates:
+            for value in candidates if known is None else candidates[:4]:
                 trials.append(level.copy())
                 trials[-1][states[fresh]] = value * shape[fresh]
         with np.errstate(all="ignore"):

@@ -75,6 +75,12 @@ def ranges(values: Floats) -> Floats:
     return np.where(known, scale, np.exp(np.log(scale[known]).mean()) if known.any() else 1.0)
 
 
+def nearby_largest(times: Floats, values: Floats, tau: Floats) -> Floats:
+    """The largest values within tau / 50, so that the weights stay fit when features move a little."""
+    shifted = [interpolate(times + shift * tau, times, values) for shift in (-0.02, -0.01, 0.01, 0.02)]
+    return np.maximum.reduce([values, *shifted])
+
+
 def local_sizes(
     times: Floats, values: Floats, tau: Floats, scale: Floats, depth: float, finest: Floats
 ) -> Floats:
@@ -83,15 +89,13 @@ def local_sizes(
     A state that has died away for good is followed only as far as `finest`, the smallest size at
     which the data still see it.
     """
-    size = np.abs(values)
-    for shift in (-0.02, -0.01, 0.01, 0.02):
-        size = np.maximum(size, interpolate(times + shift * tau, times, np.abs(values)))
+    size = nearby_largest(times, np.abs(values), tau)
     gone = np.maximum.accumulate(size[::-1])[::-1] < 1e-2 * size.max(axis=0) + depth * scale
     floor = np.maximum(depth * scale, np.where(gone, np.minimum(0.1 * scale, finest), 0))
     return np.clip(10 * size, floor, scale)
 
 
-def stiffness_relief(jacobians: Floats, sizes: Floats, tau: Floats) -> Floats:
+def stiffness_relief(times: Floats, jacobians: Floats, sizes: Floats, tau: Floats) -> Floats:
     """By time and state, a factor of at most 1 on the weight.
 
     A residual in a fast equation moves the states far less than its size suggests. Weighting it in
@@ -104,7 +108,8 @@ def stiffness_relief(jacobians: Floats, sizes: Floats, tau: Floats) -> Floats:
         response = np.linalg.inv(np.eye(sizes.shape[1]) - scaled)
     except np.linalg.LinAlgError:
         return np.ones_like(sizes)
-    return np.clip(np.nan_to_num(25 * (response**2).sum(axis=1), nan=1.0), 1e-30, 1)
+    relief = np.clip(np.nan_to_num(25 * (response**2).sum(axis=1), nan=1.0), 1e-30, 1)
+    return nearby_largest(times, relief, tau / 2)
 
 
 def mean_curvature(curvatures: Floats, sizes: Floats) -> float:
