@@ -138,8 +138,7 @@ class Ladder:
     def match(self, lam: float) -> None:
         """Fit parameters and splines together, which is the more forgiving of a poor guess."""
         self.report(f"Matching the smooth, λ = {lam:.0e}")
-        objective = self.objective
-        joint = Joint(objective.coordinates, objective.data, objective.target)
+        joint = Joint(self.objective.coordinates, self.objective.data, self.objective.target)
         stages = [stage.with_setting(lam=lam) for stage in self.point.stages]
         for _ in range(2):
             before = self.point.z
@@ -254,6 +253,8 @@ class Ladder:
         """
         lams, top = [stage.setting.lam for stage in stages], int(np.log10(np.clip(self.strength, 1e-3, 1e3)))
         for strength in [*10.0 ** np.arange(-3, top), np.inf]:
+            stages = [stage.reweighed(depth_at(strength)) for stage in stages]
+            stages = [stage.on(stage.setting.meshes, stage.chosen_weights()) for stage in stages]
             stages = [
                 s.with_setting(lam=min(strength / s.gain, lam)) for s, lam in zip(stages, lams, strict=True)
             ]

@@ -77,8 +77,11 @@ def ranges(values: Floats) -> Floats:
 
 def nearby_largest(times: Floats, values: Floats, tau: Floats) -> Floats:
     """The largest values within tau / 50, so that the weights stay fit when features move a little."""
-    shifted = [interpolate(times + shift * tau, times, values) for shift in (-0.02, -0.01, 0.01, 0.02)]
-    return np.maximum.reduce([values, *shifted])
+    low, high = np.searchsorted(times, times - tau / 50), np.searchsorted(times, times + tau / 50, "right")
+    inside = np.maximum.reduceat(np.vstack([values, values[-1:]]), np.c_[low, high].ravel())[::2]
+    return np.maximum.reduce(
+        [inside, *(interpolate(times + side * tau / 50, times, values) for side in (-1, 1))]
+    )
 
 
 def local_sizes(
