@@ -84,7 +84,7 @@ class Oscillator:
         return model
 
     def least_squares(self, y, start, **options):
-        """SciPy's fit, with positive unknowns on the log scale: the estimates, their se and the log-likelihood."""
+        """SciPy's estimates, their se and the log-likelihood. Positive unknowns are on the log scale."""
         logged = np.isin(list(self.truth), self.positive)
 
         def values(z):

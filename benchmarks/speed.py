@@ -64,7 +64,7 @@ def unconstrained(model, draws):
 
 @cache
 def posterior(name):
-    """A problem, its sampled model, draws of its variables, and (p, x0, noise) and the exact likelihood at each."""
+    """A problem, its model, posterior draws, and at each draw (p, x0, noise) and the exact likelihood."""
     problem = problems.PROBLEMS[name]()
     model, inputs = problem.profiled()
     options = {

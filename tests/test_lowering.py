@@ -46,9 +46,8 @@ def program_for(function):
     t, x, p = pt.dscalar(), pt.tensor(shape=(3,)), pt.tensor(shape=(3,))
     sources = {t: Source("columns", 0), x: Source("x", 0, (3,), True), p: Source("theta", 0, (3,), True)}
     f = function(t, x, p)
-    return build_program(f, [], sources, 3, 1, 2), lambda *values, own=quick_function([t, x, p], [f]): own(
-        *values
-    )[0]
+    reference = quick_function([t, x, p], [f])
+    return build_program(f, [], sources, 3, 1, 2), lambda *values: reference(*values)[0]
 
 
 @pytest.mark.parametrize("function", [algebra, indexing, branches, functions, mass_matrix])

@@ -319,9 +319,9 @@ def test_a_standard_deviation_for_each_row(rng, estimated):
         {"k1": 1.5, "k2": 0.3} | ({"factor": 1} if estimated else {}),
     )
     result = fit_chain(
-        normal("B", T, np.where(T == T[3], np.nan, y), sigma=pm.HalfFlat("factor") * sd if estimated else sd)
+        normal("B", T, np.where(T[3] == T, np.nan, y), sigma=pm.HalfFlat("factor") * sd if estimated else sd)
     )
-    kept = T != T[3]
+    kept = T[3] != T
     assert_maximum_likelihood(
         result, lambda v: gaussian(y[kept], chain_b(*v[:2])[kept], sd[kept] * np.prod(v[2:])), truth
     )

@@ -82,7 +82,8 @@ class Solve(Op):
     """(theta, rows, setting) -> (fitted, coefs, saved): x-hat for every subject.
 
     `fitted` is by state and datum. It and `coefs` are NaN if any subject's solve failed. The mesh,
-    lambda and the start are in the setting, a `bundle`, so the Op has no memory and changing them compiles nothing.
+    lambda and the start are in the setting, a `bundle`, so the Op has no memory and changing them
+    compiles nothing.
     """
 
     def __init__(self, program: Program, order: int, n_rows: int) -> None:

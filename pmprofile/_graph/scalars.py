@@ -139,7 +139,7 @@ class Algebra:
         if not any(isinstance(value, Term) for value in a):
             return None
         if kind is ps.Pow and a[1] in (0.0, 1.0, 2.0, 3.0, 4.0):
-            return self.multiply(*[a[0]] * int(a[1]))  # type: ignore[arg-type]
+            return self.multiply(*[a[0]] * int(a[1]))
         if node.outputs[0].dtype == "bool" and kind in _LOGIC:
             return self.term(_LOGIC[kind], *a)
         if kind in (ps.Maximum, ps.Minimum) and len(a) == 2:
@@ -209,7 +209,8 @@ def loop_source(name: str, outputs: Sequence[Scalar], widths: dict[str, int], la
     """
     names: dict[Term, str] = {}
     varying: set[Term] = set()
-    before, inside = [], []
+    before: list[str] = []
+    inside: list[str] = []
 
     def text(value: Scalar) -> str:
         return names[value] if isinstance(value, Term) else literal(value)

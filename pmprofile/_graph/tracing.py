@@ -18,7 +18,7 @@ from pmprofile._graph.quick import quick_function
 _TINY = 1e-100
 
 
-class UnknownName(KeyError, AttributeError, ValueError):  # type: ignore[misc]
+class UnknownName(KeyError, AttributeError, ValueError):
     """A misspelt name, however it was looked up."""
 
     def __str__(self) -> str:
@@ -64,7 +64,10 @@ def trace(function: Callable[..., Any], where: str, *arguments: Any) -> Any:
         if isinstance(error, UnknownName):
             raise
         if "bool" in text.lower() or "truth" in text:
-            remedy = "Python's `if`, `min` and `max` cannot branch on one: use `pt.switch`, `pt.minimum` or `pt.maximum`"
+            remedy = (
+                "Python's `if`, `min` and `max` cannot branch on one: "
+                "use `pt.switch`, `pt.minimum` or `pt.maximum`"
+            )
         elif any(word in text for word in ("real number", "float()", "ufunc", "sequence", "convert")):
             remedy = "`math` and most of NumPy need numbers: use `pytensor.tensor`, as in `pt.exp`"
         else:

@@ -38,7 +38,7 @@ def _as_python(algebra: Algebra, outputs: Sequence[Scalar]) -> Callable[[Any], A
     lines.append(f"return [{', '.join(names[v] if isinstance(v, Term) else literal(v) for v in outputs)}]")
     scope: dict[str, Any] = _SCOPE | {f"borrowed{i}": node.op.impl for i, node in enumerate(algebra.borrowed)}
     exec("\n    ".join(lines), scope)
-    return scope["evaluate"]  # type: ignore[no-any-return]
+    return scope["evaluate"]
 
 
 def unrolled(

@@ -57,7 +57,8 @@ def _posterior(
     failed = values.isnull() & ~values.isnull().all("sample")
     if count := int(failed.any([dim for dim in values.dims if dim != "sample"]).sum()):
         warn(
-            f"The ODE has no solution at some of these times for {count} of {chosen.size} draws, where the bands are NaN."
+            f"The ODE has no solution at some of these times for {count} of {chosen.size} draws, "
+            "where the bands are NaN."
         )
     ends = np.quantile(paths, [0.5, (1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
     fields = {"estimate": ends[0], "se": np.std(paths, axis=0), "lower": ends[1], "upper": ends[2]}

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -105,18 +106,11 @@ def climb(
         }
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
-            try:
+            with suppress(ValueError, np.linalg.LinAlgError):  # SciPy's subproblem overflowed
                 minimize(
-                    value,
-                    np.zeros(scale.size),
-                    jac=True,
-                    hess=hessian,
-                    method="trust-exact",
-                    callback=stop,
-                    options=options,
-                )
-            except (ValueError, np.linalg.LinAlgError):  # SciPy's subproblem overflowed
-                pass
+                    value, np.zeros(scale.size), jac=True, hess=hessian, method="trust-exact",
+                    callback=stop, options=options,
+                )  # fmt: skip
         if used >= limit or start.value - best.value <= 1e-2 * tolerance**2 * best.unit:
             return best, done()
     return best, True

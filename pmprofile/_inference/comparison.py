@@ -40,7 +40,8 @@ class Comparison:
         By lambda: the log-likelihood; the largest ``deviation`` from the ODE's solution, as a share
         of a state's size; the worst R-hat and ESS; divergences; the leave-one-out ``elpd``, its
         difference from that at the largest lambda, their standard errors and the worst Pareto k;
-        the same difference in a ``holdout`` score that keeps the fit's noise; and a ``note`` of what went wrong.
+        the same difference in a ``holdout`` score that keeps the fit's noise; and a ``note``
+        of what went wrong.
     parameters : pandas.DataFrame
         By lambda and parameter: ``estimate``, ``se`` and Wald ``lower`` and ``upper``; the
         posterior's ``mean``, ``sd``, ``post_lower`` and ``post_upper``; and the intervals' ``overlap``.
@@ -109,6 +110,7 @@ def _holdout(fit: Fit, point: Point, inverse: Floats) -> Floats:
         theta = np.where(problem.roles.dispersion, curve.theta, own.theta)
         fitted = leave_out(stage, solution, own.theta, own.rows).fitted
         shifts, (index, values) = scores @ np.nan_to_num(inverse), stage.inner.row_basis
+        assert solution.slopes is not None
         for subject, (a, b) in enumerate(pairwise(problem.row_bounds)):
             slopes = np.einsum("na,snad->nsd", values[a:b], solution.slopes[:, index[a:b]])
             fitted[:, a:b] += np.einsum("nsd,ns->dn", slopes, shifts[a:b] @ own.jacobian[subject].T)
@@ -134,7 +136,8 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
     notes = [*([] if own.converged else own.notes[:1]), *doubts]
     if bad := int((loo.pareto_k > max(loo.good_k, 0.7)).sum()):
         notes.append(
-            f"Importance sampling fails for {bad} of {loo.n_data_points} data (Pareto k > 0.7), so the elpd is unreliable."
+            f"Importance sampling fails for {bad} of {loo.n_data_points} data (Pareto k > 0.7), "
+            "so the elpd is unreliable."
         )
     row = {
         "loglik": own.loglik,

@@ -31,8 +31,8 @@ from pmprofile._numerics.native import Floats
 _FLAGS = {
     ON_BOUND: "On the bound of its support: {}. It has no standard error or Wald interval, and the others' "
     "take it as fixed there. `pmp.profile` gives a one-sided interval.",
-    UNIDENTIFIED: "The data do not determine {}: the likelihood is flat along a combination of these, so they "
-    "have no finite standard error. Fix one of them, observe more, or add priors and use `priors=True`.",
+    UNIDENTIFIED: "The data do not determine {}: the likelihood is flat along a combination of these, so "
+    "they have no finite standard error. Fix one of them, observe more, or add priors and use `priors=True`.",
     UNUSED: "The likelihood does not depend on {}, so the estimate is only the starting value. Remove it, or "
     "use `priors=True` or `pmp.sample` if it is a parameter of a prior.",
 }
@@ -150,7 +150,8 @@ def conclude(ladder: Ladder, faults: list[str], notes: list[str]) -> Fit:
         )
     names = [variable.name for variable in coordinates.model.value_vars]
     return Fit(
-        values, _loglik(coordinates, point), ladder.lam, not faults, (*faults, *notes), _path(ladder, estimates),
+        values, _loglik(coordinates, point), ladder.lam, not faults, (*faults, *notes),
+        _path(ladder, estimates),
         pd.DataFrame(deviations, pd.Index(states, name="state"), ["total", "lam", "mesh"]),
         estimates, covariances, curves,
         Optimum(point.z, ladder.origin, ladder.held, ladder.objective.target, names), coordinates.model,

@@ -180,7 +180,8 @@ class Coordinates:
         for name, own in zip(free, self.slices, strict=True):
             if not np.isfinite(z[own]).all():
                 raise ValueError(
-                    f"The starting value of {name!r} is outside its support, or on its edge. Change it in `initvals`."
+                    f"The starting value of {name!r} is outside its support, or on its edge. "
+                    "Change it in `initvals`."
                 )
         chosen = [v for v, value in self.model.rvs_to_initial_values.items() if value is not None]
         return z, self.flags([*variables, *chosen])
@@ -288,7 +289,8 @@ class Coordinates:
         return result
 
     def arguments(self, z: Floats, data: Sequence[Floats]) -> list[Arguments]:
-        return self.unpack(*self._arguments(z), data)
+        values, jacobian = self._arguments(z)
+        return self.unpack(values, jacobian, data)
 
     @cached_property
     def _from_draw(self) -> Callable[..., list[Any]]:

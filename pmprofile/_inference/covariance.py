@@ -149,8 +149,9 @@ class Covariances:
         width = _bandwidth(sums) if lags is None else lags + 1
         reach = min(int(np.ceil(width)) - 1, max(map(len, sums)))
         kernel = 1 - np.abs(np.arange(-reach, reach + 1))[:, None] / width
-        meat = sum(own.T @ fftconvolve(own, kernel, axes=0)[reach : reach + len(own)] for own in sums)
-        return (meat + meat.T) / 2  # type: ignore[attr-defined, no-any-return]
+        smoothed = [fftconvolve(own, kernel, axes=0)[reach : reach + len(own)] for own in sums]
+        meat = np.vstack(sums).T @ np.vstack(smoothed)
+        return (meat + meat.T) / 2
 
     def matrix(self, kind: str | None = None, lags: int | None = None) -> Floats:
         kind = self.default if kind is None else kind

@@ -77,7 +77,8 @@ def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int) -> tuple[x
     failed = f", and the solve fails at {gap.size - valid.size} of {gap.size} draws" * (valid.size < gap.size)
     return group, (
         f"The posterior would change with a larger λ and a finer mesh: the log-likelihood moves with sd "
-        f"{spread:.2g} over the draws (Pareto k {k:.2f}){failed}. Raise `lam` or `knots`, or let `pmp.sample` choose them."
+        f"{spread:.2g} over the draws (Pareto k {k:.2f}){failed}. Raise `lam` or `knots`, "
+        "or let `pmp.sample` choose them."
     )
 
 

@@ -94,7 +94,7 @@ def find_support(coordinates: Coordinates, z: Floats, covariance: Floats) -> Lin
         for radius in (30, 60)
     )
     plain, bounds = far.shape[1], []
-    near = np.tile(value, (1, 1))
+    near = value[None]
     if coordinates.solved:
         values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
         steps = 2 * signs @ (vectors * np.sqrt(np.abs(values))).T

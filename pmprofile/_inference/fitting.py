@@ -62,10 +62,11 @@ def _mesh_faults(ladder: Ladder) -> list[str]:
         ]
         return [f"The knots are too few to follow the ODE. {remedy}"] * bool(rough)
     if not ladder.refine() and ladder.point.finite and (gap := ladder.mesh_gap()) > _TOO_SMALL:
+        intervals = sum(stage.setting.n_intervals for stage in ladder.point.stages)
         return [
-            f"Knot refinement stopped at its limit, with {sum(s.setting.n_intervals for s in ladder.point.stages)} "
-            f"intervals; on twice as many, {_moves(gap)}. Name any jumps of `rhs` in `breakpoints`, raise "
-            "`order`, or fit a shorter stretch of time."
+            f"Knot refinement stopped at its limit, with {intervals} intervals; on twice as many, "
+            f"{_moves(gap)}. Name any jumps of `rhs` in `breakpoints`, raise `order`, or fit a shorter "
+            "stretch of time."
         ]
     if given and (gap := ladder.mesh_gap(given)) > _TOO_SMALL:
         return [f"The knots are too few: on twice as many, {_moves(gap)}. {remedy}"]
@@ -83,19 +84,19 @@ def finish(
             f"The fit did not converge: {cause}. Check the model and the data, or try other `initvals`."
         ], []
     notes = []
-    given = [i for i, cap in enumerate(ladder.caps) if cap is not None and cap < np.inf]
-    if given and (gap := ladder.lam_gap(given)) > _TOO_SMALL:
+    given = {i: cap for i, cap in enumerate(ladder.caps) if cap is not None and cap < np.inf}
+    if given and (gap := ladder.lam_gap(list(given))) > _TOO_SMALL:
         notes.append(
-            f"λ = {min(ladder.caps[i] for i in given):g} is too small for the spline to solve the ODE: at a larger "  # type: ignore[type-var]
-            f"one, {_moves(gap)}. The estimate is not maximum likelihood and its intervals are not to be "
+            f"λ = {min(given.values()):g} is too small for the spline to solve the ODE: at a larger one, "
+            f"{_moves(gap)}. The estimate is not maximum likelihood and its intervals are not to be "
             "trusted. Raise `lam`, or leave it to be chosen."
         )
     share, significance = shortfall(smooths, ladder.point)
     if share > 0.3 and significance > 4:
         faults.append(
-            f"The fitted ODE misses {share:.0%} of the pattern that a plain smooth finds in the data, from every "
-            "start that was tried. Either this is a local optimum (give better `initvals`) or the ODE misfits "
-            "(see `pmp.compare`, and `residuals` at a small `lam`)."
+            f"The fitted ODE misses {share:.0%} of the pattern that a plain smooth finds in the data, from "
+            "every start that was tried. Either this is a local optimum (give better `initvals`) or the "
+            "ODE misfits (see `pmp.compare`, and `residuals` at a small `lam`)."
         )
     return faults, notes
 
@@ -117,8 +118,9 @@ def _release_scales(ladder: Ladder) -> list[str]:
     ]
     ladder.held, ladder.point = held, point
     return [
-        f"The posterior has no mode: its density grows without limit as a scale of random effects goes to zero, "
-        f"so {', '.join(names)} stay at their starting values. Use `pmp.sample` for a hierarchical model."
+        "The posterior has no mode: its density grows without limit as a scale of random effects goes to "
+        f"zero, so {', '.join(names)} stay at their starting values. Use `pmp.sample` for a hierarchical "
+        "model."
     ]
 
 
@@ -200,8 +202,8 @@ def fit(
         faults += _release_scales(ladder)
         if forecast and notes:
             notes = [
-                f"The ODE predicts best from a spline that does not solve it (λ = {ladder.lam:g}), so it may misfit "
-                "the data. The Wald intervals are not to be trusted at such a λ."
+                f"The ODE predicts best from a spline that does not solve it (λ = {ladder.lam:g}), so it "
+                "may misfit the data. The Wald intervals are not to be trusted at such a λ."
             ]
         result = conclude(ladder, faults, notes)
     path = result.path.sortby("lam")

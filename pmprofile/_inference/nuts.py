@@ -85,14 +85,16 @@ def _compile(coordinates: Coordinates) -> _Compiled:
         position += 1 + variable.ndim
     scope = {"np": np, "graph": graph, "view": view, "at_address": at_address}
     key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
-    return _Compiled(
-        export(
-            "logp", _LOGP.format(arrays=", ".join(arrays)), types.int64(types.uint64, FLOATS, FLOATS, FLOATS, INTS),
-            scope, key=key and f"{key}{pytensor.__version__}", news="Compiling the model's log density for the sampler.",
-        ),
-        export("expand", _EXPAND, types.int64(types.uint64, types.uint64, FLOATS, FLOATS, INTS), {}),
-        shared,
-    )  # fmt: skip
+    entry = export(
+        "logp",
+        _LOGP.format(arrays=", ".join(arrays)),
+        types.int64(types.uint64, FLOATS, FLOATS, FLOATS, INTS),
+        scope,
+        key=key and f"{key}{pytensor.__version__}",
+        news="Compiling the model's log density for the sampler.",
+    )
+    expand = export("expand", _EXPAND, types.int64(types.uint64, types.uint64, FLOATS, FLOATS, INTS), {})
+    return _Compiled(entry, expand, shared)
 
 
 def _for_nutpie(coordinates: Coordinates, centre: Floats, factor: Floats) -> CompiledPyMCModel:

@@ -196,7 +196,8 @@ def _impossible(problem: Problem, g: Floats) -> str:
     position = series.positions[first]
     at_start = problem.times[position] == problem.schedule.starts[problem.owners[position]]
     hint = ", where the initial values fix the states; drop that row or estimate them" * bool(at_start)
-    return f"row {series.labels[first]} of series {series.name!r} has zero likelihood at time {problem.times[position]:g}{hint}"
+    where = f"row {series.labels[first]} of series {series.name!r}"
+    return f"{where} has zero likelihood at time {problem.times[position]:g}{hint}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,7 +41,8 @@ class Profiles:
     failures: dict[str, str]
 
     def __repr__(self) -> str:
-        return f"{self.ci_prob:.0%} profile-likelihood intervals\n{self.table.to_string(float_format='{:.4g}'.format)}"
+        table = self.table.to_string(float_format="{:.4g}".format)
+        return f"{self.ci_prob:.0%} profile-likelihood intervals\n{table}"
 
 
 class _Tracer:
@@ -207,7 +208,8 @@ def profile(
             failures[label] = "the likelihood could not be maximised all the way to an end of the interval"
         if result[0]["deviance"].min() < -0.2:
             warn(
-                f"The profile of {label} found a higher likelihood than the fit, which is a local optimum. Fit again from there."
+                f"The profile of {label} found a higher likelihood than the fit, which is a local optimum. "
+                "Fit again from there."
             )
     for label, reason in failures.items():
         warn(f"The profile of {label} failed: {reason}.")

@@ -128,6 +128,7 @@ def bootstrap(
     table.loc[open_] = fit.summary().loc[open_]
     if failures:
         warn(
-            f"{len(failures)} of {draws} bootstrap replicates failed and are left out; the first with {next(iter(failures.values()))}."
+            f"{len(failures)} of {draws} bootstrap replicates failed and are left out; "
+            f"the first with {next(iter(failures.values()))}."
         )
     return Bootstrap(table, samples, ci_prob, failures)

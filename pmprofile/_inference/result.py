@@ -134,7 +134,8 @@ class Fit:
         names = [variable.name for variable in coordinates.model.value_vars]
         if names != self._optimum.names or coordinates.size != self._optimum.z.size:
             raise ValueError(
-                f"The fit is of the variables {self._optimum.names}, but the model has {names}, or other shapes. Fit this model."
+                f"The fit is of the variables {self._optimum.names}, but the model has {names}, "
+                "or other shapes. Fit this model."
             )
         for problem in coordinates.problems:
             curve = self._curves.get(problem.name)
@@ -149,7 +150,8 @@ class Fit:
                 and problem.fits(curve.setting.meshes)
             ):
                 raise ValueError(
-                    f"The fit is not of the ODE {problem.name!r}: its states, parameters or times differ. Fit this model."
+                    f"The fit is not of the ODE {problem.name!r}: its states, parameters or times differ. "
+                    "Fit this model."
                 )
         return coordinates
 
@@ -178,7 +180,8 @@ class Fit:
     def _headline(self) -> str:
         intervals = sum(curve.setting.n_intervals for curve in self._curves.values())
         state = "converged" if self.converged else "NOT CONVERGED"
-        return f"Profiled fit, {state}: log-likelihood {self.loglik:.6g}, λ = {self.lam:g}, {intervals} intervals"
+        setting = f"λ = {self.lam:g}, {intervals} intervals"
+        return f"Profiled fit, {state}: log-likelihood {self.loglik:.6g}, {setting}"
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=40)

@@ -47,7 +47,8 @@ def _recentre(ladder: Ladder) -> None:
         ladder.refine()
     if not ladder.point.finite:
         raise ValueError(
-            f"Sampling cannot start: {ladder.point.cause}. Check the priors and the model, or fit with other `initvals`."
+            f"Sampling cannot start: {ladder.point.cause}. Check the priors and the model, "
+            "or fit with other `initvals`."
         )
 
 
@@ -68,8 +69,8 @@ def _whitening(ladder: Ladder) -> Floats:
 
 def diagnostics(tree: xr.DataTree, model: Any) -> dict[str, float]:
     """The worst R-hat and bulk ESS over the free variables, and the number of divergences."""
-    names, stats = [v.name for v in model.free_RVs], tree.children.get("sample_stats", {})
-    posterior = tree["posterior"].to_dataset()[names]
+    stats: Any = tree.children.get("sample_stats", {})
+    posterior = tree["posterior"].to_dataset()[[v.name for v in model.free_RVs]]
     with np.errstate(all="ignore"):
         r_hat = arviz_stats.rhat(posterior) if posterior.sizes["chain"] > 1 else {"": xr.DataArray(np.nan)}
         ess = arviz_stats.ess(posterior)
@@ -94,8 +95,9 @@ def _sampler_doubts(tree: xr.DataTree, model: Any, quiet: bool) -> list[str]:
         )
     if found["r_hat"] > 1.05 or not found["ess_bulk"] >= 100:
         doubts.append(
-            f"The chains have not converged: R-hat is up to {found['r_hat']:.2f} and the effective sample size as low as "
-            f"{found['ess_bulk']:.0f}. Use more `draws` and `tune`, and check that the data or priors determine each variable."
+            f"The chains have not converged: R-hat is up to {found['r_hat']:.2f} and the effective sample "
+            f"size as low as {found['ess_bulk']:.0f}. Use more `draws` and `tune`, and check that the data "
+            "or priors determine each variable."
         )
     return doubts
 
@@ -145,7 +147,7 @@ def _run_pymc(model: Any, start: Mapping[str, Any], options: dict[str, Any]) -> 
     nudged = {
         name: value * (1 - 1e-9) + 1e-300 if np.ndim(value) == 0 else value for name, value in start.items()
     }
-    initvals = nudged | (given or {}) if given is None or isinstance(given, Mapping) else given
+    initvals = {**nudged, **(given or {})} if given is None or isinstance(given, Mapping) else given
     return pm.sample(model=model, initvals=initvals, compute_convergence_checks=False, **options)
 
 

@@ -152,7 +152,7 @@ def _match_initial(objective: Objective, z: Floats, given: Flags, smooths: Seque
     def misfit(values: Floats, derivative: bool = False) -> Floats:
         moved = z.copy()
         moved[free] = values
-        parts = []
+        parts: list[Floats] = []
         for problem, own, chosen, target, scale in zip(
             problems, coordinates.arguments(moved, objective.data), columns, targets, scales, strict=True
         ):

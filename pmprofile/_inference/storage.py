@@ -117,8 +117,10 @@ def _fit_groups(fit: Fit) -> dict[str, Any]:
         "names": optimum.names,
     }
     groups = {
-        "fit": _group(facts, deviation=fit.deviation.to_numpy(), z=optimum.z, origin=optimum.origin, held=optimum.held),
-        "point": _group({"names": list(fit.point)}, **{f"v{i}": value for i, value in enumerate(fit.point.values())}),
+        "fit": _group(
+            facts, deviation=fit.deviation.to_numpy(), z=optimum.z, origin=optimum.origin, held=optimum.held
+        ),
+        "point": _group({"names": list(fit.point)}, **{f"v{i}": v for i, v in enumerate(fit.point.values())}),
         "path": fit.path,
         "estimates": _group(
             {"labels": estimates.labels}, value=estimates.value, jacobian=estimates.jacobian,
@@ -185,7 +187,7 @@ def _comparison_groups(report: Comparison) -> dict[str, Any]:
     return groups
 
 
-def _read_comparison(tree: xr.DataTree) -> Comparison:
+def _read_comparison(tree: Any) -> Comparison:
     own = _read(tree["comparison"])
     trees = {
         lam: xr.DataTree.from_dict(tree[f"trees/{index}"].to_dict(relative=True))

@@ -67,8 +67,12 @@ def add_events(
             vector, items = _amounts(value, where, rows, owners, times.size, states[name], parameters, params)
             varies = bool(parameters.unknowns(vector))
             for (occurrence, component), item in np.ndenumerate(items):
-                key = (int(owners[occurrence]), times[rows[occurrence]], states[name].start + component)
-                sums.setdefault(key, []).append(offset + item)
+                key = (
+                    int(owners[occurrence]),
+                    float(times[rows[occurrence]]),
+                    states[name].start + component,
+                )
+                sums.setdefault(key, []).append(offset + int(item))
                 if not keeps and key in resets:
                     raise ValueError(f"Events reset {name!r} twice at time {key[1]:g}. Keep one of them.")
                 if not keeps:

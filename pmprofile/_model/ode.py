@@ -127,12 +127,12 @@ class ProfiledODE:
         built = self._built
         if not isinstance(source, Observed):
             return Total((built.problem, index))(built.pointwise(index))
-        if source._dim in model.coords and model.coords[source._dim] is not None:
-            if (length := len(model.coords[source._dim])) != source._times.size:
-                raise ValueError(
-                    f"{source._where} has {source._times.size} rows, but its dimension "
-                    f"{source._dim!r} has length {length}."
-                )
+        labels = model.coords.get(source._dim)
+        if labels is not None and len(labels) != source._times.size:
+            raise ValueError(
+                f"{source._where} has {source._times.size} rows, but its dimension "
+                f"{source._dim!r} has length {len(labels)}."
+            )
         arguments = dict(built.traced[index].arguments)
         symbolic = [name for name, value in arguments.items() if isinstance(value, Variable)]
         arguments.update(

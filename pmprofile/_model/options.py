@@ -65,7 +65,8 @@ class Options:
         if knots is not None and np.ndim(knots) == 0:
             if isinstance(knots, bool) or not isinstance(knots, numbers.Integral) or int(knots) < 1:
                 raise ValueError(
-                    f"`knots` must be a positive whole number of intervals, or the breakpoints, not {knots!r}."
+                    f"`knots` must be a positive whole number of intervals, or the breakpoints, "
+                    f"not {knots!r}."
                 )
             self.knots = int(knots)
             self.check_size(self.knots * schedule.count)

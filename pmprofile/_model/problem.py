@@ -227,7 +227,8 @@ class Problem:
             notice=setting.notice,
         )
         guide = inner.guide(controls, setting.reference, ~self.roles.held)
-        targets, values = [self.shared], [bundle(setting.rows, inner.ints, inner.floats, guide)]
+        targets = [self.shared]
+        values: list[Any] = [bundle(setting.rows, inner.ints, inner.floats, guide)]
         for subjects, times, *arrays in self._views:
             targets += arrays
             values += inner.basis(subjects, times)

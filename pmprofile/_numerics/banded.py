@@ -1,8 +1,8 @@
 """Symmetric band matrices: `band[j, m]` is the entry in row j + m and column j.
 
 Rows are padded with zeros to a multiple of LANES, and matrices and vectors end in a row's
-length of spare rows, so no loop has an edge case. LAPACK's dpbtrf makes BLAS calls for each column, which dominate
-at the widths met here.
+length of spare rows, so no loop has an edge case. LAPACK's dpbtrf makes BLAS calls for each column,
+which dominate at the widths met here.
 """
 
 from typing import Any
