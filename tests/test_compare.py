@@ -99,7 +99,7 @@ def test_elpd_matches_brute_force_refits(lam):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*too small")
         fit = quiet_fit(model)
-    found = pmp.compare(fit, [lam], **QUIET)
+    found = pmp.compare(fit, [lam], draws=4000, **QUIET)
     tree = found.trees[lam]
     np.testing.assert_allclose(az.loo(tree, pointwise=True).elpd_i, expected, atol=0.06)
     assert found.table.loc[lam, "elpd"] == pytest.approx(sum(expected), abs=0.15)

@@ -116,7 +116,7 @@ def test_find_map_advi_and_smc(fitted):
     model = fitted[0]
     mode = quiet_fit(model, priors=True)
     with model:
-        found = pm.find_MAP(progressbar=False)
+        found = pm.find_MAP(progressbar=False, jitter=False)
         for name, (_, sd) in EXACT.items():
             assert abs(float(found[name]) - mode.point[name]) < 0.05 * sd
         start = {name: mode.point[name] for name in EXACT}

@@ -14,6 +14,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from pmprofile._graph.program import Program
 from pmprofile._numerics import solver
+from pmprofile._numerics.lanes import LANES
 from pmprofile._numerics.layout import N_ROWS, N_SAVED, N_SUBJECTS, N_UNKNOWNS, N_WORK
 from pmprofile._numerics.native import Floats, Ints, address_of, call, run
 from pmprofile._numerics.solver import N_REPORT, STATUS
@@ -32,9 +33,14 @@ def bundle(rows: Floats, ints: Ints, floats: Floats, guide: Floats) -> Floats:
     """All of a setting as one array, with the rows straight after its head.
 
     nutpie takes over a second to compile each shared variable, in every call of `pm.sample`.
+    The floats start on a cache line, so that no load of eight of them straddles two.
     """
-    starts = BUNDLE_HEAD + np.cumsum([rows.size, ints.size, floats.size])
-    return np.concatenate([ints[:_INTS], starts, rows.ravel(), ints.view(np.float64), floats, guide])
+    gap = np.zeros(-(BUNDLE_HEAD + rows.size + ints.size) % LANES)
+    starts = BUNDLE_HEAD + np.cumsum([rows.size, ints.size + gap.size, floats.size])
+    space = np.empty(starts[-1] + guide.size + LANES)
+    out = space[-space.ctypes.data // 8 % LANES :][: space.size - LANES]
+    parts = [ints[:_INTS], starts, rows.ravel(), ints.view(np.float64), gap, floats, guide]
+    return np.concatenate(parts, out=out)
 
 
 def guide_of(setting: Floats) -> Floats:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pmprofile._inference.coordinates import LIKELIHOOD, Coordinates
 from pmprofile._inference.covariance import Covariances, Geometry, polish
-from pmprofile._inference.curve import Curve, Frame, for_the_op
+from pmprofile._inference.curve import Curve, Frame
 from pmprofile._inference.deviation import deviation, lam_deviation
 from pmprofile._inference.estimates import (
     ON_BOUND,
@@ -22,10 +22,10 @@ from pmprofile._inference.estimates import (
     find_support,
     row_labels,
 )
+from pmprofile._inference.handover import publish
 from pmprofile._inference.ladder import Ladder, Rung, rough_covariance
 from pmprofile._inference.objective import Point
 from pmprofile._inference.result import Fit, Optimum
-from pmprofile._model.problem import Setting
 from pmprofile._numerics.native import Floats
 
 _FLAGS = {
@@ -36,14 +36,6 @@ _FLAGS = {
     UNUSED: "The likelihood does not depend on {}, so the estimate is only the starting value. Remove it, or "
     "use `priors=True` or `pmp.sample` if it is a parameter of a prior.",
 }
-
-
-def publish(point: Point) -> list[Setting]:
-    """Leave the point's settings in the model."""
-    settings = [for_the_op(*own) for own in zip(point.stages, point.arguments, point.solutions, strict=True)]
-    for stage, setting in zip(point.stages, settings, strict=True):
-        stage.problem.publish(setting)
-    return settings
 
 
 def _loglik(coordinates: Coordinates, point: Point) -> float:
@@ -116,7 +108,7 @@ def conclude(ladder: Ladder, faults: list[str], notes: list[str]) -> Fit:
             faults.append(f"The fit did not converge: {doubt}. Try other `initvals`, or simplify the model.")
         ladder.converged = not doubt
         ladder.record(ladder.lam)
-        settings = publish(ladder.point)
+        settings = publish(ladder.objective, ladder.point)
         deviations = np.vstack([deviation(stage) for stage in ladder.point.stages])
     else:
         blank = [

@@ -7,25 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmprofile._graph.forward import IN_SAMPLE, NO_NOTICE
-from pmprofile._inference.coordinates import Arguments
-from pmprofile._inference.leaveout import leave_out
 from pmprofile._inference.stage import Stage
 from pmprofile._model.columns import Clock, refuse_rows
 from pmprofile._model.problem import Problem, Setting
 from pmprofile._model.weights import Weights
-from pmprofile._numerics.inner import Solution
 from pmprofile._numerics.native import Floats
-
-
-def for_the_op(stage: Stage, own: Arguments, solution: Solution) -> Setting:
-    """The stage's setting, with what the Op needs in order to start from its spline."""
-    # A wrong local optimum leaves a large residual somewhere, which the right one does not.
-    trusted = 20 * solution.penalty + 1e-5 * stage.kappa * stage.gain / stage.problem.count
-    weak = stage.strength < 100 or stage.problem.roles.free.any()
-    in_sample = weak and leave_out(stage, solution, own.theta, own.rows).leverage > 0.2
-    reference = replace(solution.reference, trusted=trusted)
-    return replace(stage.setting, reference=reference, notice=IN_SAMPLE if in_sample else NO_NOTICE)
 
 
 @dataclass(frozen=True, eq=False)

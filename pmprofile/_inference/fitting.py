@@ -20,7 +20,8 @@ from pmprofile._model.options import read_lam
 from pmprofile._warnings import warn
 
 #: A user's lambda or knots are too small if better ones move the answer by this (see `Ladder.gap`).
-_TOO_SMALL = 0.1
+#: With this reach, that is also a change of 5% in a standard error.
+_TOO_SMALL, _REACH = 0.1, 2**0.5
 
 
 @contextmanager
@@ -47,7 +48,7 @@ def read_caps(coordinates: Coordinates, lam: Any) -> list[float | None]:
 def _moves(gap: float) -> str:
     if np.isinf(gap):
         return "the spline fit fails"
-    return f"the log-likelihood, or the estimate in standard errors, moves by {gap:.2g}"
+    return f"the log-likelihood nearby, or the estimate in standard errors, moves by {gap:.2g}"
 
 
 def _mesh_faults(ladder: Ladder) -> list[str]:
@@ -61,14 +62,14 @@ def _mesh_faults(ladder: Ladder) -> list[str]:
             if sum(own.sum() for own in stages[i].roughness()) > 0.03 * stages[i].problem.count
         ]
         return [f"The knots are too few to follow the ODE. {remedy}"] * bool(rough)
-    if not ladder.refine() and ladder.point.finite and (gap := ladder.mesh_gap()) > _TOO_SMALL:
+    if not ladder.refine() and ladder.point.finite and (gap := ladder.mesh_gap(None, _REACH)) > _TOO_SMALL:
         intervals = sum(stage.setting.n_intervals for stage in ladder.point.stages)
         return [
             f"Knot refinement stopped at its limit, with {intervals} intervals; on twice as many, "
             f"{_moves(gap)}. Name any jumps of `rhs` in `breakpoints`, raise `order`, or fit a shorter "
             "stretch of time."
         ]
-    if given and (gap := ladder.mesh_gap(given)) > _TOO_SMALL:
+    if given and (gap := ladder.mesh_gap(given, _REACH)) > _TOO_SMALL:
         return [f"The knots are too few: on twice as many, {_moves(gap)}. {remedy}"]
     return []
 
@@ -85,7 +86,7 @@ def finish(
         ], []
     notes = []
     given = {i: cap for i, cap in enumerate(ladder.caps) if cap is not None and cap < np.inf}
-    if given and (gap := ladder.lam_gap(list(given))) > _TOO_SMALL:
+    if given and (gap := ladder.lam_gap(list(given), _REACH)) > _TOO_SMALL:
         notes.append(
             f"λ = {min(given.values()):g} is too small for the spline to solve the ODE: at a larger one, "
             f"{_moves(gap)}. The estimate is not maximum likelihood and its intervals are not to be "

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pmprofile._inference.climb import climb, correlation, distance, model_hessian
+from pmprofile._inference.climb import climb, correlation, model_hessian
 from pmprofile._inference.objective import Joint, Objective, Point
 from pmprofile._inference.stage import Stage
 from pmprofile._model.options import read_lam
 from pmprofile._numerics import newton, solver
 from pmprofile._numerics.native import Flags, Floats
 
-#: How far a finer mesh, and a larger lambda, may move the log-likelihood and (in standard errors)
-#: the estimate. Lambda costs no time, so it gets the smaller share.
+#: How far a finer mesh, and a larger lambda, may move the answer (see `Ladder.gap`). Lambda costs no
+#: time, so it gets the smaller share.
 MESH_GAP, LAM_GAP = 0.015, 0.005
 #: The `Stage.roughness` that meshes are kept under until the estimate can be tested directly.
 _ROUGHNESS = 1e-4
@@ -208,33 +208,42 @@ class Ladder:
             Rung(lam, self.point, self.converged),
         ]
 
-    def gap(self, stages: Sequence[Stage], base: Sequence[Stage] | None = None) -> float:
-        """How far other stages would move the log-likelihood or, in standard errors, the estimate."""
+    def gap(self, stages: Sequence[Stage], base: Sequence[Stage] | None = None, reach: float = 2.0) -> float:
+        """How far other stages would move the answer.
+
+        That is the largest change of the log-likelihood, of the estimate in standard errors, or of
+        the fall of the log-likelihood over `reach` standard errors, where a sampler will go.
+        """
         point, other = self.point if base is None else self.evaluate(base), self.evaluate(stages)
         if not (point.finite and other.finite):
             return np.inf
-        hessian = model_hessian(point, self.origin)[np.ix_(self.free, self.free)]
+        pair = np.ix_(self.free, self.free)
+        matrix, scale = correlation(model_hessian(point, self.origin)[pair])
+        values, vectors = np.linalg.eigh(matrix)
         # A direction that the data leave flat has no standard error to measure in.
-        hessian = hessian + 1e-6 * np.diag(np.abs(np.diag(hessian)))
-        shift = distance((other.gradient - point.gradient)[self.free], hessian) / point.unit**0.5
-        return max(shift, abs(other.value - point.value) / point.unit)
+        axes = scale[:, None] * vectors / np.sqrt(np.abs(values) + 1e-6)
+        shift = np.linalg.norm(axes.T @ (other.gradient - point.gradient)[self.free]) / point.unit**0.5
+        bend = 0.0
+        if not any(s.problem.piecewise_linear(o) for s, o in zip(point.stages, point.solutions, strict=True)):
+            axes = scale[:, None] * vectors / np.sqrt(np.abs(values) + 1e-4)
+            change = axes.T @ (other.hessian - point.hessian)[pair] @ axes
+            bend = reach**2 / 2 * np.abs(np.linalg.eigvalsh(change)).max(initial=0)
+        return float(max(shift, bend, abs(other.value - point.value) / point.unit))
 
-    def mesh_gap(self, positions: Sequence[int] | None = None) -> float:
-        return self.gap(
-            [
-                s.halved() if positions is None or i in positions else s
-                for i, s in enumerate(self.point.stages)
-            ]
-        )
+    def mesh_gap(self, positions: Sequence[int] | None = None, reach: float = 2.0) -> float:
+        stages = list(self.point.stages)
+        for i in range(len(stages)) if positions is None else positions:
+            stages[i] = stages[i].halved()
+        return self.gap(stages, reach=reach)
 
-    def lam_gap(self, positions: Sequence[int] | None = None) -> float:
+    def lam_gap(self, positions: Sequence[int] | None = None, reach: float = 2.0) -> float:
         stages, base = list(self.point.stages), list(self.point.stages)
         for i in range(len(stages)) if positions is None else positions:
             if stages[i].problem.roles.free.any():
                 base[i] = stages[i].halved()
             stages[i] = base[i].stiffer()
         same = all(a is b for a, b in zip(base, self.point.stages, strict=True))
-        return self.gap(stages, None if same else base)
+        return self.gap(stages, None if same else base, reach)
 
     def _at_limit(self, stage: Stage) -> bool:
         return 1.05 * stage.setting.n_intervals > min(
@@ -284,7 +293,7 @@ class Ladder:
                     break
                 present = max(own.sum() for stage in before for own in stage.roughness())
                 self.roughness = min(self.roughness, present or 1.0)
-            self.roughness *= np.clip(0.4 / max(ratio, 1e-9), 1e-3, 30) ** 1.2
+            self.roughness *= np.clip(0.5 / max(ratio, 1e-9), 3e-4, 30)
             if astray := ratio * MESH_GAP > 30:
                 self.slope = 0.03
             stages = self._remeshed(self.point.stages)

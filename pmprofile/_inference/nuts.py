@@ -100,10 +100,12 @@ def _compile(coordinates: Coordinates) -> _Compiled:
 def _for_nutpie(coordinates: Coordinates, centre: Floats, factor: Floats) -> CompiledPyMCModel:
     with COMPILING:
         if "sampler" not in coordinates.cache:
-            coordinates.cache["sampler"] = _compile(coordinates)
+            # With fast math, code that was just compiled rounds unlike the same code read from disk.
+            with pytensor.config.change_flags(numba__fastmath=False):
+                coordinates.cache["sampler"] = _compile(coordinates)
     compiled, size = coordinates.cache["sampler"], coordinates.size
     values = [centre, factor.ravel(), *(variable.get_value(borrow=True) for variable in compiled.shared)]
-    arrays = [np.array(value, order="C") for value in values]
+    arrays = [np.asarray(value, order="C") for value in values]
     return CompiledPyMCModel(
         compiled_logp_func=compiled.logp,
         compiled_expand_func=compiled.expand,

@@ -9,9 +9,9 @@ import pandas as pd
 from pymc.pytensorf import compile as compile_with_seeds
 
 from pmprofile._graph.quick import COMPILING, quick_mode
-from pmprofile._inference.conclusion import publish
 from pmprofile._inference.coordinates import Coordinates
 from pmprofile._inference.estimates import flattened, normal_quantile
+from pmprofile._inference.handover import publish
 from pmprofile._inference.jobs import Failure, run_jobs
 from pmprofile._inference.result import Fit
 from pmprofile._numerics.native import Floats
@@ -75,7 +75,7 @@ def _refit(fit: Fit, columns: list[Floats]) -> Floats:
     if not ladder.converged:
         raise RuntimeError(ladder.point.cause or "the optimiser did not converge")
     if coordinates.solved:
-        publish(ladder.point)
+        publish(ladder.objective, ladder.point)
     return flattened(coordinates.point(ladder.point.z))
 
 

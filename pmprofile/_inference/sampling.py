@@ -13,10 +13,10 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
 from pmprofile._inference.climb import correlation, model_hessian
-from pmprofile._inference.conclusion import publish
 from pmprofile._inference.coordinates import UNCONSTRAINED, Coordinates
 from pmprofile._inference.draws import accuracy, held_out
 from pmprofile._inference.fitting import finish, read_caps, restored_on_error
+from pmprofile._inference.handover import publish
 from pmprofile._inference.ladder import Ladder
 from pmprofile._inference.nuts import WHITENED_OPTIONS, run_whitened
 from pmprofile._inference.objective import Objective
@@ -109,7 +109,7 @@ def sample_from(
     coordinates = ladder.objective.coordinates
     model, options = coordinates.model, dict(options)
     _recentre(ladder)
-    settings = publish(ladder.point)
+    settings = publish(ladder.objective, ladder.point)
     wanted, quiet = options.pop("var_names", None), bool(options.get("quiet"))
     checked = options.pop("compute_convergence_checks", True)
     with warnings.catch_warnings():

@@ -77,7 +77,9 @@ class Stage:
         slopes = reference.slopes
         if slopes is not None:
             slopes = slopes * moving[self.inner.structure.active, None, None]
-        changed = self.with_setting(reference=replace(reference, theta=held, slopes=slopes), rows=rows)
+        changed = self.with_setting(
+            reference=Reference(held, reference.coefs, slopes, reference.trusted), rows=rows
+        )
         return replace(changed, moving=moving)
 
     def on(

@@ -21,8 +21,9 @@ from pmprofile._numerics.layout import Part
 from pmprofile._numerics.mesh import JUMP, Mesh
 from pmprofile._numerics.native import Flags, Floats, Ints
 
-#: On the last Newton step of the Op, once it has a fitted spline to start from and until then.
-_TUNED_TOLERANCE, _COLD_TOLERANCE = 3e-6, 1e-8
+#: On the Op's last Newton step. The Hessian is from just before that step, and in an oscillator the
+#: gradient's error is up to a thousand times its size.
+_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,7 +223,7 @@ class Problem:
         tuned = setting.reference.slopes is not None
         controls = Controls(
             setting.lam,
-            tolerance=_TUNED_TOLERANCE if tuned else _COLD_TOLERANCE,
+            tolerance=_TOLERANCE,
             start=solver.GUARDED if tuned else solver.COLD,
             notice=setting.notice,
         )

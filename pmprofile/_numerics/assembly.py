@@ -10,7 +10,7 @@ import numpy as np
 
 from pmprofile._numerics.lanes import LANES, gather, get, put, scatter, splat, total
 from pmprofile._numerics.layout import Form, Subject, take
-from pmprofile._numerics.native import Floats, call, fill, inlined, kernel, pointer, view
+from pmprofile._numerics.native import Floats, aligned, call, fill, inlined, kernel, pointer, view
 from pmprofile._numerics.structure import CURVATURE, LOSS, PARAMETERS, RHS, SCORE
 
 
@@ -44,7 +44,7 @@ class Work(NamedTuple):
 def carve(form: Form, subject: Subject, cursor: Any) -> Work:
     blocks, q, d, m = len(subject.basis), len(form.nodes), form.d, form.n_used
     rows, padded = subject.row_first.size, subject.size + form.stride
-    x, cursor = take(cursor, (blocks, q, d, LANES))
+    x, cursor = take(aligned(cursor), (blocks, q, d, LANES))
     pull, cursor = take(cursor, (blocks, q, d, LANES))
     rhs, cursor = take(cursor, (blocks, q, d + len(form.jacobian), LANES))
     curvature, cursor = take(cursor, (blocks, q, len(form.curvature), LANES))

@@ -8,7 +8,7 @@ which dominate at the widths met here.
 from typing import Any
 
 from pmprofile._numerics.lanes import LANES, get, head, put, splat, total
-from pmprofile._numerics.native import Floats, kernel, pointer
+from pmprofile._numerics.native import Floats, inlined, kernel, pointer
 
 
 @kernel
@@ -47,31 +47,43 @@ def factorise(band: Floats, size: int, width: int) -> bool:
     return True
 
 
+@inlined
+def _substitute_narrow(factor: Any, size: int, x: Any) -> None:
+    """With the window in registers, as each row waits for the one before."""
+    a, b, c, d, e, f, g = x[0], x[1], x[2], x[3], x[4], x[5], x[6]
+    for j in range(size):
+        own = pointer(factor, j * LANES)
+        x[j] = a * own[0]
+        a, b, c, d, e, f, g = (
+            b - own[1] * a, c - own[2] * a, d - own[3] * a, e - own[4] * a,
+            f - own[5] * a, g - own[6] * a, x[j + 7] - own[7] * a,
+        )  # fmt: skip
+    a = b = c = d = e = f = g = 0.0
+    for j in range(size - 1, -1, -1):
+        own = pointer(factor, j * LANES)
+        x[j] = value = (
+            x[j] - own[7] * g - own[6] * f - own[5] * e - own[4] * d - own[3] * c - own[2] * b - own[1] * a
+        )
+        a, b, c, d, e, f, g = value, a, b, c, d, e, f
+
+
 @kernel
 def substitute(factor: Floats, size: int, width: int, vector: Floats) -> None:
     """Overwrite `vector` with the solution of the factorised system."""
     stride = factor.shape[1]
     for j in range(size, size + stride):
         vector[j] = 0.0
+    if stride == LANES:
+        _substitute_narrow(pointer(factor, 0), size, pointer(vector, 0))
+        return
     for j in range(size):
         column, x = pointer(factor, j * stride), pointer(vector, j)
         value = x[0]
-        if stride == LANES:
-            for m in range(1, LANES):
-                x[m] -= column[m] * value
-        else:
-            for m in range(1, width, LANES):
-                put(x, m, get(x, m) - head(get(column, m), width - m) * splat(value))
+        for m in range(1, width, LANES):
+            put(x, m, get(x, m) - head(get(column, m), width - m) * splat(value))
         x[0] = value * column[0]
     for j in range(size - 1, -1, -1):
-        column, x = pointer(factor, j * stride), pointer(vector, j)
-        value = x[0]
-        if stride == LANES:
-            for m in range(LANES - 1, 0, -1):
-                value -= column[m] * x[m]
-        else:
-            value -= dot(pointer(column, 1), pointer(x, 1), width - 1)
-        x[0] = value
+        vector[j] -= dot(pointer(factor, j * stride + 1), pointer(vector, j + 1), width - 1)
 
 
 @kernel

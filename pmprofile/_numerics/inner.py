@@ -53,6 +53,17 @@ class Controls:
 
 
 @dataclass(frozen=True, eq=False)
+class Bends:
+    """The second-order terms of a spline's Taylor series in u, the change of each slot of theta.
+
+    For a slot that is `logged`, u is t0 log(t / t0) and not t - t0.
+    """
+
+    logged: Flags
+    terms: Floats  # the factor of u[i] u[j]: by pair (i, j <= i), coefficient and state
+
+
+@dataclass(frozen=True, eq=False)
 class Reference:
     """A spline to start from, and its derivative in each slot of theta."""
 
@@ -60,6 +71,7 @@ class Reference:
     coefs: Floats  # by coefficient (subject after subject) and state
     slopes: Floats | None = None  # by slot, coefficient and state
     trusted: Floats | float = np.inf  # by subject: the penalty up to which a guarded start is believed
+    bends: Bends | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +134,13 @@ class InnerProblem:
         Columns of theta that `moving` does not mark are held at the reference's values.
         """
         head = [self.alpha(controls.lam), controls.tolerance, controls.start]
-        head += [controls.dynamics, controls.exact, controls.extras, controls.notice]
+        head += [controls.dynamics, controls.exact, controls.extras, controls.notice, bool(reference.bends)]
         slopes = reference.slopes
         if slopes is None:
             slopes = np.zeros(self.structure.active.size * reference.coefs.size)
         trusted = np.broadcast_to(reference.trusted, len(self.parts))
-        arrays = (head, moving, trusted, reference.theta, reference.coefs, slopes)
+        arrays = [head, moving, trusted, reference.theta, reference.coefs, slopes]
+        arrays += [reference.bends.logged, reference.bends.terms] if reference.bends else []
         return np.concatenate([np.ravel(array) for array in arrays], dtype=np.float64)
 
     def solve(

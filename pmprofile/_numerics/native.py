@@ -156,6 +156,18 @@ def pointer(typingctx: Any, base: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def aligned(typingctx: Any, base: Any) -> Any:
+    """The pointer moved up to the start of a cache line of 64 bytes."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = ir.IntType(64)
+        gap = builder.and_(builder.neg(builder.ptrtoint(args[0], word)), word(63))
+        return builder.gep(args[0], [builder.lshr(gap, word(3))])
+
+    return base(base), codegen
+
+
+@intrinsic
 def at_address(typingctx: Any, address: Any, dtype: Any) -> Any:
     """A pointer to items of a NumPy scalar type."""
     kind = types.CPointer(dtype.instance_type)

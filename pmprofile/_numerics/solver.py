@@ -45,8 +45,8 @@ from pmprofile._numerics.newton import BLOW_UP, OUTSIDE_DOMAIN, SOLVED, minimise
 from pmprofile._numerics.structure import DOMAIN
 from pmprofile._numerics.ties import fold_cross, fold_vector, impose, unfold
 
-#: The head of the guide array. `inner.Controls` explains each.
-ALPHA, TOLERANCE, START, DYNAMICS, EXACT, EXTRAS, NOTICE, N_CONTROLS = range(8)
+#: The head of the guide array. `inner.Controls` explains each; BENDS says if the guide has them.
+ALPHA, TOLERANCE, START, DYNAMICS, EXACT, EXTRAS, NOTICE, BENDS, N_CONTROLS = range(9)
 #: Where to start: from the ODE, from the guide's spline, or from the guide unless that ends badly.
 COLD, WARM, GUARDED = range(3)
 #: Columns of the report, which has a row for each subject.
@@ -75,6 +75,38 @@ def _outside_domain(form: Form, subject: Subject, work: Work, theta: Any) -> boo
                 for lane in range(LANES):
                     x[point, k, lane] += shift * peak
     return True
+
+
+@kernel
+def _add(target: Any, scale: float, source: Any, count: int) -> None:
+    for i in range(count if scale else 0):
+        target[i] += scale * source[i]
+
+
+@kernel
+def _predict(
+    form: Form, subject: Subject, work: Work, origin: Any, slopes: Any, n_unknowns: int, curved: bool
+) -> None:
+    """Move `work.c` from `origin` to `work.theta` along its Taylor series. See `inner.Bends`."""
+    size, n_slots, u = subject.size, form.active.size, work.rest
+    first, second, logged = (
+        pointer(work.step, 0),
+        pointer(work.base, 0),
+        pointer(slopes, n_slots * n_unknowns),
+    )
+    term = pointer(logged, n_slots + subject.start)
+    fill(first, size, 0.0)
+    fill(second, size, 0.0)
+    for i in range(n_slots):
+        t, t0 = work.theta[form.active[i]], origin[form.active[i]]
+        u[i] = t0 * np.log(t / t0) if curved and logged[i] and 0.1 < t / t0 < 10 else t - t0
+        _add(first, u[i], pointer(slopes, i * n_unknowns + subject.start), size)
+        for j in range(i + 1 if curved else 0):
+            _add(second, u[i] * u[j], term, size)
+            term = pointer(term, n_unknowns)
+    _add(pointer(work.c, 0), 1.0, first, size)
+    if curved and dot(second, second, size) < dot(first, first, size):  # or else the series is no guide
+        _add(pointer(work.c, 0), 1.0, second, size)
 
 
 @inlined
@@ -167,12 +199,9 @@ def solve(
         report, c = pointer(reports, index * N_REPORT), pointer(work.c, 0)
 
         copy(c, pointer(known, subject.start), size)
-        for slot in range(n_slots if guide[START] != COLD else 0):
-            change = theta[form.active[slot]] - known_theta[index, form.active[slot]]
-            if change:
-                slope = pointer(slopes, slot * n_unknowns + subject.start)
-                for i in range(size):
-                    c[i] += change * slope[i]
+        if guide[START] != COLD:
+            origin = pointer(known_theta, index * form.n_theta)
+            _predict(form, subject, work, origin, slopes, n_unknowns, guide[BENDS] != 0)
         _search(form, subject, work, theta, rows, factor, guide, trusted[index], report)
 
         if report[STATUS] == SOLVED:
