@@ -1,6 +1,7 @@
 """`fit`: the ladder, the user's own settings, and what it says when it cannot be trusted."""
 
 import io
+from contextlib import nullcontext
 
 import numba.core.event
 import numpy as np
@@ -81,7 +82,7 @@ def test_priors_give_the_posterior_mode():
 @pytest.mark.parametrize("options", [{"lam": 3e-3}, {"lam": 1e5}, {"lam": np.inf}, {"knots": 3}], ids=str)
 def test_deviation_is_the_distance_to_a_solver(options):
     model, _ = decay_model(**{"knots": 7, **options})
-    with pytest.warns(pmp.ProfilingWarning) if options.get("lam", 1) < 1 else np.errstate():
+    with pytest.warns(pmp.ProfilingWarning) if options.get("lam", 1) < 1 else nullcontext():
         fit = quiet_fit(model)
     times = np.linspace(0, 6, 500)
     distance = np.abs(fit.trajectory(times)[:, 0] - fit.point["x0"] * np.exp(-fit.point["k"] * times)).max()
@@ -176,9 +177,14 @@ def test_laplace_noise():
     np.testing.assert_allclose((table["estimate"] - [*best.x, best.fun]) / table["se"], 0, atol=0.3)
 
 
-@pytest.mark.parametrize("noise", [0.0, 1e-6])
+@pytest.mark.parametrize("noise", [0.0, 1e-9, 1e-6])
 def test_data_with_next_to_no_noise(noise):
-    fit = quiet_fit(decay_model(observed=4 * np.exp(-0.5 * TIMES) + noise * np.sin(40 * TIMES))[0])
+    with (
+        pytest.warns(pmp.ProfilingWarning, match="bound of its support: sigma")
+        if noise < 1e-7
+        else nullcontext()
+    ):
+        fit = quiet_fit(decay_model(observed=4 * np.exp(-0.5 * TIMES) + noise * np.sin(40 * TIMES))[0])
     assert fit.converged
     np.testing.assert_allclose([fit.point["k"], fit.point["x0"]], [0.5, 4], rtol=1e-5)
 
@@ -250,7 +256,7 @@ def test_an_interrupt_leaves_the_model_usable(monkeypatch):
     first, logp = quiet_fit(model), model.compile_logp(mode="FAST_COMPILE")
     before = logp(model.initial_point())
 
-    def interrupt(self, stages, base=None):
+    def interrupt(self, stages, base=None, reach=None):
         for stage in stages:
             stage.problem.publish(stage.with_setting(lam=1e-3).setting)
         raise KeyboardInterrupt

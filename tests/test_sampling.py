@@ -121,7 +121,7 @@ def test_find_map_advi_and_smc(fitted):
             assert abs(float(found[name]) - mode.point[name]) < 0.05 * sd
         start = {name: mode.point[name] for name in EXACT}
         approximation = pm.fit(
-            4000, "advi", start=start, obj_optimizer=pm.adam(learning_rate=0.005), start_sigma=None, **QUIET
+            20_000, "advi", start=start, obj_optimizer=pm.adam(learning_rate=0.001), **QUIET
         )
         assert_posterior(approximation.sample(1000, random_seed=1), EXACT, 0.6, 0.6)
         assert_posterior(
@@ -187,7 +187,7 @@ def theophylline(centred):
 @pytest.mark.filterwarnings("ignore:There were . divergences")
 def test_theophylline_agrees_with_nlme():
     """The values are those of R's nlme, with independent normal random effects on the logs."""
-    tree = pmp.sample(model=theophylline(centred=False), draws=500, chains=2, target_accept=0.9, **QUIET)
+    tree = pmp.sample(model=theophylline(centred=False), chains=2, target_accept=0.9, **QUIET)
     expected = {
         "log_ke": -2.455,
         "log_ka": 0.466,

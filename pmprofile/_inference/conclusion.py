@@ -124,7 +124,7 @@ def conclude(ladder: Ladder, faults: list[str], notes: list[str]) -> Fit:
     )
     if shape is not None:
         link = find_support(coordinates, point.z, covariances.matrix())
-        status = classify(value, jacobian, link, shape, covariances.matrix(), point.gradient)
+        status = classify(value, jacobian, link, shape, covariances.matrix())
     estimates = Estimates(row_labels(coordinates.model, values), value, jacobian, link, status)
     flags = {
         k: v

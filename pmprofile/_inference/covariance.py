@@ -8,7 +8,6 @@ from scipy.signal import fftconvolve
 
 from pmprofile._inference.climb import correlation
 from pmprofile._inference.ladder import Ladder
-from pmprofile._inference.objective import Point
 from pmprofile._numerics.native import Flags, Floats, Ints
 
 KINDS = ("information", "sandwich", "newey-west")
@@ -23,14 +22,18 @@ class Geometry:
     scale: Floats
     edge: Flags  # items that have run to a bound or to infinity
     unused: Flags  # items that never reach the likelihood
+    heading: Floats  # the sign of the way to the edge
 
 
-def geometry(point: Point, free: Flags, transformed: Flags, precision: Floats) -> Geometry:
-    """`precision` is the Hessian of all terms other than the ODEs' series; `point` has scores."""
+def geometry(ladder: Ladder, precision: Floats) -> Geometry:
+    """`precision` is the Hessian of all terms other than the ODEs' series; the point has scores."""
+    point, free, transformed = ladder.point, ladder.free, ladder.objective.coordinates.transformed
     own = np.abs(np.diag(point.hessian))
     unused = ~free | ((own == 0) & (point.gradient == 0))
     losses = any(series.is_loss for stage in point.stages for series in stage.problem.series)
-    faint = own < 1e-3 * (point.unit if losses else 1)
+    faint = own < 1e-3 * point.unit
+    # With exact data a noise scale comes to rest on the solver's error, so its gradient points nowhere.
+    heading = np.sign(point.z - ladder.origin if point.unit > 1 and not losses else -point.gradient)
     edge = ~unused & ((np.abs(point.bend) > 10 * own) | ((transformed | (point.bend != 0)) & faint))
     inside = ~unused & ~edge
     matrix, scale = correlation(point.hessian)
@@ -45,7 +48,7 @@ def geometry(point: Point, free: Flags, transformed: Flags, precision: Floats) -
     )
     flat = (np.abs(values) < 1e-9) | ((np.abs(values) < 1e-4) & (seen < 3e-8 * seen.max(initial=0)))
     determined = directions[:, ~flat] * np.sqrt(point.unit / np.abs(values[~flat]))
-    return Geometry(determined, vectors[:, flat], scale, edge, unused)
+    return Geometry(determined, vectors[:, flat], scale, edge, unused, heading)
 
 
 def _information(ladder: Ladder, directions: Floats) -> Floats:
@@ -84,7 +87,7 @@ def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
     for _ in range(12):
         point = ladder.point = objective(ladder.point.z, ladder.point.stages, 2)
         precision = objective.coordinates.rest(point.z, objective.target)[2]
-        shape = geometry(point, ladder.free, objective.coordinates.transformed, precision)
+        shape = geometry(ladder, precision)
         directions = shape.determined
         if any(
             stage.problem.piecewise_linear(own)

@@ -115,15 +115,13 @@ def find_support(coordinates: Coordinates, z: Floats, covariance: Floats) -> Lin
     return Link(*bounds)
 
 
-def classify(
-    value: Floats, jacobian: Floats, link: Link, shape: Geometry, covariance: Floats, gradient: Floats
-) -> Ints:
+def classify(value: Floats, jacobian: Floats, link: Link, shape: Geometry, covariance: Floats) -> Ints:
     """Whether each value is regular, on a bound, or not determined."""
     se = np.sqrt(
         np.abs(np.einsum("ri,ij,rj->r", jacobian, np.nan_to_num(covariance), jacobian, optimize=True))
     )
     status = np.full(value.size, REGULAR)
-    drift = -jacobian[:, shape.edge] @ np.sign(gradient[shape.edge])
+    drift = jacobian[:, shape.edge] @ shape.heading[shape.edge]
     on_edge = np.abs(jacobian[:, shape.edge]).sum(axis=1) > 0.1 * se
     room = np.where(drift < 0, value - link.lower, link.upper - value)
     status[on_edge] = np.where(room < 10 * np.abs(drift), ON_BOUND, UNIDENTIFIED)[on_edge]
