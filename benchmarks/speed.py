@@ -17,7 +17,7 @@ import pandas as pd
 import pytensor
 
 import pmprofile as pmp
-from benchmarks import problems
+from benchmarks import band, problems
 from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
 from benchmarks.running import hardware, show, silent_fit
 
@@ -228,11 +228,17 @@ def report_scaling():
     print(f"\nPeak memory of a process that fits 100,000 observations: {fresh('large_data'):.0f} MB")
 
 
+def report_band():
+    rows = {states: race(band.contestants(200 * states, 4 * states), 0.5) for states in (2, 5, 20)}
+    show("Factorising the Hessian of 200 cubic splines", pd.DataFrame(rows).T.rename_axis("states"))
+
+
 REPORTS = {
     "gradients": report_gradients,
     "sampling": report_sampling,
     "fits": report_fits,
     "scaling": report_scaling,
+    "band": report_band,
 }
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ def panels(
     for index, (axis, title) in enumerate(zip(axes, titles, strict=False)):
         axis.set_title(title, fontsize="medium")
         axis.spines[["top", "right"]].set_visible(False)
+        axis.locator_params(axis="x", steps=[1, 2, 5, 10])  # whole years, not 1902.5
         if index >= count - columns:
             axis.set_xlabel(xlabel)
             axis.tick_params(labelbottom=True)
