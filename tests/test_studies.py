@@ -33,6 +33,13 @@ def test_bernoulli_coverage_and_rate():
     np.testing.assert_allclose(coverage.error_rate(summaries)["slope"], -0.5, atol=0.25)
 
 
+def test_few_binary_data_do_not_end_on_an_unstable_ode():
+    """On four of these the first climb ends at negative damping, where the data can steer the spline."""
+    table = coverage.bernoulli_batch(250, range(130, 140))
+    assert table["converged"].all()
+    np.testing.assert_allclose((table["estimate"] - table["exact"]) / table["exact_se"], 0, atol=0.1)
+
+
 def test_basin():
     table = basin.study(4)
     assert (table["pmprofile"] == 4).all()

@@ -97,8 +97,23 @@ def _covariances(ladder: Ladder, inverse: Floats, shape: Geometry | None) -> Cov
     )
 
 
-def conclude(ladder: Ladder, faults: list[str], notes: list[str]) -> Fit:
-    """`faults` make the fit unusable and `notes` do not. The fit's settings are left in the model."""
+def _strayed(ladder: Ladder, deviations: Floats) -> list[str]:
+    """Errors that the ODE magnifies enough escape the tests of lambda and the mesh, which are local."""
+    sizes = np.concatenate([np.abs(s.setting.reference.coefs).max(axis=0) for s in ladder.point.stages])
+    far = deviations > 0.3 * sizes + 1e-9 * sizes.max()
+    names = np.array(_state_labels(ladder.objective.coordinates))[far]
+    return [
+        f"The spline is not the ODE's solution: at these estimates a solver would give another path for "
+        f"{', '.join(names[:5])} (see `deviation`), since the ODE magnifies small errors. Try other "
+        "`initvals`, or fit a shorter stretch of time."
+    ] * bool(far.any())
+
+
+def conclude(ladder: Ladder, faults: list[str], notes: list[str], *, solves: bool = False) -> Fit:
+    """`faults` make the fit unusable and `notes` do not. The fit's settings are left in the model.
+
+    `solves` says that lambda is held to be large enough, so that a large deviation is a fault.
+    """
     coordinates, faults, notes = ladder.objective.coordinates, list(faults), list(notes)
     size, states = coordinates.size, _state_labels(coordinates)
     inverse, deviations, shape = np.full((size, size), np.nan), np.full((len(states), 3), np.nan), None
@@ -110,6 +125,8 @@ def conclude(ladder: Ladder, faults: list[str], notes: list[str]) -> Fit:
         ladder.record(ladder.lam)
         settings = publish(ladder.objective, ladder.point)
         deviations = np.vstack([deviation(stage) for stage in ladder.point.stages])
+        if solves and not faults:
+            faults += _strayed(ladder, deviations[:, 0])
     else:
         blank = [
             replace(s.setting.reference, coefs=s.setting.reference.coefs * np.nan)

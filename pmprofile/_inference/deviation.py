@@ -70,7 +70,7 @@ def deviation(stage: Stage) -> Floats:
         fine = finer
         # One halving is enough if the mesh is already in the range where the error falls fast.
         size = np.abs(stage.setting.reference.coefs).max(axis=0)
-        if (change <= np.maximum(0.3 * mesh * (halving > 0), 1e-3 * size)).all():
+        if (change <= np.maximum(0.3 * mesh if halving else 0, 1e-3 * size)).all():
             break
     if limit is None or fine is None or fine is limit:
         return np.full((nothing.size, 3), np.inf)

@@ -15,7 +15,7 @@ from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
 from pmprofile._inference.climb import correlation, model_hessian
 from pmprofile._inference.coordinates import UNCONSTRAINED, Coordinates
 from pmprofile._inference.draws import accuracy, held_out
-from pmprofile._inference.fitting import finish, read_caps, restored_on_error
+from pmprofile._inference.fitting import read_caps, restored_on_error
 from pmprofile._inference.handover import publish
 from pmprofile._inference.ladder import Ladder
 from pmprofile._inference.nuts import WHITENED_OPTIONS, run_whitened
@@ -194,8 +194,7 @@ def sample(
             guess, given = coordinates.start(kwargs.pop("initvals", None))
             objective = Objective(coordinates, coordinates.data(), UNCONSTRAINED)
             with progress(bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")) as report:
-                ladder, smooths = search(objective, guess, given, read_caps(coordinates, lam), None, report)
-                faults = finish(ladder, smooths)[0]
+                ladder, faults, _ = search(objective, guess, given, read_caps(coordinates, lam), None, report)
             ladder.report = lambda text: None
         else:
             ladder = fit._ladder(coordinates.model, fresh_data=True)

@@ -8,11 +8,15 @@ import numpy as np
 from pmprofile._inference.coordinates import LIKELIHOOD
 from pmprofile._inference.ladder import Ladder
 from pmprofile._inference.objective import Objective, Point
-from pmprofile._inference.start import Smooth, first_stage, noise_items, smooth_start
+from pmprofile._inference.start import Smooth, first_stage, noise_items, shortfall, smooth_start
+from pmprofile._inference.verdict import finish
 from pmprofile._numerics.native import Flags, Floats
 
 #: Climbs are compared at this strength, where the spline is close to a solution of the ODE.
 _COMPARED_AT = 100.0
+#: Log-likelihoods closer than this are taken for one optimum.
+_SAME = 0.5
+_MOST_FINISHED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +61,33 @@ def _correlated(point: Point) -> bool:
     return False
 
 
-def shortfall(smooths: Sequence[Smooth], point: Point) -> tuple[float, float]:
-    found = [pair for position, smooth in enumerate(smooths) for pair in smooth.shortfalls(point, position)]
-    return max(found, key=lambda pair: pair[0] * min(pair[1], 4))
+@dataclass(eq=False)
+class Summit:
+    """An optimum that `count` climbs reached. `promise` is its value at `_COMPARED_AT`.
+
+    A promise can be too good: the data steer the spline of an unstable ODE at little cost, and a
+    coarse mesh has errors to lean on. So a summit is only believed once it is finished.
+    """
+
+    ladder: Ladder
+    promise: float
+    count: int = 1
+    verdict: tuple[list[str], list[str]] | None = None
+
+    @property
+    def value(self) -> float:
+        """A summit that could not be finished gives way only to one that comes near its promise."""
+        point = self.ladder.point
+        failed = self.verdict is not None and self.verdict[0]
+        return min(point.value, self.promise + 20 * point.unit) if failed else point.value
+
+    def is_at(self, point: Point) -> bool:
+        return any(abs(point.value - own) < _SAME * point.unit for own in (self.promise, self.value))
 
 
-def _witnesses(smooths: Sequence[Smooth], ladder: Ladder) -> int:
+def _witnesses(smooths: Sequence[Smooth], summit: Summit) -> int:
     """How many climbs must end at this optimum before it is believed."""
-    point = ladder.point
+    ladder, point = summit.ladder, summit.ladder.point
     if not point.finite or not ladder.converged:
         return 3 if point.finite else 99
     share, significance = shortfall(smooths, point)
@@ -74,22 +97,20 @@ def _witnesses(smooths: Sequence[Smooth], ladder: Ladder) -> int:
         np.median([pace.n_distinct for pace in s.problem.paces]) < 30 and s.problem.count < 20
         for s in point.stages
     )
-    if (share > 0.02 and significance > 2.5) or _correlated(point):
+    leant = abs(point.value - summit.promise) > 2 * point.unit
+    if (share > 0.02 and significance > 2.5) or leant or _correlated(point):
         return 4
-    return 2 if sparse else 1
+    return 2 if sparse or share > 0.02 else 1
 
 
-def search(
-    objective: Objective, guess: Floats, given: Flags, caps: Sequence[float | None],
-    lam_start: float | None, report: Callable[[str], None], retry: bool = True,
-) -> tuple[Ladder, list[Smooth]]:  # fmt: skip
-    """The best of the climbs, stopped at a moderate lambda."""
+def _climbs(
+    objective: Objective, guess: Floats, z: Floats, smooths: Sequence[Smooth], caps: Sequence[float | None],
+    lam_start: float | None, report: Callable[[str], None],
+) -> Iterator[Ladder]:  # fmt: skip
+    """Each plan, followed up to a moderate lambda."""
     coordinates = objective.coordinates
-    z, smooths = smooth_start(objective, guess, given)
     # Scales of random effects would collapse while the data say little, as on the low rungs.
     held = ~coordinates.reaching & (coordinates.transformed | (objective.target == LIKELIHOOD))
-    best: Ladder | None = None
-    agreeing = 0
     for plan in _plans(objective, z, guess, min(smooth.stage.setting.lam for smooth in smooths)):
         arguments = coordinates.arguments(plan.z, objective.data)
         lowest = min([plan.first, *plan.matches, 1e-2])
@@ -100,14 +121,46 @@ def search(
             ladder.match(lam)
         if plan.shoots:
             ladder.shoot(plan.first)
-        first = float(f"1e{round(np.log10(plan.first / gain))}")
-        ladder.approach(lam_start if lam_start is not None and best is None else first, _COMPARED_AT)
-        difference = (ladder.point.value - best.point.value) / best.point.unit if best else -np.inf
-        agreeing = agreeing + 1 if abs(difference) < 0.5 else 1 if difference < 0 else agreeing
-        if best is None or difference < -0.5 or (difference < 0.5 and ladder.converged > best.converged):
-            best = ladder
-        too_low_to_compare = best.point.finite and best.strength < 1
-        if too_low_to_compare or (best.point.finite and not retry) or agreeing >= _witnesses(smooths, best):
+        ladder.approach(lam_start or float(f"1e{round(np.log10(plan.first / gain))}"), _COMPARED_AT)
+        lam_start = None
+        yield ladder
+
+
+def search(
+    objective: Objective, guess: Floats, given: Flags, caps: Sequence[float | None],
+    lam_start: float | None, report: Callable[[str], None],
+    end: Callable[[Ladder, Sequence[Smooth]], tuple[list[str], list[str]]] = finish, retry: bool = True,
+) -> tuple[Ladder, list[str], list[str]]:  # fmt: skip
+    """The best of the climbs, finished by `end`, with what that says of it."""
+    z, smooths = smooth_start(objective, guess, given)
+    summits: list[Summit] = []
+
+    def best(finished: bool) -> Summit:
+        while True:
+            ended = [summit for summit in summits if summit.verdict]
+            top = min(ended if len(ended) == _MOST_FINISHED else summits, key=lambda summit: summit.value)
+            if top.verdict or not finished:
+                return top
+            top.verdict = end(top.ladder, smooths)
+
+    def believed(top: Summit) -> bool:
+        count = sum(summit.count for summit in summits if summit is top or top.is_at(summit.ladder.point))
+        return count >= max(_witnesses(smooths, top), min(len(summits), 2))
+
+    for ladder in _climbs(objective, guess, z, smooths, caps, lam_start, report):
+        same = next((summit for summit in summits if summit.is_at(ladder.point)), None)
+        if same is None:
+            summits.append(Summit(ladder, ladder.point.value))
+        elif ladder.converged > same.ladder.converged and same.verdict is None:
+            same.ladder, same.promise, same.count = ladder, ladder.point.value, same.count + 1
+        else:
+            same.count += 1
+        first = best(False).ladder
+        if first.point.finite and (first.strength < 1 or not retry):  # values there are not comparable
+            summits[:] = [best(False)]
             break
-    assert best is not None
-    return best, smooths
+        if believed(best(False)) and believed(best(True)):
+            break
+    top = best(True)
+    assert top.verdict is not None
+    return top.ladder, *top.verdict

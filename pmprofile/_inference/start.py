@@ -58,6 +58,12 @@ class Smooth:
             ]
 
 
+def shortfall(smooths: Sequence[Smooth], point: Point) -> tuple[float, float]:
+    """The worst of all series' `Smooth.shortfalls`."""
+    found = [pair for position, smooth in enumerate(smooths) for pair in smooth.shortfalls(point, position)]
+    return max(found, key=lambda pair: pair[0] * min(pair[1], 4))
+
+
 def _influence(
     problems: Sequence[Problem], arguments: Sequence[Arguments], columns: Sequence[Flags]
 ) -> Flags:

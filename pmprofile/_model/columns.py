@@ -67,12 +67,6 @@ def read_numbers(values: Any, where: str) -> Floats:
     return result
 
 
-def read_complete(values: Any, where: str) -> Floats:
-    result = read_numbers(values, where)
-    refuse_rows(np.isnan(result), where, "a missing value", "Fill it in or drop the row.")
-    return result
-
-
 def read_times(values: Any, where: str) -> Any:
     """A column of times as floats, dates or durations."""
     column = _series(values, where)
