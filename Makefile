@@ -17,7 +17,7 @@ lint: setup
 	$(RUN) mypy
 
 notebooks: setup
-	$(RUN) jupyter execute --inplace notebooks/*.ipynb
+	PYTHONWARNINGS=ignore:Dataset.to_array $(RUN) jupyter execute --inplace notebooks/*.ipynb
 
 bench: setup
 	$(UV) sync --inexact --quiet --extra peers

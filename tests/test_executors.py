@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import warnings
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -11,6 +12,7 @@ from distributed import Client, LocalCluster
 
 import pmprofile as pmp
 from pmprofile._inference.jobs import Failure, run_jobs
+from pmprofile._warnings import ignoring
 from tests.decay import decay_model, quiet_fit
 
 QUIET = {"progressbar": False}
@@ -71,6 +73,16 @@ def test_same_results_one_compilation_and_a_failure_loses_nothing(fit, serial, k
     assert failed == Failure("RuntimeError: out of luck")
     assert len(set(marks)) <= 2
     assert all(isinstance(mark, bytes) for mark in marks)
+
+
+def test_jobs_that_overlap_in_silencing_warnings_leave_the_filters_alone():
+    before, first, second = list(warnings.filters), ignoring(RuntimeWarning), ignoring(UserWarning)
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    warnings.warn("this would be an error in a test", stacklevel=1)
+    second.__exit__(None, None, None)
+    assert warnings.filters == before
 
 
 class LosesTheSecondJob:

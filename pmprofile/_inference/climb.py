@@ -1,6 +1,5 @@
 """Minimising an objective with SciPy's trust-region method, in scales that need no tuning."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,6 +10,7 @@ from scipy.optimize import minimize
 from pmprofile._inference.objective import Point
 from pmprofile._inference.stage import Stage
 from pmprofile._numerics.native import Flags, Floats
+from pmprofile._warnings import ignoring
 
 type Function = Callable[[Floats, Sequence[Stage]], Point]
 
@@ -104,13 +104,12 @@ def climb(
             "gtol": 0,
             "maxiter": 20,
         }
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            with suppress(ValueError, np.linalg.LinAlgError):  # SciPy's subproblem overflowed
-                minimize(
-                    value, np.zeros(scale.size), jac=True, hess=hessian, method="trust-exact",
-                    callback=stop, options=options,
-                )  # fmt: skip
+        overflow = suppress(ValueError, np.linalg.LinAlgError)  # in SciPy's subproblem
+        with np.errstate(all="ignore"), ignoring(RuntimeWarning), overflow:
+            minimize(
+                value, np.zeros(scale.size), jac=True, hess=hessian, method="trust-exact",
+                callback=stop, options=options,
+            )  # fmt: skip
         if used >= limit or start.value - best.value <= 1e-2 * tolerance**2 * best.unit:
             return best, done()
     return best, True

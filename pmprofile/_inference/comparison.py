@@ -1,6 +1,5 @@
 """`compare`: the estimate and the posterior at several lambdas."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -22,7 +21,7 @@ from pmprofile._inference.result import Fit
 from pmprofile._inference.sampling import diagnostics, sample_from
 from pmprofile._model.options import read_lam
 from pmprofile._numerics.native import Floats
-from pmprofile._warnings import warn
+from pmprofile._warnings import ignoring, warn
 
 _COLUMNS = [
     "loglik", "deviation", "r_hat", "ess_bulk", "divergences", "elpd", "elpd_se", "elpd_diff",
@@ -130,8 +129,7 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
         [np.abs(curve.setting.reference.coefs).max(axis=0) for curve in own._curves.values()]
     )
     tree, (*doubts, _) = sample_from(ladder, options, loo=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its Pareto k is reported below
+    with ignoring(UserWarning), np.errstate(all="ignore"):  # its Pareto k is reported below
         loo = arviz_stats.loo(tree, pointwise=True)
     notes = [*([] if own.converged else own.notes[:1]), *doubts]
     if bad := int((loo.pareto_k > max(loo.good_k, 0.7)).sum()):

@@ -2,7 +2,6 @@
 
 import threading
 import uuid
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +11,7 @@ import cloudpickle
 from pmprofile._graph.quick import COMPILING
 from pmprofile._inference.progress import progress
 from pmprofile._inference.result import Fit
+from pmprofile._warnings import ignoring
 
 _worker = threading.local()
 
@@ -58,8 +58,7 @@ def run_jobs(
                     "`executor` must have a `submit` method, like those of `concurrent.futures` and Dask."
                 )
             token, payload = uuid.uuid4().hex, cloudpickle.dumps(fit)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
+            with ignoring(UserWarning, "Sending large graph"):
                 futures = [
                     executor.submit(_in_worker, function, token, payload, argument) for argument in arguments
                 ]

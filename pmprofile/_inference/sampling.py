@@ -1,6 +1,5 @@
 """`sample`: NUTS from the fit, and the checks afterwards."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -25,7 +24,7 @@ from pmprofile._inference.result import Fit
 from pmprofile._inference.search import search
 from pmprofile._model.options import read_lam
 from pmprofile._numerics.native import Floats
-from pmprofile._warnings import ProfilingWarning, warn
+from pmprofile._warnings import ProfilingWarning, ignoring, warn
 
 _CHECKED_DRAWS = 200
 
@@ -112,8 +111,7 @@ def sample_from(
     settings = publish(ladder.objective, ladder.point)
     wanted, quiet = options.pop("var_names", None), bool(options.get("quiet"))
     checked = options.pop("compute_convergence_checks", True)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "At this small lambda", ProfilingWarning)
+    with ignoring(ProfilingWarning, "At this small lambda"):
         if options.keys() <= WHITENED_OPTIONS:
             factor = _whitening(ladder)
             tree = run_whitened(

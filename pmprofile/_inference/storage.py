@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import tempfile
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ from pmprofile._model.problem import Setting
 from pmprofile._model.weights import Weights
 from pmprofile._numerics.inner import Reference
 from pmprofile._numerics.mesh import Mesh
+from pmprofile._warnings import ignoring
 
 #: Raise this when the layout changes, and make `load` convert the older ones.
 FORMAT = 1
@@ -243,8 +243,7 @@ def save(result: Fit | Comparison, path: str | os.PathLike[str]) -> None:
     folder = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
     try:
         if as_zarr:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*Zarr (V|format )3 specification")
+            with ignoring(Warning, ".*Zarr (V|format )3 specification"):
                 tree.to_zarr(folder / "new", consolidated=False)
         else:
             tree.to_netcdf(folder / "new", engine="h5netcdf")

@@ -1,7 +1,6 @@
 """The ODE's own solution, by SciPy's LSODA, for what a spline on the data's interval cannot give:
 forecasts, prior draws and forward prediction errors."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -12,6 +11,7 @@ from scipy.integrate import ODEintWarning, odeint
 from pmprofile._numerics.lanes import LANES
 from pmprofile._numerics.native import Floats, Ints, run
 from pmprofile._numerics.structure import PARAMETERS, RHS, Pointwise
+from pmprofile._warnings import ignoring
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +96,7 @@ def integrate(
         own = (times > left) & (times <= right)
         stops, index = np.unique(np.r_[left, times[own], right], return_inverse=True)
         field.restrict(timeline, left, right)
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", ODEintWarning)
+        with ignoring(ODEintWarning), np.errstate(all="ignore"):
             path, report = odeint(
                 field, y.ravel(), stops, rtol=1e-9, atol=(1e-9 * size / sources[:, None]).ravel(),
                 tcrit=[right], mxstep=50_000, full_output=True,
