@@ -61,5 +61,5 @@ def figure_2(path, lams=(1e-2, 1, 1e2, 1e4, 1e6, 1e8)):
 
 if __name__ == "__main__":
     figure_2(Path(__file__).parents[1] / "docs" / "figures" / "spline_error.png")
-    for name, table in orders((1, 1e1, 1e2, 1e3, 1e4, 1e5), (200, 400, 800, 1600, 3200)).items():
+    for name, table in orders((1e3, 1e4, 1e5, 1e6), (400, 800, 1600, 3200)).items():
         show(f"Error against {name}", table)

@@ -78,7 +78,8 @@ def pymc_ode_model(problem):
 def sample(problem, tolerance, start, sampler, draws):
     """Two chains from `start`, with a dense or low-rank mass matrix."""
     options = {
-        "numpyro": {"nuts": {"dense_mass": True, "jitter": False}},
+        # Parallel chains fail in diffrax's adjoint under JAX 0.12, and vectorised ones are slower.
+        "numpyro": {"nuts": {"dense_mass": True, "jitter": False, "chain_method": "sequential"}},
         "nutpie": {
             "backend": "jax",
             "nuts": {"adaptation": "low_rank"},

@@ -11,6 +11,7 @@ from pmprofile._inference.ladder import Ladder
 from pmprofile._numerics.native import Flags, Floats, Ints
 
 KINDS = ("information", "sandwich", "newey-west")
+_CREST = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,13 @@ def _crawl(ladder: Ladder, directions: Floats) -> None:
 
 
 def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
-    """Finish with exact Newton steps. Returns the inverse information, and a doubt if there is one."""
-    objective = ladder.objective
+    """Finish with exact Newton steps. Returns the inverse information, and a doubt if there is one.
+
+    Beside a curved ridge the Hessian changes fast: 0.01 standard errors off its crest, by some
+    percent. So it is taken at `_CREST`, unless the gradient is too rough to get there.
+    """
+    objective, near = ladder.objective, False
+    ladder.move(ladder.point.stages, _CREST, 3)
     for _ in range(12):
         point = ladder.point = objective(ladder.point.z, ladder.point.stages, 2)
         precision = objective.coordinates.rest(point.z, objective.target)[2]
@@ -111,7 +117,9 @@ def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
                 moved = ladder.point = trial
                 break
         if size < 0.02 and values.min(initial=1) > 0:
-            return shape, inverse, ""
+            if size < _CREST or near or moved is None:
+                return shape, inverse, ""
+            near = True
         if moved is None:
             break
     if values.min(initial=1) <= 0:
