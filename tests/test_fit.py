@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from scipy.optimize import minimize
+from scipy.optimize import least_squares, minimize
 
 import pmprofile as pmp
 from pmprofile._inference import ladder
@@ -209,6 +209,53 @@ def test_a_gross_misfit_is_not_called_converged():
     times = np.linspace(0, 10, 100)
     with pytest.warns(pmp.ProfilingWarning, match="local optimum .* or the ODE misfits"):
         assert not quiet_fit(decay_model(times, forced(4, times))[0]).converged
+
+
+@pytest.mark.parametrize("rate", [-3, 3])
+def test_a_spline_that_an_unstable_ode_lets_go_is_not_called_converged(rate):
+    """The solution is a sin t + 0.1 (exp(rate t) - 1) / rate. A spline can drop the exponential."""
+    times = np.linspace(0, 10, 60)
+    y = np.random.default_rng(0).normal(np.sin(times), 0.1)
+    with pm.Model():
+        pmp.ProfiledODE(
+            "x",
+            lambda t, x, p: {"x": rate * (x.x - p.a * pt.sin(t)) + p.a * pt.cos(t) + 0.1},
+            params={"a": pm.Flat("a")},
+            initial={"x": 0},
+            observations=[pmp.Observed("y", pm.Normal, mu="x", sigma=0.1, times=times, observed=y)],
+        )
+        with (
+            pytest.warns(pmp.ProfilingWarning, match="not the ODE's solution") if rate > 0 else nullcontext()
+        ):
+            fit = quiet_fit()
+    dense = np.linspace(0, 10, 500)
+    solution = fit.point["a"] * np.sin(dense) + 0.1 * np.expm1(rate * dense) / rate
+    assert fit.converged == (rate < 0)
+    assert 0.5 < fit.deviation.loc["x", "total"] / np.abs(fit.trajectory(dense)[:, 0] - solution).max() < 2
+
+
+def test_standard_errors_on_a_sharply_curved_ridge():
+    """The data show little more than the product of the rate and the plateau."""
+    times = np.linspace(0.05, 1, 30)
+    y = np.random.default_rng(0).normal(-10 * np.expm1(-0.03 * times), 1e-3)
+    with pm.Model() as model:
+        pmp.ProfiledODE(
+            "x",
+            lambda t, x, p: {"x": p.k * (p.top - x.x)},
+            params={"k": pm.HalfFlat("k"), "top": pm.Flat("top")},
+            initial={"x": 0},
+            observations=[pmp.Observed("y", pm.Normal, mu="x", sigma=1e-3, times=times, observed=y)],
+            t0=0,
+        )
+    k, top = least_squares(
+        lambda v: -v[1] * np.expm1(-v[0] * times) - y, [0.03, 10], gtol=1e-15, ftol=1e-15
+    ).x
+    slopes = np.c_[top * times * np.exp(-k * times), -np.expm1(-k * times)]
+    curvature = (-top * np.expm1(-k * times) - y) @ (-times * slopes[:, 0])
+    se = 1e-3 * np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes + np.diag([curvature, 0]))))
+    for guess in (0.001, 0.1, 1, 10):
+        table = quiet_fit(model, initvals={"k": guess, "top": 1}).summary().loc[["k", "top"]]
+        np.testing.assert_allclose(table["se"], se, rtol=0.01)
 
 
 def test_a_start_whose_solution_blows_up():

@@ -61,7 +61,7 @@ def test_far_away_the_fitted_start_leads_to_no_worse_a_spline_than_a_march(fitte
         (own,) = coordinates.arguments_at(list(values), coordinates.data())
         found, marched = (
             stage.solve_anywhere(own.theta, own.rows),
-            stage.solve(own.theta, own.rows, start=solver.COLD),
+            stage.solve(own.theta, own.rows, start=solver.COLD, exact=False, tolerance=1e-7),
         )
         assert found.status <= marched.status
         assert marched.status or found.penalty <= 1.001 * marched.penalty

@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 from scipy.interpolate import BSpline
 from scipy.optimize import least_squares
 
@@ -82,6 +83,25 @@ def dense(v, lam, order=4, weights=(1, 1), free=False, points=4):
 def test_value_is_that_of_a_dense_solution(lam):
     assert compiled(lam=lam)(POINT)[0] == pytest.approx(dense(POINT, lam)[0], rel=1e-7)
     assert compiled(lam=lam)(POINT)[0] == pytest.approx(dense(POINT, lam, points=12)[0], rel=1e-4)
+
+
+def test_at_a_small_lambda_the_spline_keeps_in_step_with_the_data():
+    """The solution at these parameters is out of step, and a start from it alone stays so."""
+    times = np.linspace(0, 20, 401)
+    path = exact([0.2, 0.2, 3, 1, -1], times)[:, 0]
+    y = np.random.default_rng(0).normal(path, 0.5)
+    a = pt.dscalar()
+    value = pmp.profiled_likelihood(
+        lambda t, x, p: dict(zip("VR", rates(x.V, x.R, p.a, 0.2, 7), strict=True)),
+        params={"a": a},
+        initial={"V": 1, "R": -1},
+        observations=[pmp.Observed("y", pm.Normal, mu="V", sigma=0.5, times=times, observed=y)],
+        lam=3e-3,
+        knots=400,
+    )
+    function = pytensor.function([a], value, mode="FAST_COMPILE")
+    at_truth = stats.norm.logpdf(y, path, 0.5).mean()
+    assert min(function(own) for own in np.linspace(-0.6, 0.8, 8)) > at_truth - 0.25
 
 
 def test_weights_by_state_and_a_free_initial_value():

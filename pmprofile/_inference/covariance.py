@@ -11,7 +11,6 @@ from pmprofile._inference.ladder import Ladder
 from pmprofile._numerics.native import Flags, Floats, Ints
 
 KINDS = ("information", "sandwich", "newey-west")
-_CREST = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,22 +51,32 @@ def geometry(ladder: Ladder, precision: Floats) -> Geometry:
     return Geometry(determined, vectors[:, flat], scale, edge, unused, heading)
 
 
-def _information(ladder: Ladder, directions: Floats) -> Floats:
-    """The exact Hessian along `directions`, from differences of the exact gradient."""
+def _derivatives(ladder: Ladder, directions: Floats) -> tuple[Floats, Floats, Floats] | None:
+    """In the coordinates of `directions`, from differences of the exact gradient: the gradient, the
+    Hessian, and for each of its diagonal entries the gradient. None if the likelihood fails."""
     point, objective = ladder.point, replace(ladder.objective, tolerance=1e-9)
     curved = objective.coordinates.transformed | (point.bend != 0)
-    centre = objective(point.z, point.stages, 0) if directions.shape[1] > 50 else None
-    columns = []
-    for direction in directions.T:
-        step = min(
-            0.02 if centre is None else 2e-3, 1e-3 / (np.abs(direction[curved]).max(initial=0) or 1e-9)
-        )
-        ahead = objective(point.z + step * direction, point.stages, 0)
-        behind = centre or objective(point.z - step * direction, point.stages, 0)
-        if not (ahead.finite and behind.finite):
-            return np.full((directions.shape[1],) * 2, np.nan)
-        columns.append(directions.T @ (ahead.gradient - behind.gradient) / (step if centre else 2 * step))
-    return np.reshape(columns, (len(columns), len(columns))) / point.unit
+
+    def slope(move: Floats) -> Floats:
+        there = objective(point.z + move, point.stages, 0)
+        return directions.T @ there.gradient / point.unit if there.finite else np.full(size, np.nan)
+
+    size = directions.shape[1]
+    centre, hessian, third = slope(0 * point.z), np.zeros((size, size)), np.zeros((size, size))
+    for k, direction in enumerate(directions.T):
+        step = min(0.02, 1e-3 / (np.abs(direction[curved]).max(initial=0) or 1e-9))
+        if size > 50:
+            step = min(step, 2e-3)
+            hessian[k] = (slope(step * direction) - centre) / step
+            continue
+        for _ in range(2):  # a straight step leaves a curved ridge, and overstates its curvature
+            ahead, behind = slope(step * direction), slope(-step * direction)
+            hessian[k], third[k] = (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2
+            turn = step * np.linalg.norm(third[k])
+            if not turn > 0.05:
+                break
+            step *= max(0.03 / turn, 0.01)
+    return (centre, hessian, third) if np.isfinite(hessian).all() else None
 
 
 def _crawl(ladder: Ladder, directions: Floats) -> None:
@@ -85,11 +94,10 @@ def _crawl(ladder: Ladder, directions: Floats) -> None:
 def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
     """Finish with exact Newton steps. Returns the inverse information, and a doubt if there is one.
 
-    Beside a curved ridge the Hessian changes fast: 0.01 standard errors off its crest, by some
-    percent. So it is taken at `_CREST`, unless the gradient is too rough to get there.
+    The Hessian of a curved ridge changes by a tenth within 1e-3 standard errors of its crest, so
+    steps go on until they would leave it alone.
     """
-    objective, near = ladder.objective, False
-    ladder.move(ladder.point.stages, _CREST, 3)
+    objective, refinements = ladder.objective, 0
     for _ in range(12):
         point = ladder.point = objective(ladder.point.z, ladder.point.stages, 2)
         precision = objective.coordinates.rest(point.z, objective.target)[2]
@@ -101,25 +109,25 @@ def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
         ):
             _crawl(ladder, directions)
             return shape, directions @ directions.T / point.unit, ""
-        information = _information(ladder, directions)
-        if not np.isfinite(information).all():
+        if (found := _derivatives(ladder, directions)) is None:
             return shape, np.full_like(point.hessian, np.nan), "the likelihood fails close to the estimate"
+        gradient, information, third = found
         values, vectors = np.linalg.eigh((information + information.T) / 2)
-        axes = directions @ vectors / np.sqrt(np.abs(values) + 1e-12)
-        pull = axes.T @ point.gradient / point.unit
-        inverse, size = axes @ axes.T / point.unit, np.linalg.norm(pull)
-        if values.min(initial=1) <= 0:  # leave a saddle along the way down
+        axes = vectors / np.sqrt(np.abs(values) + 1e-12)
+        pull, inverse = axes.T @ gradient, directions @ axes @ (directions @ axes).T / point.unit
+        size, convex = np.linalg.norm(pull), values.min(initial=1) > 0
+        if not convex:  # leave a saddle along the way down
             pull[0] += np.copysign(0.5, pull[0])
-        moved = None
-        for length in 0.25 ** np.arange(6 if size > 0.02 or values.min(initial=1) <= 0 else 1) / max(1, size):
-            trial = objective(point.z - length * axes @ pull, point.stages, 2)
-            if trial.value <= point.value:
+        moved, near = None, size < 0.02 and convex
+        for length in 0.25 ** np.arange(1 if near else 6) / max(1, size):
+            trial = objective(point.z - length * directions @ axes @ pull, point.stages, 2)
+            if trial.value <= point.value + near * 1e-6 * point.unit:
                 moved = ladder.point = trial
                 break
-        if size < 0.02 and values.min(initial=1) > 0:
-            if size < _CREST or near or moved is None:
-                return shape, inverse, ""
-            near = True
+        refinements += bool(near)
+        steady = (np.abs(third @ axes @ pull) <= 0.005 * np.abs(np.diag(information))).all()
+        if near and (steady or moved is None or refinements > 3):
+            return shape, inverse, ""
         if moved is None:
             break
     if values.min(initial=1) <= 0:

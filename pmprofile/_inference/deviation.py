@@ -45,6 +45,23 @@ def _distance(one: Stage, other: Stage) -> Floats:
     return np.abs(np.vstack(gaps)).max(axis=0)
 
 
+def _escape(fine: Stage) -> Floats:
+    """By state, the distance at the data from a solver's path, where the penalty is not the mesh's.
+
+    An unstable ODE lets a spline leave its solution at a tiny cost, which halving does not lower.
+    """
+    problem, reference = fine.problem, fine.setting.reference
+    penalty = fine.solve(reference.theta, fine.setting.rows).penalty * problem.count / fine.kappa
+    excess = penalty / [10 * own.sum() + 1e-14 for own in fine.roughness()]
+    result = np.zeros(len(problem.labels))
+    for subject in np.argsort(-excess)[: min(5, int((excess > 1).sum()))]:
+        mesh, coefs, times = fine.setting.meshes[subject], fine.coefs[subject], problem.own_times(subject)
+        path = problem.follow(subject, reference.theta[subject], mesh.breaks[0], coefs[0], times)[:, 0]
+        gaps = np.nan_to_num(np.abs(path - mesh.evaluate(coefs, times)), nan=np.inf)
+        result = np.maximum(result, gaps.max(axis=0, initial=0))
+    return result
+
+
 def lam_deviation(stage: Stage) -> Floats:
     """By state, the part that is due to a finite lambda."""
     limit = _limit(_pinned(stage), solver.WARM if stage.strength >= 0.1 else solver.COLD, 1e-4)
@@ -74,4 +91,7 @@ def deviation(stage: Stage) -> Floats:
             break
     if limit is None or fine is None or fine is limit:
         return np.full((nothing.size, 3), np.inf)
-    return np.c_[_distance(stage, fine), _distance(stage, limit), mesh]
+    escape = _escape(fine)
+    return np.c_[
+        np.maximum(_distance(stage, fine), escape), _distance(stage, limit), np.maximum(mesh, escape)
+    ]

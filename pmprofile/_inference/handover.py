@@ -49,7 +49,7 @@ def _bends(stage: Stage, rows: Floats, solution: Solution, logged: Flags) -> Ben
             step = np.copysign(np.nan_to_num(1e-3 / pace, posinf=0.0), value)  # away from zero
             theta[:, active[slot]] += step
             moved = stage.solve(theta, rows, extras=True, tolerance=1e-7)
-            if moved.status:
+            if moved.status or moved.slopes is None:
                 return None
             second[slot] = (moved.slopes - slopes) / np.repeat(step, counts)[:, None]
             if logged[active[slot]]:

@@ -111,6 +111,8 @@ def sample_from(
     settings = publish(ladder.objective, ladder.point)
     wanted, quiet = options.pop("var_names", None), bool(options.get("quiet"))
     checked = options.pop("compute_convergence_checks", True)
+    if "step" not in options and "target_accept" not in options.get("nuts", {}):
+        options.setdefault("target_accept", 0.9)  # 0.8 diverges on the curved ridges of ODE posteriors
     with ignoring(ProfilingWarning, "At this small lambda"):
         if options.keys() <= WHITENED_OPTIONS:
             factor = _whitening(ladder)
@@ -163,8 +165,8 @@ def sample(
     lam : float, optional
         By default the fit's. It stays in the model, for predictive sampling.
     **kwargs
-        For `pm.sample`. The defaults are 4 chains and a short warm-up, as the fit's covariance
-        serves as the first mass matrix.
+        For `pm.sample`. The defaults are 4 chains, ``target_accept=0.9`` and a short warm-up, as
+        the fit's covariance serves as the first mass matrix.
 
     Returns
     -------

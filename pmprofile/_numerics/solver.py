@@ -132,6 +132,9 @@ def _search(
             if attempt == _FLAT:
                 for i in range(d, size):
                     c[i] = c[i - d]
+        marched = -np.inf
+        if attempt == _MARCH and start == COLD and alpha and guide[EXACT]:
+            marched = assembly.evaluate_data(form, subject, work, theta, rows, alpha)[0]
         status, penalty, loss, iterations = minimise(
             form, subject, work, theta, rows, factor, alpha, guide[TOLERANCE],
             guide[DYNAMICS] != 0, guide[EXACT] != 0,
@@ -146,6 +149,8 @@ def _search(
             if status == SOLVED and penalty <= trusted:
                 break
             attempt = _MARCH
+        elif marched - loss > 0.1 * min(subject.row_first.size, abs(loss)):
+            attempt = _FLAT  # the data pull hard, so the best spline may be far from the ODE's solution
         elif value < lowest:
             break
         elif lowest < np.inf:
