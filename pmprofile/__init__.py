@@ -2,9 +2,9 @@
 
 from importlib.metadata import version as _version
 
+from pmprofile._inference.accuracy import check
 from pmprofile._inference.bands import bands
 from pmprofile._inference.comparison import Comparison, compare
-from pmprofile._inference.draws import check
 from pmprofile._inference.fitting import fit
 from pmprofile._inference.profiles import Profiles, profile
 from pmprofile._inference.resampling import Bootstrap, bootstrap

@@ -128,7 +128,7 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
     sizes = np.concatenate(
         [np.abs(curve.setting.reference.coefs).max(axis=0) for curve in own._curves.values()]
     )
-    tree, (*doubts, _) = sample_from(ladder, options, loo=True)
+    tree, (*doubts, _) = sample_from(ladder, options, compared=True)
     with ignoring(UserWarning), np.errstate(all="ignore"):  # its Pareto k is reported below
         loo = arviz_stats.loo(tree, pointwise=True)
     notes = [*([] if own.converged else own.notes[:1]), *doubts]

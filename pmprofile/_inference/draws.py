@@ -1,6 +1,6 @@
-"""Solving again at a posterior's draws: the accuracy check, and the held-out log-likelihood."""
+"""Solving again at a posterior's draws, and the held-out log-likelihood that comes of it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from pmprofile._inference.coordinates import Arguments, Coordinates
 from pmprofile._inference.leaveout import leave_out
 from pmprofile._inference.stage import Stage
 from pmprofile._numerics.native import Floats, Ints
-from pmprofile._warnings import warn
 
 
 def each_draw(coordinates: Coordinates, tree: Any, chosen: Ints | None = None) -> Iterator[list[Arguments]]:
@@ -31,88 +30,6 @@ def each_draw(coordinates: Coordinates, tree: Any, chosen: Ints | None = None) -
 def spread_out(tree: Any, count: int) -> Ints:
     total = tree["posterior"].sizes["chain"] * tree["posterior"].sizes["draw"]
     return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(np.int64))
-
-
-def _loglik(stages: Sequence[Stage], arguments: Sequence[Arguments]) -> float:
-    total = 0.0
-    for stage, own in zip(stages, arguments, strict=True):
-        solution = stage.solve_anywhere(own.theta, own.rows)
-        total -= (
-            np.inf if solution.status else stage.problem.losses(solution.fitted, own.rows, own.theta)[0].sum()
-        )
-    return total
-
-
-def _stricter(stage: Stage) -> Stage:
-    """Twice the knots, and the limit in lambda if there is one."""
-    finer = stage.halved() if 2 * stage.setting.n_intervals <= stage.problem.options.max_intervals else stage
-    return finer.stiffer()
-
-
-def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int) -> tuple[xr.Dataset, str]:
-    """The `profiling` group, and a warning's text if the posterior would change."""
-    stages = [Stage.of(problem, problem.setting) for problem in coordinates.problems]
-    stricter, chosen = [_stricter(stage) for stage in stages], spread_out(tree, count)
-    with np.errstate(all="ignore"):
-        gap = np.array(
-            [_loglik(stricter, own) - _loglik(stages, own) for own in each_draw(coordinates, tree, chosen)]
-        )
-    valid = gap[np.isfinite(gap)]
-    spread, k = float(valid.std()) if valid.size > 1 else np.inf, np.inf
-    if spread < 1e-8:
-        k = 0.0
-    elif valid.size >= 25:
-        k = float(array_stats.psislw(-valid)[1])
-    group = xr.Dataset(
-        {"gap": ("sample", gap), "gap_sd": spread, "pareto_k": k},
-        {"sample": chosen},
-        {
-            "lam": max(stage.setting.lam for stage in stages),
-            "intervals": sum(s.setting.n_intervals for s in stages),
-        },
-    )
-    # Reweighting by exp(gap) moves no mean by more than about sd(gap) posterior sds.
-    if spread < 0.2 and valid.size >= 0.99 * gap.size and not (k > 0.7 and np.ptp(valid) > 2):
-        return group, ""
-    failed = f", and the solve fails at {gap.size - valid.size} of {gap.size} draws" * (valid.size < gap.size)
-    return group, (
-        f"The posterior would change with a larger λ and a finer mesh: the log-likelihood moves with sd "
-        f"{spread:.2g} over the draws (Pareto k {k:.2f}){failed}. Raise `lam` or `knots`, "
-        "or let `pmp.sample` choose them."
-    )
-
-
-def check(idata: xr.DataTree, *, model: Any = None, draws: int = 200) -> xr.Dataset:
-    """Check a posterior from plain `pm.sample` against a larger lambda and a finer mesh.
-
-    Call it before the model is fitted again, since it compares with the model's present settings.
-
-    Parameters
-    ----------
-    idata : xarray.DataTree
-        It gains the result as its group ``profiling``.
-    model : pymc.Model, optional
-    draws : int
-        How many of the draws to solve at.
-
-    Returns
-    -------
-    xarray.Dataset
-        ``gap``, the change of the log-likelihood at each draw; its standard deviation ``gap_sd``;
-        and the ``pareto_k`` of the weights exp(gap).
-
-    Warns
-    -----
-    ProfilingWarning
-        If the posterior would change.
-    """
-    if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
-        raise TypeError("`check` needs the DataTree from `pm.sample`.")
-    group, problem = accuracy(Coordinates.of(model), idata, draws)
-    idata["profiling"] = xr.DataTree(group)
-    if problem:
-        warn(problem)
-    return group
 
 
 def held_out(coordinates: Coordinates, tree: xr.DataTree) -> xr.Dataset:
@@ -153,7 +70,8 @@ def _smoothed(ratios: Floats) -> Floats:
     """Pareto-smoothed log weights, up to a constant."""
     if np.ptp(ratios) < 1e-8 or ratios.size < 25:
         return ratios
-    return np.asarray(array_stats.psislw(-ratios)[0])
+    with np.errstate(all="ignore"):  # a tail too heavy to fit shows in the Pareto k
+        return np.asarray(array_stats.psislw(-ratios)[0])
 
 
 def _one_draw(stage: Stage, own: Arguments) -> Floats:

@@ -1,5 +1,6 @@
 """`sample`: NUTS from the fit, and the checks afterwards."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,9 +12,10 @@ import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
+from pmprofile._inference.accuracy import accuracy, refined_for
 from pmprofile._inference.climb import correlation, model_hessian
 from pmprofile._inference.coordinates import UNCONSTRAINED, Coordinates
-from pmprofile._inference.draws import accuracy, held_out
+from pmprofile._inference.draws import held_out
 from pmprofile._inference.fitting import read_caps, restored_on_error
 from pmprofile._inference.handover import publish
 from pmprofile._inference.ladder import Ladder
@@ -27,6 +29,10 @@ from pmprofile._numerics.native import Floats
 from pmprofile._warnings import ProfilingWarning, ignoring, warn
 
 _CHECKED_DRAWS = 200
+_MOST_RUNS = 3
+#: A finer mesh is tried well before a warning is due, since the checked draws are few in a long tail.
+_GAP_SD = 0.05
+_log = logging.getLogger("pymc.pmprofile")
 
 
 def _recentre(ladder: Ladder) -> None:
@@ -101,18 +107,8 @@ def _sampler_doubts(tree: xr.DataTree, model: Any, quiet: bool) -> list[str]:
     return doubts
 
 
-def sample_from(
-    ladder: Ladder, options: Mapping[str, Any], *, loo: bool = False
-) -> tuple[xr.DataTree, list[str]]:
-    """The posterior at the ladder's lambda, and its doubts, the last being that of `accuracy`."""
+def _run(ladder: Ladder, options: dict[str, Any]) -> xr.DataTree:
     coordinates = ladder.objective.coordinates
-    model, options = coordinates.model, dict(options)
-    _recentre(ladder)
-    settings = publish(ladder.objective, ladder.point)
-    wanted, quiet = options.pop("var_names", None), bool(options.get("quiet"))
-    checked = options.pop("compute_convergence_checks", True)
-    if "step" not in options and "target_accept" not in options.get("nuts", {}):
-        options.setdefault("target_accept", 0.9)  # 0.8 diverges on the curved ridges of ODE posteriors
     with ignoring(ProfilingWarning, "At this small lambda"):
         if options.keys() <= WHITENED_OPTIONS:
             factor = _whitening(ladder)
@@ -121,14 +117,44 @@ def sample_from(
             )
         else:
             point = coordinates.point(ladder.point.z, solved=False)
-            start = {variable.name: point[variable.name] for variable in model.free_RVs}
-            tree = _run_pymc(model, start, options)
+            start = {variable.name: point[variable.name] for variable in coordinates.model.free_RVs}
+            tree = _run_pymc(coordinates.model, start, options)
     if "divergence_message" in tree["sample_stats"]:  # None is not a value that a file can hold
         tree["sample_stats"]["divergence_message"] = tree["sample_stats"]["divergence_message"].fillna("")
+    return tree
+
+
+def sample_from(
+    ladder: Ladder, options: Mapping[str, Any], *, compared: bool = False
+) -> tuple[xr.DataTree, list[str]]:
+    """The posterior at the ladder's lambda, and its doubts, the last being that of `accuracy`.
+
+    One that is `compared` with others keeps its mesh, and always gets a held-out log-likelihood.
+    """
+    coordinates = ladder.objective.coordinates
+    model, options = coordinates.model, dict(options)
+    _recentre(ladder)
+    wanted, quiet = options.pop("var_names", None), bool(options.get("quiet"))
+    checked = options.pop("compute_convergence_checks", True)
+    if "step" not in options and "target_accept" not in options.get("nuts", {}):
+        options.setdefault("target_accept", 0.9)  # 0.8 diverges on the curved ridges of ODE posteriors
+    # A user's own step or trace is used up by one run.
+    runs = 1 if compared or {"step", "trace"} & options.keys() else _MOST_RUNS
+    for run in range(1, runs + 1):
+        settings = publish(ladder.objective, ladder.point)
+        tree = _run(ladder, dict(options))
+        group, inaccurate = accuracy(coordinates, tree, _CHECKED_DRAWS)
+        if run == runs or not (inaccurate or group["gap_sd"] > _GAP_SD):
+            break
+        finer = refined_for(ladder.point.stages, coordinates, tree, group)
+        if finer is None or not (point := ladder.evaluate(finer)).finite:
+            break
+        ladder.point = point
+        if not quiet:
+            _log.info("Some draws need a finer mesh than the fit did. Sampling again on one.")
     doubts = _sampler_doubts(tree, model, quiet) if checked else []
-    group, inaccurate = accuracy(coordinates, tree, _CHECKED_DRAWS)
     tree["profiling"] = xr.DataTree(group)
-    if loo or any(setting.notice == IN_SAMPLE for setting in settings):
+    if compared or any(setting.notice == IN_SAMPLE for setting in settings):
         tree["log_likelihood"] = xr.DataTree(held_out(coordinates, tree))
     if wanted is not None:
         tree["posterior"] = xr.DataTree(tree["posterior"].to_dataset()[list(wanted)])
@@ -155,6 +181,8 @@ def sample(
     fit: Fit | None = None, *, model: Any = None, lam: float | None = None, **kwargs: Any
 ) -> xr.DataTree:
     """Sample the posterior, starting from a fit, and check the result.
+
+    If some draws need a finer mesh than the fit chose, it adds knots for them and samples again.
 
     Parameters
     ----------
