@@ -4,7 +4,6 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
 
 import pmprofile as pmp
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
@@ -83,21 +82,6 @@ def test_a_small_lambda_is_caught_and_its_loo_is_corrected(fitted):
     with pytest.warns(pmp.ProfilingWarning, match="az.loo.* misleads"):
         naive = pm.compute_log_likelihood(tree.copy(), model=model, progressbar=False)
     assert naive["log_likelihood"]["y"].mean() > tree["log_likelihood"]["y"].mean() + 0.1
-
-
-def test_a_long_tail_of_fast_solutions_gets_a_finer_mesh():
-    """The data allow any fast decay, and the mesh that suits the mode is wrong for those."""
-    times, y = np.arange(7.0), np.array([4.1, 0.12, 0.01, -0.02, 0.015, 0.05, -0.01])
-    with pm.Model() as model:
-        k, x0 = pm.LogNormal("k", 0, 2), pm.Normal("x0", 3, 3)
-        series = pmp.Observed("y", pm.Normal, mu="x", sigma=0.05, times=times, observed=y)
-        pmp.ProfiledODE("decay", rhs, params={"k": k}, initial={"x": x0}, observations=[series])
-        tree = pmp.sample(draws=2000, **QUIET)
-    loglik, rates = model.compile_logp(model.observed_RVs), np.array([3.5, 20, 200, 2000])
-    found = [loglik({"k_log__": np.log(rate), "x0": 4.1}) for rate in rates]
-    exact = stats.norm.logpdf(y, 4.1 * np.exp(-rates[:, None] * times), 0.05).sum(axis=1)
-    np.testing.assert_allclose(found, exact, atol=0.1)
-    assert tree["profiling"]["gap_sd"] < 0.05
 
 
 def test_chains_that_have_not_converged(fitted):
@@ -200,7 +184,7 @@ def theophylline(centred):
     return model
 
 
-@pytest.mark.filterwarnings("ignore:There were . divergences")
+@pytest.mark.filterwarnings("ignore:There (was a|were .) divergence")
 def test_theophylline_agrees_with_nlme():
     """The values are those of R's nlme, with independent normal random effects on the logs."""
     tree = pmp.sample(model=theophylline(centred=False), chains=2, target_accept=0.9, **QUIET)

@@ -102,3 +102,12 @@ def test_a_named_submodel():
         series = pmp.Observed("y", pm.Normal, mu="x", sigma=0.15, times=TIMES, observed=DATA)
         pmp.ProfiledODE("x", rhs, params={"k": pm.HalfFlat("k")}, initial={"x": 4}, observations=[series])
     assert quiet_fit(model).point["inner::k"] == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_missing_or_wrong_model_is_named():
+    with pytest.raises(TypeError, match=r"no current model.*`model=`"):
+        pmp.fit()
+    with pytest.raises(TypeError, match="`model` is a dict"):
+        pmp.fit({"k": 1})
+    with pytest.raises(TypeError, match=r"not a Model.*model=model"):
+        pmp.sample(pm.Model())

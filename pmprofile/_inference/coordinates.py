@@ -119,7 +119,11 @@ class Coordinates:
 
     @classmethod
     def of(cls, model: Any) -> "Coordinates":
-        model = pm.modelcontext(model).root
+        model = pm.Model.get_context(error_if_none=False) if model is None else model
+        if not isinstance(model, pm.Model):
+            found = "There is no current model" if model is None else f"`model` is a {type(model).__name__}"
+            raise TypeError(f"{found}. Pass the PyMC model as `model=`, or call this inside `with model:`.")
+        model = model.root
         known = getattr(model, "_pmprofile", None)
         if not isinstance(known, cls) or known.model is not model or known._signature != cls._describe(model):
             model._pmprofile = known = cls(model)

@@ -10,7 +10,7 @@ import pandas as pd
 from pmprofile._inference.climb import climb
 from pmprofile._inference.estimates import ON_BOUND, REGULAR, Link, normal_quantile, select_rows
 from pmprofile._inference.jobs import Failure, run_jobs
-from pmprofile._inference.ladder import Ladder
+from pmprofile._inference.ladder import MESH_GAP, Ladder
 from pmprofile._inference.objective import Point
 from pmprofile._inference.result import Fit
 from pmprofile._inference.stage import Stage
@@ -56,12 +56,9 @@ class _Tracer:
         self.ladder: Ladder = fit._ladder()
         self.coordinates, estimates, self.row = self.ladder.objective.coordinates, fit._estimates, row
         self.solved = row >= self.coordinates.reported(self.ladder.point.z, solved=False)[0].size
-        if self.ladder.strength >= 10:  # the mesh was only tested at the estimate
-            self.ladder.move(
-                [s if s.problem.options.knots is not None else s.halved() for s in self.ladder.point.stages],
-                0.003,
-                50,
-            )
+        self.most = [32 * stage.setting.n_intervals for stage in self.ladder.point.stages]
+        if finer := self.finer(self.ladder.point):  # the mesh was only tested at the estimate
+            self.ladder.move(finer, 0.003, 50)
         for stage in self.ladder.point.stages if self.solved else ():
             stage.problem.publish(stage.setting)
         self.top, self.support = self.ladder.point, estimates.link[row : row + 1]
@@ -82,6 +79,18 @@ class _Tracer:
                 if estimates.status[row] == ON_BOUND
                 else max(0.3, 0.3 * abs(self.centre) * np.isinf(self.link.lower[0]))
             )
+
+    def finer(self, point: Point) -> list[Stage]:
+        """The point's stages with the meshes that are ours halved, or none if no mesh may be."""
+        stages = [
+            stage.halved()
+            if stage.problem.options.knots is None
+            and stage.strength >= 10
+            and 2 * stage.setting.n_intervals <= min(most, stage.problem.options.max_intervals)
+            else stage
+            for stage, most in zip(point.stages, self.most, strict=True)
+        ]
+        return stages if any(new is not old for new, old in zip(stages, point.stages, strict=True)) else []
 
     def linked(self, z: Floats) -> tuple[float, Floats]:
         value, jacobian = self.coordinates.reported(z, solved=self.solved)
@@ -113,7 +122,31 @@ class _Tracer:
             0.01,
             100,
         )
-        return ladder.objective(found.z, found.stages) if converged else None
+        if not converged:
+            return None
+        found = ladder.objective(found.z, found.stages)
+        if finer := self.finer(found):
+            check = ladder.objective(found.z, finer)
+            if check.finite and abs(check.value - found.value) > MESH_GAP * self.unit:
+                return self.rest_at(target, width, check)
+        return found
+
+    def root(self, point: Point) -> float:
+        """The square root of the deviance."""
+        return float(np.sqrt(max(2 * (point.value - self.top.value) / self.unit, 0)))
+
+    def crossing(
+        self, quantile: float, start: Point, low: tuple[float, float], high: tuple[float, float]
+    ) -> float:
+        """Where `root` is `quantile`, by false position between two pairs of a root and a linked value."""
+        for _ in range(6):
+            end = float(np.interp(quantile, [low[0], high[0]], [low[1], high[1]]))
+            found = self.rest_at(end, abs(high[1] - low[1]) / 10, start)
+            if found is None or abs((root := self.root(found)) - quantile) < 1e-3:
+                break
+            pair = root, self.linked(found.z)[0]
+            low, high = (pair, high) if root < quantile else (low, pair)
+        return end
 
     def side(self, sign: int, quantile: float) -> tuple[list[tuple[float, float]], float]:
         """The (linked value, minus log-likelihood) along one side, and the end of the interval."""
@@ -121,7 +154,7 @@ class _Tracer:
         points, roots, last = [(self.centre, self.top.value)], [0.0], self.top
         if self.link is not self.support and abs(edge - self.centre) < 0.05 * self.width:
             return [], edge
-        step = 0.4 * self.width
+        step, inside = 0.4 * self.width, self.top
         for _ in range(40):
             found = self.rest_at(points[-1][0] + sign * step, step / 0.4, last)
             if found is None:
@@ -129,17 +162,14 @@ class _Tracer:
                 if step < 1e-3 * self.width:
                     break
                 continue
-            position, root = (
-                self.linked(found.z)[0],
-                np.sqrt(max(2 * (found.value - self.top.value) / self.unit, 0)),
-            )
+            position, root = self.linked(found.z)[0], self.root(found)
             if root > quantile > roots[-1] and root - roots[-1] > 0.6:
                 step /= 2
                 continue
             step *= np.clip(0.3 / max(root - roots[-1], 1e-9), 0.3, 2)
             points.append((position, found.value))
             roots.append(root)
-            last = found
+            last, inside = found, found if max(roots) < quantile else inside
             if root > quantile + 0.3:
                 break
             linear = np.isinf(self.link.lower[0]) and np.isinf(self.link.upper[0])
@@ -150,7 +180,7 @@ class _Tracer:
         if max(roots) < quantile:
             return points[1:], np.nan
         after = int(np.argmax(np.array(roots) >= quantile))
-        end = np.interp(quantile, roots[after - 1 : after + 1], [p[0] for p in points[after - 1 : after + 1]])
+        end = self.crossing(quantile, inside, *((roots[i], points[i][0]) for i in (after - 1, after)))
         return points[1:], float(self.link.backward(np.array([end]))[0])
 
 

@@ -72,6 +72,8 @@ def _refit(fit: Fit, columns: list[Floats]) -> Floats:
         rows[:, problem.y_column] = y
     ladder.objective = replace(ladder.objective, data=data)
     ladder.move(ladder.point.stages, 0.003, 200)
+    if ladder.strength >= 10:
+        ladder.refine()
     if not ladder.converged:
         raise RuntimeError(ladder.point.cause or "the optimiser did not converge")
     if coordinates.solved:
@@ -88,7 +90,7 @@ def bootstrap(
     executor: Any = None,
     progressbar: bool = True,
 ) -> Bootstrap:
-    """Parametric bootstrap intervals: draw data from the fit, and fit each at its lambda and knots.
+    """Parametric bootstrap intervals: draw data from the fit, and fit each at its lambda.
 
     Parameters
     ----------

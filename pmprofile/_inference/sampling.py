@@ -93,9 +93,10 @@ def _sampler_doubts(tree: xr.DataTree, model: Any, quiet: bool) -> list[str]:
     if not quiet and not (fine and not found["divergences"]):
         log_warnings(run_convergence_checks(tree, model))
     doubts = []
-    if found["divergences"]:
+    if count := found["divergences"]:
+        seen = "There was a divergence" if count == 1 else f"There were {count} divergences"
         doubts.append(
-            f"There were {found['divergences']} divergences, so the posterior may be biased. Raise "
+            f"{seen}, so the posterior may be biased. Raise "
             "`target_accept`, tighten the priors, or write random effects in non-centred form."
         )
     if found["r_hat"] > 1.05 or not found["ess_bulk"] >= 100:
@@ -210,7 +211,8 @@ def sample(
     """
     if fit is not None and not isinstance(fit, Fit):
         raise TypeError(
-            f"The first argument is a `Fit`, not {fit!r}. Give the others as keywords, as in `draws=1000`."
+            f"The first argument must be a `Fit`, not a {type(fit).__name__}. Give the others as "
+            "keywords, as in `model=model, draws=1000`."
         )
     if kwargs.get("nuts_sampler") in ("numpyro", "blackjax") or kwargs.get("backend") == "jax":
         raise NotImplementedError(NO_JAX)
