@@ -10,26 +10,28 @@ from arviz_stats.base import array_stats
 from pmprofile._inference.coordinates import Arguments, Coordinates
 from pmprofile._inference.draws import each_draw, spread_out
 from pmprofile._inference.stage import Stage
+from pmprofile._numerics.inner import Solution
 from pmprofile._warnings import warn
 
 #: How far halving the mesh may move the log-likelihood at a draw that it was refined for.
 _DRAW_GAP = 0.03
 
 
+def _solved(stage: Stage, own: Arguments) -> tuple[Solution, float]:
+    """The spline at these arguments, and its log-likelihood."""
+    solution = stage.solve_anywhere(own.theta, own.rows)
+    if solution.status:
+        return solution, -np.inf
+    return solution, -stage.problem.losses(solution.fitted, own.rows, own.theta)[0].sum()
+
+
 def _loglik(stages: Sequence[Stage], arguments: Sequence[Arguments]) -> float:
-    total = 0.0
-    for stage, own in zip(stages, arguments, strict=True):
-        solution = stage.solve_anywhere(own.theta, own.rows)
-        total -= (
-            np.inf if solution.status else stage.problem.losses(solution.fitted, own.rows, own.theta)[0].sum()
-        )
-    return total
+    return sum(_solved(stage, own)[1] for stage, own in zip(stages, arguments, strict=True))
 
 
 def _stricter(stage: Stage) -> Stage:
     """Twice the knots, and the limit in lambda if there is one."""
-    finer = stage.halved() if 2 * stage.setting.n_intervals <= stage.problem.options.max_intervals else stage
-    return finer.stiffer()
+    return (stage.halved() if stage.can_halve else stage).stiffer()
 
 
 def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int) -> tuple[xr.Dataset, str]:
@@ -106,8 +108,8 @@ def _refined_at(stage: Stage, own: Arguments) -> Stage:
     for _ in range(8):
         if options.knots is not None or 1.05 * stage.setting.n_intervals > most:
             break
-        solution = stage.solve_anywhere(own.theta, own.rows)
-        if solution.status or abs(_loglik([stage.halved()], [own]) - _loglik([stage], [own])) < _DRAW_GAP:
+        solution, loglik = _solved(stage, own)
+        if solution.status or abs(_solved(stage.halved(), own)[1] - loglik) < _DRAW_GAP:
             break
         there = stage.with_setting(reference=solution.reference)
         present = max(part.sum() for part in there.roughness())
@@ -125,10 +127,11 @@ def refined_for(
     gap, finer = np.abs(group["gap"].to_numpy()), list(stages)
     worst = group["sample"].to_numpy()[np.argsort(-np.nan_to_num(gap, nan=np.inf))[:8]]
     with np.errstate(all="ignore"):
-        for arguments in each_draw(coordinates, tree, worst):
+        draws = list(each_draw(coordinates, tree, worst))
+        for arguments in draws:
             finer = [_refined_at(stage, own) for stage, own in zip(finer, arguments, strict=True)]
         if all(new is old for new, old in zip(finer, stages, strict=True)):
             return None
         stiffer = [stage.stiffer() for stage in finer]
-        left = [_loglik(stiffer, own) - _loglik(finer, own) for own in each_draw(coordinates, tree, worst)]
+        left = [_loglik(stiffer, own) - _loglik(finer, own) for own in draws]
     return finer if np.abs(left).mean() < 0.2 else None  # otherwise it is lambda that falls short

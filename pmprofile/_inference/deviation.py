@@ -74,11 +74,7 @@ def deviation(stage: Stage) -> Floats:
     limit = fine = _limit(_pinned(stage))
     mesh = change = np.full(nothing.size, np.inf)
     for halving in range(7):
-        if (
-            limit is None
-            or fine is None
-            or 2 * fine.setting.n_intervals > stage.problem.options.max_intervals
-        ):
+        if limit is None or fine is None or not fine.can_halve:
             break
         halves = [own.halved() for own in fine.setting.meshes]
         finer = _limit(fine.on(halves, stage.natural, nothing))

@@ -76,6 +76,10 @@ class Ladder:
     def strength(self) -> float:
         return min(stage.strength for stage in self.point.stages)
 
+    @property
+    def firm(self) -> bool:
+        return all(stage.firm for stage in self.point.stages)
+
     def _lam_for(self, position: int, lam: float) -> float:
         return min(lam, self.caps[position] or np.inf)
 

@@ -85,8 +85,9 @@ class _Tracer:
         stages = [
             stage.halved()
             if stage.problem.options.knots is None
-            and stage.strength >= 10
-            and 2 * stage.setting.n_intervals <= min(most, stage.problem.options.max_intervals)
+            and stage.firm
+            and stage.can_halve
+            and 2 * stage.setting.n_intervals <= most
             else stage
             for stage, most in zip(point.stages, self.most, strict=True)
         ]
@@ -135,13 +136,12 @@ class _Tracer:
         """The square root of the deviance."""
         return float(np.sqrt(max(2 * (point.value - self.top.value) / self.unit, 0)))
 
-    def crossing(
-        self, quantile: float, start: Point, low: tuple[float, float], high: tuple[float, float]
-    ) -> float:
-        """Where `root` is `quantile`, by false position between two pairs of a root and a linked value."""
+    def crossing(self, quantile: float, inside: Point, outside: Point) -> float:
+        """The linked value between two points at which `root` is `quantile`, by false position."""
+        low, high = ((self.root(point), self.linked(point.z)[0]) for point in (inside, outside))
         for _ in range(6):
             end = float(np.interp(quantile, [low[0], high[0]], [low[1], high[1]]))
-            found = self.rest_at(end, abs(high[1] - low[1]) / 10, start)
+            found = self.rest_at(end, abs(high[1] - low[1]) / 10, inside)
             if found is None or abs((root := self.root(found)) - quantile) < 1e-3:
                 break
             pair = root, self.linked(found.z)[0]
@@ -151,12 +151,12 @@ class _Tracer:
     def side(self, sign: int, quantile: float) -> tuple[list[tuple[float, float]], float]:
         """The (linked value, minus log-likelihood) along one side, and the end of the interval."""
         edge = (self.support.upper if sign > 0 else self.support.lower)[0]
-        points, roots, last = [(self.centre, self.top.value)], [0.0], self.top
+        points, roots, path = [(self.centre, self.top.value)], [0.0], [self.top]
         if self.link is not self.support and abs(edge - self.centre) < 0.05 * self.width:
             return [], edge
-        step, inside = 0.4 * self.width, self.top
+        step = 0.4 * self.width
         for _ in range(40):
-            found = self.rest_at(points[-1][0] + sign * step, step / 0.4, last)
+            found = self.rest_at(points[-1][0] + sign * step, step / 0.4, path[-1])
             if found is None:
                 step /= 3
                 if step < 1e-3 * self.width:
@@ -169,7 +169,7 @@ class _Tracer:
             step *= np.clip(0.3 / max(root - roots[-1], 1e-9), 0.3, 2)
             points.append((position, found.value))
             roots.append(root)
-            last, inside = found, found if max(roots) < quantile else inside
+            path.append(found)
             if root > quantile + 0.3:
                 break
             linear = np.isinf(self.link.lower[0]) and np.isinf(self.link.upper[0])
@@ -180,7 +180,7 @@ class _Tracer:
         if max(roots) < quantile:
             return points[1:], np.nan
         after = int(np.argmax(np.array(roots) >= quantile))
-        end = self.crossing(quantile, inside, *((roots[i], points[i][0]) for i in (after - 1, after)))
+        end = self.crossing(quantile, path[after - 1], path[after])
         return points[1:], float(self.link.backward(np.array([end]))[0])
 
 

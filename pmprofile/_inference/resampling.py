@@ -72,7 +72,7 @@ def _refit(fit: Fit, columns: list[Floats]) -> Floats:
         rows[:, problem.y_column] = y
     ladder.objective = replace(ladder.objective, data=data)
     ladder.move(ladder.point.stages, 0.003, 200)
-    if ladder.strength >= 10:
+    if ladder.firm:
         ladder.refine()
     if not ladder.converged:
         raise RuntimeError(ladder.point.cause or "the optimiser did not converge")

@@ -48,7 +48,7 @@ def _recentre(ladder: Ladder) -> None:
         back if back.value < here.value or ((strayed == ladder.held).all() and back.finite) else here
     )
     ladder.move(ladder.point.stages, 0.05, 100)
-    if ladder.strength >= 10:
+    if ladder.firm:
         ladder.refine()
     if not ladder.point.finite:
         raise ValueError(

@@ -52,6 +52,15 @@ class Stage:
         return self.setting.lam * self.gain
 
     @property
+    def firm(self) -> bool:
+        """Whether the ODE, and not the data, shapes the spline, so that a finer mesh only adds accuracy."""
+        return self.strength >= 10
+
+    @property
+    def can_halve(self) -> bool:
+        return 2 * self.setting.n_intervals <= self.problem.options.max_intervals
+
+    @property
     def coefs(self) -> list[Floats]:
         return self.inner.split(self.setting.reference.coefs)
 
