@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pmprofile as pmp
-from pmprofile._inference import comparison, nuts
+from pmprofile._inference import comparison, density
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -123,7 +123,7 @@ def test_a_failing_lambda_loses_no_other_and_the_sampler_compiles_once(fit, repo
         return original(ladder, *arguments)
 
     monkeypatch.setattr(comparison, "conclude", conclude)
-    monkeypatch.setattr(nuts, "_compile", None)
+    monkeypatch.setattr(density, "_compile", None)
     with pytest.warns(pmp.ProfilingWarning, match="λ = 7 is left out.*out of luck"):
         found = pmp.compare(fit, [7, np.inf, 1e3], draws=200, **QUIET)
     assert list(found.trees) == [1e3, np.inf]

@@ -86,7 +86,7 @@ def test_a_small_lambda_is_caught_and_its_loo_is_corrected(fitted):
 
 def test_chains_that_have_not_converged(fitted):
     with pytest.warns(pmp.ProfilingWarning, match="have not converged"):
-        pmp.sample(fitted[1], draws=100, nuts={"max_treedepth": 1}, target_accept=0.9999, tune=30, **QUIET)
+        pmp.sample(fitted[1], draws=100, nuts={"max_treedepth": 1, "max_step_size": 0.02}, tune=30, **QUIET)
 
 
 def test_log_likelihood_and_posterior_predictive(fitted):

@@ -29,7 +29,7 @@ def squares(k, y=DATA):
 
 def test_sampling_refines_the_mesh(fitted):
     model, fit = fitted
-    tree = pmp.sample(fit, draws=2000, random_seed=1, progressbar=False)
+    tree = pmp.sample(fit, draws=2000, target_accept=0.99, random_seed=1, progressbar=False)
     loglik, rates = model.compile_logp(model.observed_RVs), np.array([3.5, 20, 200, 2000])
     found = [loglik({"k_log__": np.log(rate), "x0": 4.1}) for rate in rates]
     exact = stats.norm.logpdf(DATA, 4.1 * np.exp(-rates[:, None] * TIMES), SIGMA).sum(axis=1)

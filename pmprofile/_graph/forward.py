@@ -22,7 +22,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pmprofile._graph.ops import NO_SECOND_DERIVATIVES, PullBack, Solve, guide_of
+from pmprofile._graph.ops import NO_SECOND_DERIVATIVES, PullBack, Solve, unbundle
 from pmprofile._numerics.solver import NOTICE
 from pmprofile._warnings import warn
 
@@ -185,7 +185,7 @@ def _resolve(fgraph: Any) -> None:
 @graph_rewriter
 def _give_notice(fgraph: Any) -> None:
     notices = {
-        int(guide_of(node.inputs[2].get_value(borrow=True))[NOTICE])
+        int(unbundle(node.inputs[2].get_value(borrow=True))[2][NOTICE])
         for node in fgraph.apply_nodes
         if isinstance(node.op, Solve) and isinstance(node.inputs[2], SharedVariable)
     }

@@ -43,8 +43,10 @@ def bundle(rows: Floats, ints: Ints, floats: Floats, guide: Floats) -> Floats:
     return np.concatenate(parts, out=out)
 
 
-def guide_of(setting: Floats) -> Floats:
-    return setting[int(setting[_GUIDE]) :]
+def unbundle(setting: Floats) -> tuple[Ints, Floats, Floats]:
+    """Views of the layout's integers and floats, and of the guide."""
+    _, ints, floats, guide = np.split(setting, setting[_INTS:BUNDLE_HEAD].astype(np.int64))
+    return ints.view(np.int64), floats, guide
 
 
 def _bodies(invoke_solve: Any, invoke_pull_back: Any, d: int) -> tuple[Any, Any]:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError, pullback
+from pytensor.gradient import pullback
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.math import Prod
 
+from pmprofile._graph.kept import kept
 from pmprofile._graph.lowering import Lowering, leaves, scalars
+from pmprofile._graph.quick import NO_DERIVATIVE, tidied
 from pmprofile._graph.scalars import Algebra, Scalar, Term, in_order, loop_source, scope
 from pmprofile._graph.tracing import protected, rebuilt
 from pmprofile._numerics import structure as tasks
@@ -51,8 +53,14 @@ class Program:
 
     @cached_property
     def compiled(self) -> Pointwise:
-        names, key = scope(self.borrowed)
-        return Pointwise(self.structure, export("model", self.source, POINTWISE, names, key=key))
+        return Pointwise(self.structure, compile_pointwise(self.source, self.borrowed))
+
+
+def compile_pointwise(tasks: str, borrowed: Sequence[Apply]) -> Any:
+    """One C function from the `loop_source` of each task."""
+    names, key = scope(borrowed)
+    source = "def entry(task, n, x, columns, theta, m, out):\n" + indent(tasks, "    ")
+    return export("model", source, POINTWISE, names, key=key)
 
 
 class _Builder:
@@ -75,7 +83,7 @@ class _Builder:
             return pt.zeros(0)
         try:
             parts: Any = pullback(value, list(wrt), seed, disconnected_inputs="ignore")
-        except (NullTypeGradError, NotImplementedError) as error:
+        except NO_DERIVATIVE as error:
             raise NotImplementedError(
                 "`rhs` and each series must be twice differentiable in the states, but PyTensor lacks a "
                 f"derivative. Write that part another way, or fix the variable concerned. ({error})"
@@ -142,6 +150,18 @@ def build_program(
     n_row: int,
 ) -> Program:
     """Generate the tasks of `structure` for the vector f and each series' scalar g."""
+    sizes = n_theta, n_columns, n_row
+    return kept(f"program {sizes}", [f, *losses], sources, lambda: _generate(f, losses, sources, *sizes))
+
+
+def _generate(
+    f: Variable,
+    losses: Sequence[Variable],
+    sources: Mapping[Variable, Source],
+    n_theta: int,
+    n_columns: int,
+    n_row: int,
+) -> Program:
     builder = _Builder(sources)
     algebra, states, thetas = builder.algebra, builder.states, builder.varying("theta")[0]
     d = builder.varying("x")[1].size
@@ -169,7 +189,7 @@ def build_program(
     ]
     series = []
     for index, g in enumerate(losses):
-        own, loss, score = builder.series(builder.written_out(g), d)
+        own, loss, score = builder.series(builder.written_out(tidied(g)), d)
         series.append(own)
         for task, outputs in ((tasks.LOSS, loss), (tasks.SCORE, score)):
             widths = {"x": own.states.size, "columns": n_row}
@@ -178,8 +198,7 @@ def build_program(
             for position, state in enumerate(own.states):
                 text = text.replace(f"x[x_at + {state}]", f"x[x_at + {position}]")
             code.append(text)
-    source = "def entry(task, n, x, columns, theta, m, out):\n" + indent("".join(code), "    ")
     structure = Structure(
         d, n_theta, n_columns, n_row, builder.active, jacobian, curvature, forcing, mixed, tuple(series)
     )
-    return Program(structure, source, algebra.borrowed, _switches(values, algebra.term("columns 0")))
+    return Program(structure, "".join(code), algebra.borrowed, _switches(values, algebra.term("columns 0")))

@@ -14,16 +14,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.gradient import NullTypeGradError, pushforward_through_pullback
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
-from pmprofile._graph.forward import Choice, Integrate, Solved, Total
-from pmprofile._graph.ops import Solve
+from pmprofile._graph.derivatives import Derivatives, uses_solution
+from pmprofile._graph.forward import Choice, Solved, Total
 from pmprofile._graph.quick import quick_function
 from pmprofile._graph.tracing import unknown
-from pmprofile._graph.unrolled import unrolled
+from pmprofile._graph.unrolled import Unrolled, unrolled
 from pmprofile._model.problem import Problem
 from pmprofile._numerics.native import Flags, Floats
 
@@ -50,10 +49,6 @@ class Arguments:
     rows: Floats
     jacobian: Floats  # by subject, slot and z
     row_jacobians: dict[tuple[int, int], Floats]  # by (series, column): by sorted row and z
-
-
-def uses_solution(*graphs: Variable) -> bool:
-    return any(isinstance(node.op, Solve | Integrate) for node in toposort(graphs))
 
 
 def _joined(graphs: Sequence[Any]) -> Any:
@@ -105,6 +100,7 @@ class Coordinates:
         self.size = int(ends[-1])
         self.z = pt.tensor("z", dtype="float64", shape=(self.size,))
         self.transformed = self.flags([v for v in model.free_RVs if model.rvs_to_transforms[v] is not None])
+        self._derivatives = Derivatives(self.z, self._lengths, self.transformed)
         self._rest: dict[tuple[int, bool], Any] = {}
         self._starts: dict[frozenset[Variable], Any] = {}
         #: For other modules' functions that are compiled once for the model.
@@ -206,57 +202,23 @@ class Coordinates:
         graphs = list(graphs) if valued else self.model.replace_rvs_by_values(graphs)
         return list(graph_replace(graphs, replacements, strict=False))
 
-    def _jacobian(self, vector: Any) -> Any:
-        tangent = self.z.type()
-        (column,) = pushforward_through_pullback([vector], [self.z], [tangent], "ignore")
-        columns = vectorize_graph(column, {tangent: pt.constant(np.eye(self.size))})
-        return pt.broadcast_to(columns, (self.size, vector.shape[0])).T
-
     def _function(
         self, inputs: Mapping[Variable, tuple[int, ...]], outputs: Sequence[Any]
     ) -> Callable[..., list[Any]]:
         return unrolled(inputs, outputs, self._lengths) or quick_function(list(inputs), outputs)
-
-    def with_jacobian(
-        self, vector: Any, *inputs: Variable, first: Sequence[Any] = ()
-    ) -> Callable[..., list[Any]]:
-        """A function of z and `inputs` that gives `first`, the vector, and its derivative in z.
-
-        Differences stand in where PyTensor cannot differentiate, as through a gradient of the Op.
-        """
-        shapes = {variable: variable.type.shape for variable in (self.z, *inputs)}
-        if small := unrolled(shapes, [*first, vector], self._lengths, self.z):
-            return small
-        if not uses_solution(vector):
-            try:
-                return quick_function([self.z, *inputs], [*first, vector, self._jacobian(vector)], tidy=True)
-            except (NotImplementedError, NullTypeGradError):
-                pass
-        function = quick_function([self.z, *inputs], [*first, vector])
-
-        def by_differences(z: Floats, *values: Any) -> list[Any]:
-            steps = 1e-5 * np.where(self.transformed | (z == 0), 1.0, np.abs(z))
-            columns = [
-                (function(z + step, *values)[-1] - function(z - step, *values)[-1]) / (2 * step.sum())
-                for step in np.diag(steps)
-            ]
-            return [*function(z, *values), np.stack(columns, axis=1)]
-
-        return by_differences
 
     @cached_property
     def _passed(self) -> Any:
         return self.in_z([_joined([v for site in self.sites for v in (site.theta, *site.random)])])[0]
 
     @cached_property
-    def _arguments(self) -> Callable[..., list[Any]]:
-        return self.with_jacobian(self._passed)
+    def passing(self) -> Callable[..., list[Any]]:
+        """z -> each ODE's theta and random row items as one vector, and its Jacobian."""
+        return self._derivatives.first(self._passed)
 
     @cached_property
     def _bend(self) -> Callable[..., list[Any]]:
-        weights = pt.tensor(dtype="float64", shape=self._arguments(np.zeros(self.size))[0].shape)
-        slope = pt.grad((weights * self._passed).sum(), self.z, disconnected_inputs="ignore")
-        return self.with_jacobian(slope, weights)
+        return self._derivatives.weighted(self._passed, self.passing(np.zeros(self.size))[0].size)
 
     def bend(self, z: Floats, gradient: Floats) -> Floats:
         """The Hessian in z of gradient . (theta, random rows), with the gradient held."""
@@ -293,7 +255,7 @@ class Coordinates:
         return result
 
     def arguments(self, z: Floats, data: Sequence[Floats]) -> list[Arguments]:
-        values, jacobian = self._arguments(z)
+        values, jacobian = self.passing(z)
         return self.unpack(values, jacobian, data)
 
     @cached_property
@@ -314,24 +276,24 @@ class Coordinates:
         graphs = [v for site in self.sites for v in (site.theta, *site.random)]
         return uses_solution(*graphs, *self.others, *self.model.free_RVs)
 
-    def rest(self, z: Floats, target: int, curved: bool = True) -> tuple[float, Floats, Floats]:
-        """Minus the log density of all but the ODEs' series, with its gradient and Hessian.
-
-        Unless `curved`, a large model's Hessian is left at zero.
-        """
-        variables = self.others + (self.model.free_RVs if target != LIKELIHOOD else [])
-        key, zeros = (target, curved or self.size <= 50), np.zeros((self.size, self.size))
-        if not variables:
-            return 0.0, zeros[0], zeros
-        if key not in self._rest:
+    def rest_function(self, target: int, curved: bool = True) -> Callable[..., list[Any]]:
+        """z -> minus the log density of all but the ODEs' series, its gradient, and if `curved` Hessian."""
+        if (target, curved) not in self._rest:
+            variables = self.others + (self.model.free_RVs if target != LIKELIHOOD else [])
             (value,) = self.in_z([-self.model.logp(variables, jacobian=target == UNCONSTRAINED)], valued=True)
-            slope = pt.grad(value, self.z, disconnected_inputs="ignore")
-            self._rest[key] = (
-                self.with_jacobian(slope, first=[value])
-                if key[1]
-                else quick_function([self.z], [value, slope])
+            self._rest[target, curved] = (
+                self._derivatives.second(value)
+                if curved
+                else quick_function([self.z], [value, self._derivatives.gradient(value)])
             )
-        value, slope, *hessian = self._rest[key](z)
+        return self._rest[target, curved]
+
+    def rest(self, z: Floats, target: int, curved: bool = True) -> tuple[float, Floats, Floats]:
+        """The values of `rest_function`. Unless `curved`, a large model's Hessian is left at zero."""
+        zeros = np.zeros((self.size, self.size))
+        if target == LIKELIHOOD and not self.others:
+            return 0.0, zeros[0], zeros
+        value, slope, *hessian = self.rest_function(target, curved or self.size <= 50)(z)
         return float(value), slope, np.nan_to_num(hessian[0] + hessian[0].T) / 2 if hessian else zeros
 
     @cached_property
@@ -341,11 +303,7 @@ class Coordinates:
 
     @cached_property
     def solved(self) -> list[Variable]:
-        free = self.model.free_RVs
-        return [
-            v for v in self.model.deterministics
-            if any(isinstance(n.op, Solve | Integrate) for n in toposort([v], blockers=free))
-        ]  # fmt: skip
+        return [v for v in self.model.deterministics if uses_solution(v, blockers=self.model.free_RVs)]
 
     @cached_property
     def _points(self) -> list[Callable[..., list[Any]]]:
@@ -361,11 +319,22 @@ class Coordinates:
             variables, values = variables + self.solved, values + self._points[1](z)
         return {v.name: np.array(value) for v, value in zip(variables, values, strict=True)}
 
+    def points(self, z: Floats) -> dict[str, Any]:
+        """`point` for each row of z."""
+        result: dict[str, Any] = {}
+        for variables, function in zip((self.plain, self.solved), self._points, strict=True):
+            if isinstance(function, Unrolled):
+                arrays = function.at_each(z)
+            else:
+                arrays = [np.array(own) for own in zip(*map(function, z), strict=True)] if variables else []
+            result |= {variable.name: own for variable, own in zip(variables, arrays, strict=True)}
+        return result
+
     def reported(self, z: Floats, *, solved: bool = True) -> tuple[Floats, Floats]:
         """`point` as one vector, and its derivative in z."""
         parts = []
         for name in ("plain", "solved") if solved and self.solved else ("plain",):
             if name not in self.cache:
-                self.cache[name] = self.with_jacobian(self.in_z([_joined(getattr(self, name))])[0])
+                self.cache[name] = self._derivatives.first(self.in_z([_joined(getattr(self, name))])[0])
             parts.append(self.cache[name](z))
         return np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])

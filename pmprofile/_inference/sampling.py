@@ -1,6 +1,7 @@
 """`sample`: NUTS from the fit, and the checks afterwards."""
 
 import logging
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,19 +14,19 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
 from pmprofile._inference.accuracy import accuracy, refined_for
-from pmprofile._inference.climb import correlation, model_hessian
+from pmprofile._inference.chart import whitened
 from pmprofile._inference.coordinates import UNCONSTRAINED, Coordinates
 from pmprofile._inference.draws import held_out
 from pmprofile._inference.fitting import read_caps, restored_on_error
 from pmprofile._inference.handover import publish
 from pmprofile._inference.ladder import Ladder
-from pmprofile._inference.nuts import WHITENED_OPTIONS, run_whitened
+from pmprofile._inference.nuts import NUTS_OPTIONS, run_nuts
 from pmprofile._inference.objective import Objective
 from pmprofile._inference.progress import progress
 from pmprofile._inference.result import Fit
 from pmprofile._inference.search import search
+from pmprofile._inference.straightening import straightened
 from pmprofile._model.options import read_lam
-from pmprofile._numerics.native import Floats
 from pmprofile._warnings import ProfilingWarning, ignoring, warn
 
 _CHECKED_DRAWS = 200
@@ -55,21 +56,6 @@ def _recentre(ladder: Ladder) -> None:
             f"Sampling cannot start: {ladder.point.cause}. Check the priors and the model, "
             "or fit with other `initvals`."
         )
-
-
-def _whitening(ladder: Ladder) -> Floats:
-    """A square root of the covariance, or only its diagonal.
-
-    With random effects the curvature at the mode says little of the correlations elsewhere.
-    """
-    coordinates = ladder.objective.coordinates
-    matrix, scale = correlation(model_hessian(ladder.point, ladder.origin))
-    if coordinates.reaching.all() and all(problem.count == 1 for problem in coordinates.problems):
-        values, vectors = np.linalg.eigh(matrix)
-        factor = scale[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))) @ vectors.T
-        if (np.linalg.norm(factor, axis=1)[coordinates.transformed] < 3).all():
-            return factor
-    return np.where(coordinates.transformed, np.minimum(scale, 1), scale)
 
 
 def diagnostics(tree: xr.DataTree, model: Any) -> dict[str, float]:
@@ -108,14 +94,24 @@ def _sampler_doubts(tree: xr.DataTree, model: Any, quiet: bool) -> list[str]:
     return doubts
 
 
+def _run_nutpie(ladder: Ladder, options: dict[str, Any]) -> xr.DataTree:
+    coordinates, linear = ladder.objective.coordinates, whitened(ladder)
+    threads = min(options.get("cores") or options.get("chains") or 4, os.cpu_count() or 1)
+    if chart := straightened(linear, ladder.objective, max(1, threads)):
+        tree = run_nuts(coordinates, chart, options)
+        if not tree["sample_stats"]["diverging"].any():
+            return tree
+        # The posterior may reach further than the chart was fitted, and bend another way there.
+        if not options.get("quiet"):
+            _log.info("Some of the long steps diverged. Sampling again with shorter ones.")
+    return run_nuts(coordinates, linear, options)
+
+
 def _run(ladder: Ladder, options: dict[str, Any]) -> xr.DataTree:
     coordinates = ladder.objective.coordinates
     with ignoring(ProfilingWarning, "At this small lambda"):
-        if options.keys() <= WHITENED_OPTIONS:
-            factor = _whitening(ladder)
-            tree = run_whitened(
-                coordinates, ladder.point.z, factor, options, 250 if factor.ndim == 2 else 500
-            )
+        if options.keys() <= NUTS_OPTIONS:
+            tree = _run_nutpie(ladder, options)
         else:
             point = coordinates.point(ladder.point.z, solved=False)
             start = {variable.name: point[variable.name] for variable in coordinates.model.free_RVs}

@@ -14,6 +14,7 @@ from pytensor.raise_op import CheckAndRaise
 from pmprofile._graph.forward import Choice, Integrate, unless_failed
 from pmprofile._graph.ops import BUNDLE_HEAD, Solve
 from pmprofile._graph.program import Program, build_program
+from pmprofile._graph.quick import tidied
 from pmprofile._model.columns import refuse_rows
 from pmprofile._model.equations import INNER_FLOOR, Equations
 from pmprofile._model.events import add_events
@@ -250,7 +251,7 @@ class Built:
 
     def pointwise(self, index: int) -> Any:
         """-g for each row of a series."""
-        (g,) = self.vectorised(index, [self.traced[index].g])
+        (g,) = self.vectorised(index, [tidied(self.traced[index].g)])
         return unless_failed(-g, self.solved)
 
     def criterion(self) -> Any:

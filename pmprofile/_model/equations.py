@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape
@@ -275,6 +274,5 @@ class Equations:
                 raise ValueError(
                     f"{where}: pass the variables that the distribution uses as keyword arguments."
                 )
-        rewrites = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
-        traced.g = rewrite_graph(g.astype("float64"), include=rewrites, clone=True)
+        traced.g = g.astype("float64")
         return traced

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor
 
 from pmprofile._graph.forward import NO_NOTICE
-from pmprofile._graph.ops import bundle
+from pmprofile._graph.ops import bundle, unbundle
 from pmprofile._graph.program import Program
 from pmprofile._model.options import Options
 from pmprofile._model.schedule import Schedule
@@ -23,7 +23,7 @@ from pmprofile._numerics.native import Flags, Floats, Ints
 
 #: On the Op's last Newton step. The Hessian is from just before that step, and in an oscillator the
 #: gradient's error is up to a thousand times its size.
-_TOLERANCE = 1e-8
+TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,13 +220,8 @@ class Problem:
     def publish(self, setting: Setting) -> None:
         """Make the model's graph use `setting`."""
         inner = self.inner(setting.meshes, setting.weights)
-        tuned = setting.reference.slopes is not None
-        controls = Controls(
-            setting.lam,
-            tolerance=_TOLERANCE,
-            start=solver.GUARDED if tuned else solver.COLD,
-            notice=setting.notice,
-        )
+        start = solver.COLD if setting.reference.slopes is None else solver.GUARDED
+        controls = Controls(setting.lam, tolerance=TOLERANCE, start=start, notice=setting.notice)
         guide = inner.guide(controls, setting.reference, ~self.roles.held)
         targets = [self.shared]
         values: list[Any] = [bundle(setting.rows, inner.ints, inner.floats, guide)]
@@ -236,6 +231,13 @@ class Problem:
         self.setting = setting
         for target, value in zip(targets, values, strict=True):
             target.set_value(value, borrow=True)
+
+    def bundled(self, tolerance: float) -> Floats:
+        """A copy of the Op's setting with another tolerance."""
+        ints, floats, guide = unbundle(self.shared.get_value(borrow=True))
+        copy = bundle(self.setting.rows, ints, floats, guide)
+        unbundle(copy)[2][solver.TOLERANCE] = tolerance
+        return copy
 
     def view(self, subjects: Ints, times: Floats) -> tuple[Any, Any]:
         """Shared variables with the coefficients and basis values at these times, on any mesh."""

@@ -56,7 +56,7 @@ class Form(NamedTuple):
     forcing: Ints
     mixed: Ints
     blocks: Ints
-    series: Ints  # by series: the counts of its states, slots and columns, then the states and slots
+    series: Ints  # by series: the counts of its states, slots and columns, then each of those
 
 
 class Subject(NamedTuple):
@@ -108,7 +108,8 @@ def pack(structure: Structure, parts: Sequence[Part]) -> tuple[Ints, Floats]:
     n_varied = max([1, *(s.slots.size + s.columns.size for s in structure.series)])
     series = np.zeros((len(structure.series), 3 + structure.n_used + n_varied), dtype=np.int64)
     for row, own in zip(series, structure.series, strict=True):
-        entries = np.r_[own.states.size, own.slots.size, own.columns.size, own.states, own.slots]
+        groups = own.states, own.slots, own.columns
+        entries = np.concatenate([[group.size for group in groups], *groups])
         row[: entries.size] = entries
     shared = [structure.active, structure.jacobian, structure.curvature, structure.forcing]
     shared += [structure.mixed, structure.blocks, series]

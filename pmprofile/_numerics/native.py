@@ -8,7 +8,7 @@ small and cacheable.
 import ctypes
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -108,6 +108,28 @@ def export_kernel(function: Any, order: int, n_integers: int, n_arrays: int, new
 
     signature = types.void(*[types.int64] * n_integers, INTS, *[FLOATS] * n_arrays)
     return _export(function.__name__, str(order), define, signature, news)
+
+
+def export_function(function: Any, signature: Any) -> Any:
+    """Export a function of a file that has a `kernel`, and is thus in the key."""
+
+    def define(symbol: str) -> Any:
+        own = FunctionType(function.__code__, function.__globals__)
+        own.__qualname__ = symbol
+        return own
+
+    return _export(function.__name__, "", define, signature, "")
+
+
+class Table:
+    """Integers for compiled code to read, with the address in place of each array, which it keeps alive."""
+
+    def __init__(self, items: Sequence[Any]) -> None:
+        self._items = [
+            np.asarray(item, order="C") if isinstance(item, np.ndarray) else item for item in items
+        ]
+        numbers = [item.ctypes.data if isinstance(item, np.ndarray) else item for item in self._items]
+        self.ints = np.array(numbers, dtype=np.int64)
 
 
 def address_of(symbol: str) -> Any:

@@ -1,0 +1,100 @@
+"""Keeping on disk what was derived from a graph, under a hash of that graph.
+
+Differentiating and simplifying even a small graph takes PyTensor tenths of a second in each process.
+"""
+
+import io
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import toposort
+
+_FOLDER = pytensor.config.base_compiledir / "pmprofile"
+_LIBRARIES = {"pytensor", "pymc", "numpy", "builtins", "copyreg"}
+
+
+class _OwnCodeError(Exception):
+    """The graph holds a user's code, which can change while its name stays the same."""
+
+
+class _Describer(pickle.Pickler):
+    def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, type | FunctionType) and item.__module__.split(".")[0] not in _LIBRARIES:
+            raise _OwnCodeError
+        return NotImplemented
+
+
+def _describe(op: Any) -> bytes:
+    if isinstance(op, OpFromGraph):
+        raise _OwnCodeError
+    file = io.BytesIO()
+    _Describer(file).dump(op)
+    return file.getvalue()
+
+
+@cache
+def _code_key() -> bytes:
+    files = sorted(Path(__file__).parents[1].glob("*/*.py"))
+    versions = f"{pytensor.__version__} {pm.__version__} {np.__version__}"
+    return sha256(b"".join(file.read_bytes() for file in files) + versions.encode()).digest()
+
+
+def fingerprint(graphs: Sequence[Variable], inputs: Mapping[Variable, Any]) -> str | None:
+    """A hash of the graphs' operations, constants and wiring, or None if it would not pin them down.
+
+    The inputs count by the `repr` of what they map to, and other roots by their type.
+    """
+    numbers: dict[Variable, int] = {}
+    ops: dict[int, bytes] = {}
+    digest = sha256(_code_key() + f"{pytensor.config.floatX} {pytensor.config.cast_policy}".encode())
+
+    def number(variable: Variable) -> int:
+        if variable not in numbers:
+            numbers[variable] = len(numbers)
+            digest.update(repr((variable.type, inputs.get(variable))).encode())
+            if isinstance(variable, Constant):
+                digest.update(_describe(variable.data))
+        return numbers[variable]
+
+    try:
+        for variable in inputs:
+            number(variable)
+        for node in toposort(graphs, blockers=inputs):
+            if id(node.op) not in ops:
+                ops[id(node.op)] = _describe(node.op)
+            digest.update(ops[id(node.op)] + str([number(v) for v in (*node.inputs, *node.outputs)]).encode())
+        digest.update(str([number(graph) for graph in graphs]).encode())
+    except (_OwnCodeError, pickle.PicklingError, AttributeError, TypeError):
+        return None
+    return digest.hexdigest()
+
+
+def kept[T](
+    label: str, graphs: Sequence[Variable], inputs: Mapping[Variable, Any], derive: Callable[[], T]
+) -> T:
+    """What `derive` returns, which must follow from the other arguments alone."""
+    key = fingerprint(graphs, inputs) if pytensor.config.numba__cache else None
+    if key is None:
+        return derive()
+    path = _FOLDER / sha256(f"{label} {key}".encode()).hexdigest()
+    with suppress(Exception):  # it is missing or damaged
+        return pickle.loads(path.read_bytes())
+    result, draft = derive(), path.with_name(uuid4().hex)
+    with suppress(OSError, RecursionError, pickle.PicklingError, AttributeError, TypeError):
+        content = pickle.dumps(result)
+        _FOLDER.mkdir(exist_ok=True)
+        draft.write_bytes(content)
+        draft.replace(path)
+    return result

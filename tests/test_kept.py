@@ -1,0 +1,103 @@
+"""What is kept on disk for a graph must never be served for another."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.builders import OpFromGraph
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor.elemwise import Elemwise
+
+import pmprofile as pmp
+from pmprofile._graph import kept as module
+from pmprofile._graph.kept import fingerprint, kept
+from pmprofile._inference.coordinates import POSTERIOR, Coordinates
+from tests.decay import DATA, TIMES, rhs
+
+LONG = np.arange(5000.0)
+GRAPHS = [
+    lambda x, y: x - y,
+    lambda x, y: y - x,
+    lambda x, y: x - x,
+    lambda x, y: x + y,
+    lambda x, y: x - disconnected_grad(y),
+    lambda x, y: x * 0.1,
+    lambda x, y: x * np.nextafter(0.1, 1),
+    lambda x, y: x[0] * LONG,
+    lambda x, y: x[0] * np.where(LONG == 2500, 0, LONG),
+    lambda x, y: x[1] * LONG,
+    lambda x, y: x[:1],
+    lambda x, y: x[1:],
+    lambda x, y: pt.outer(x, y).sum(axis=0),
+    lambda x, y: pt.outer(x, y).sum(axis=1),
+    lambda x, y: x,
+    lambda x, y: y,
+]
+
+
+def key_of(make, y_shape=(2,)):
+    x, y = pt.dvectors("x", "y")
+    return fingerprint([make(x, y)], {x: (2,), y: y_shape})
+
+
+def test_equal_graphs_share_a_key_and_no_others_do():
+    keys = [key_of(make) for make in GRAPHS]
+    assert keys == [key_of(make) for make in GRAPHS]
+    assert len({*keys, key_of(GRAPHS[0], (1,)), None}) == len(GRAPHS) + 2
+
+
+class Doubled(ps.Sqr):
+    def impl(self, x):
+        return 2 * x
+
+
+def test_a_users_own_code_has_no_key():
+    inner = pt.dvector()
+    assert key_of(lambda x, y: Elemwise(Doubled())(x)) is None
+    assert key_of(lambda x, y: OpFromGraph([inner], [inner**2], pullback=lambda i, o, g: g)(x)) is None
+
+
+def test_a_damaged_or_unwritable_store_costs_only_time(tmp_path, monkeypatch):
+    x, calls = pt.dscalar(), []
+
+    def derived():
+        return kept("label", [x * 2], {x: ()}, lambda: calls.append(1) or len(calls))
+
+    monkeypatch.setattr(module, "_FOLDER", tmp_path / "store")
+    assert [derived(), derived()] == [1, 1]
+    (file,) = (tmp_path / "store").iterdir()
+    file.write_bytes(file.read_bytes()[:-2])
+    assert [derived(), derived()] == [2, 2]
+    with pytensor.config.change_flags(numba__cache=False):
+        assert derived() == 3
+    monkeypatch.setattr(module, "_FOLDER", file / "under a file")
+    assert [derived(), derived()] == [4, 5]
+
+
+def prior_at_one(power):
+    """A distribution whose name and parameters stay the same while its code changes."""
+    with pm.Model() as model:
+        k = pm.CustomDist("k", 3.0, logp=lambda value, scale: -scale * value**power)
+        series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=TIMES, observed=DATA)
+        pmp.ProfiledODE("x", rhs, params={"k": k}, initial={"x": 4}, observations=[series])
+    return [np.squeeze(part) for part in Coordinates.of(model).rest(np.ones(1), POSTERIOR)]
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_an_edited_prior_is_noticed(power):
+    np.testing.assert_allclose(prior_at_one(power), [3, 3 * power, 3 * power * (power - 1)])
+
+
+def test_a_new_process_differentiates_nothing():
+    prior_at_one(2)
+    script = (
+        "import pytensor.gradient as g, tests.test_kept as t\n"
+        "g._populate_grad_dict = None\n"
+        "assert t.prior_at_one(2) == [3, 6, 6]"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
