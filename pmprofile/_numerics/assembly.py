@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmprofile._numerics.lanes import LANES, gather, get, put, scatter, splat, total
+from pmprofile._numerics.lanes import LANES, gather, get, offsets_at, put, registers, scatter, splat, total
 from pmprofile._numerics.layout import Form, Subject, take
 from pmprofile._numerics.native import Floats, aligned, call, fill, inlined, kernel, pointer, view
 from pmprofile._numerics.structure import CURVATURE, LOSS, PARAMETERS, RHS, SCORE
@@ -90,12 +90,19 @@ def _spread(
 ) -> None:
     """Add state k's terms, given at the nodes of a block, to a vector over the unknowns."""
     basis, slope = _tables(form, subject, block)
-    first = pointer(subject.first, block * LANES)
+    first, by_value, by_slope = (
+        offsets_at(subject.first, block * LANES),
+        registers(form.nodes),
+        registers(form.nodes),
+    )
+    for q in range(len(form.nodes)):
+        put(by_value, q * LANES, get(on_value, (k, q)))
+        put(by_slope, q * LANES, get(on_slope, (k, q)))
     for a in range(len(form.nodes)):
         term, more = splat(0.0), splat(0.0)
         for q in range(len(form.nodes)):
-            term += get(basis, (q, a)) * get(on_value, (k, q))
-            more += get(slope, (q, a)) * get(on_slope, (k, q))
+            term += get(basis, (q, a)) * get(by_value, q * LANES)
+            more += get(slope, (q, a)) * get(by_slope, q * LANES)
         scatter(pointer(target, a * form.d + k), first, term + more)
 
 
@@ -105,18 +112,18 @@ def evaluate_penalty(form: Form, subject: Subject, work: Work, theta: Any, dynam
     d, order, blocks = form.d, len(form.nodes), len(subject.basis)
     on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
     for block in range(blocks):
-        first = pointer(subject.first, block * LANES)
+        first, rises = offsets_at(subject.first, block * LANES), registers(form.nodes)
         basis, slope = _tables(form, subject, block)
         for k in range(d):
             # Slopes of the basis sum to zero, so differences lose fewer digits than values.
             origin = gather(pointer(work.c, k), first)
             for a in range(1, order):
-                put(on_value, (0, a), gather(pointer(work.c, a * d + k), first) - origin)
+                put(rises, a * LANES, gather(pointer(work.c, a * d + k), first) - origin)
             for q in range(order):
                 value, rate = origin, splat(0.0)
                 for a in range(1, order):
-                    value += get(basis, (q, a)) * get(on_value, (0, a))
-                    rate += get(slope, (q, a)) * get(on_value, (0, a))
+                    value += get(basis, (q, a)) * get(rises, a * LANES)
+                    rate += get(slope, (q, a)) * get(rises, a * LANES)
                 put(work.x, (block, q, k), value)
                 put(work.pull, (block, q, k), rate)
     if dynamics:
@@ -204,7 +211,7 @@ def penalty_hessian(form: Form, subject: Subject, work: Work, theta: Any, exact:
     """Write the penalty's Hessian at the last `evaluate`: Gauss-Newton's, or the exact one."""
     d, order, blocks = form.d, len(form.nodes), len(subject.basis)
     direct, square = _by_node(form, work.direct, d * d), _by_node(form, work.square, d * d)
-    on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
+    by_value, by_slope = registers(form.nodes), registers(form.nodes)
     jacobian, curvature, pairs = (
         pointer(form.jacobian, 0),
         pointer(form.curvature, 0),
@@ -238,7 +245,7 @@ def penalty_hessian(form: Form, subject: Subject, work: Work, theta: Any, exact:
                 put(square, (pair, q), get(square, (pair, q)) - get(work.curvature, (block, q, e)))
 
         basis, slope = _tables(form, subject, block)
-        first = pointer(subject.first_band, block * LANES)
+        first = offsets_at(subject.first_band, block * LANES)
         for e in range(len(form.blocks)):
             k, n = pairs[2 * e], pairs[2 * e + 1]
             own = splat(1.0 if k == n else 0.0)
@@ -247,16 +254,16 @@ def penalty_hessian(form: Form, subject: Subject, work: Work, theta: Any, exact:
                     value, rate = get(basis, (q, a)), get(slope, (q, a))
                     weight = own * get(subject.weight, (block, q, k))
                     put(
-                        on_value,
-                        (0, q),
+                        by_value,
+                        q * LANES,
                         value * get(square, (k * d + n, q)) - rate * get(direct, (k * d + n, q)),
                     )
-                    put(on_slope, (0, q), rate * weight - value * get(direct, (n * d + k, q)))
+                    put(by_slope, q * LANES, rate * weight - value * get(direct, (n * d + k, q)))
                 for b in range(a + 1 if k == n else order):
                     term, more = splat(0.0), splat(0.0)
                     for q in range(order):
-                        term += get(on_value, (0, q)) * get(basis, (q, b))
-                        more += get(on_slope, (0, q)) * get(slope, (q, b))
+                        term += get(by_value, q * LANES) * get(basis, (q, b))
+                        more += get(by_slope, q * LANES) * get(slope, (q, b))
                     i, j = a * d + k, b * d + n
                     scatter(pointer(band, min(i, j) * form.stride + abs(i - j)), first, term + more)
 

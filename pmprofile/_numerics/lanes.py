@@ -96,14 +96,38 @@ def total(typingctx: Any, value: Any) -> Any:
 
 
 @intrinsic
+def registers(typingctx: Any, like: Any) -> Any:
+    """A pointer to lanes for each item of a tuple. Nothing can overlap them, so they stay in registers."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        space = cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, len(like)))
+        return builder.bitcast(space, ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(like), codegen
+
+
+@intrinsic
+def offsets_at(typingctx: Any, array: Any, start: Any) -> Any:
+    """An integer for each lane, read once."""
+    kind = types.UniTuple(types.int64, LANES)
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        items = [builder.load(builder.gep(first, [ir.IntType(32)(lane)])) for lane in range(LANES)]
+        return context.make_tuple(builder, kind, items)
+
+    return kind(array, types.int64), codegen
+
+
+@intrinsic
 def gather(typingctx: Any, source: Any, offsets: Any) -> Any:
-    """`source[offsets[lane]]` for each lane; both are pointers."""
+    """`source[offsets[lane]]` for each lane, where `source` is a pointer."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = _VECTOR(None)
-        for lane in map(ir.IntType(32), range(LANES)):
-            item = builder.gep(args[0], [builder.load(builder.gep(args[1], [lane]))])
-            result = builder.insert_element(result, builder.load(item), lane)
+        for lane, offset in enumerate(cgutils.unpack_tuple(builder, args[1])):
+            item = builder.gep(args[0], [offset])
+            result = builder.insert_element(result, builder.load(item), ir.IntType(32)(lane))
         return result
 
     return _lanes(source, offsets), codegen
@@ -114,9 +138,9 @@ def scatter(typingctx: Any, target: Any, offsets: Any, value: Any) -> Any:
     """`target[offsets[lane]] += value[lane]` for each lane; offsets may repeat."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        for lane in map(ir.IntType(32), range(LANES)):
-            item = builder.gep(args[0], [builder.load(builder.gep(args[1], [lane]))])
-            term = builder.extract_element(args[2], lane)
+        for lane, offset in enumerate(cgutils.unpack_tuple(builder, args[1])):
+            item = builder.gep(args[0], [offset])
+            term = builder.extract_element(args[2], ir.IntType(32)(lane))
             builder.store(builder.fadd(builder.load(item), term), item)
         return context.get_dummy_value()
 
