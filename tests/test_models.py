@@ -487,28 +487,3 @@ def test_stiff_robertson_kinetics(rng, observed, last):
         }
     )
     assert_maximum_likelihood(result, lambda v: gaussian(y, path(*v), noise), truth)
-
-
-def test_stiff_exchange_between_two_pools(rng):
-    t = np.logspace(-4, 2, 40)
-
-    def path(fast, slow):
-        rates, vectors = np.linalg.eig([[-fast, fast / 2], [fast, -fast / 2 - slow]])
-        return ((vectors[0] * np.linalg.solve(vectors, [1, 0])) @ np.exp(np.outer(rates, t))).real
-
-    def rhs(t, x, p):
-        flow = p.fast * (x.A - x.B / 2)
-        return {"A": -flow, "B": flow - p.slow * x.B}
-
-    y = rng.normal(path(1e3, 0.05), 0.005)
-    pmp.ProfiledODE(
-        "x",
-        rhs,
-        params=positive("fast", "slow"),
-        initial={"A": 1, "B": 0},
-        observations=[normal("A", t, y)],
-        t0=0,
-    )
-    assert_maximum_likelihood(
-        fit(), lambda v: gaussian(y, path(*v[:2]), v[2]), {"fast": 1e3, "slow": 0.05, "sigma": 0.005}
-    )

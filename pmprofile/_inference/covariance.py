@@ -51,32 +51,41 @@ def geometry(ladder: Ladder, precision: Floats) -> Geometry:
     return Geometry(determined, vectors[:, flat], scale, edge, unused, heading)
 
 
-def _derivatives(ladder: Ladder, directions: Floats) -> tuple[Floats, Floats, Floats] | None:
+def _derivatives(ladder: Ladder, directions: Floats) -> tuple[Floats, Floats, Floats] | str:
     """In the coordinates of `directions`, from differences of the exact gradient: the gradient, the
-    Hessian, and for each of its diagonal entries the gradient. None if the likelihood fails."""
+    Hessian, and for each of its diagonal entries the gradient. Or else why there are none."""
     point, objective = ladder.point, replace(ladder.objective, tolerance=1e-9)
-    curved = objective.coordinates.transformed | (point.bend != 0)
+    curved, size = objective.coordinates.transformed | (point.bend != 0), directions.shape[1]
 
     def slope(move: Floats) -> Floats:
         there = objective(point.z + move, point.stages, 0)
         return directions.T @ there.gradient / point.unit if there.finite else np.full(size, np.nan)
 
-    size = directions.shape[1]
-    centre, hessian, third = slope(0 * point.z), np.zeros((size, size)), np.zeros((size, size))
+    reach = np.abs(directions[curved]).max(axis=0, initial=1e-9)
+    steps, longest = np.minimum(2e-3 if size > 50 else 0.02, 1e-3 / reach), np.minimum(0.5, 0.1 / reach)
+    # In a very stiff system the gradient is noisy, and only long steps see through that.
+    close = [slope(1e-4 * i * directions @ steps) for i in range(4)]
+    noise = np.linalg.norm(np.diff(close, 2, axis=0), axis=1).max() / 6**0.5
+    shortest, swamped = np.minimum(200 * noise, longest), (noise > 0.02 * longest).any()
+    centre, hessian, third = close[0], np.zeros((size, size)), np.zeros((size, size))
     for k, direction in enumerate(directions.T):
-        step = min(0.02, 1e-3 / (np.abs(direction[curved]).max(initial=0) or 1e-9))
+        step = max(steps[k], shortest[k])
         if size > 50:
-            step = min(step, 2e-3)
             hessian[k] = (slope(step * direction) - centre) / step
             continue
         for _ in range(2):  # a straight step leaves a curved ridge, and overstates its curvature
             ahead, behind = slope(step * direction), slope(-step * direction)
             hessian[k], third[k] = (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2
             turn = step * np.linalg.norm(third[k])
-            if not turn > 0.05:
+            swamped |= step == shortest[k] and turn > 0.3
+            if step == shortest[k] or not turn > 0.05:
                 break
-            step *= max(0.03 / turn, 0.01)
-    return (centre, hessian, third) if np.isfinite(hessian).all() else None
+            step = max(step * max(0.03 / turn, 0.01), shortest[k])
+    if not np.isfinite(hessian).all():
+        return "the likelihood fails close to the estimate"
+    if swamped:
+        return "rounding errors swamp the gradient, as in a very stiff ODE"
+    return centre, hessian, third
 
 
 def _crawl(ladder: Ladder, directions: Floats) -> None:
@@ -109,8 +118,8 @@ def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
         ):
             _crawl(ladder, directions)
             return shape, directions @ directions.T / point.unit, ""
-        if (found := _derivatives(ladder, directions)) is None:
-            return shape, np.full_like(point.hessian, np.nan), "the likelihood fails close to the estimate"
+        if isinstance(found := _derivatives(ladder, directions), str):
+            return shape, np.full_like(point.hessian, np.nan), found
         gradient, information, third = found
         values, vectors = np.linalg.eigh((information + information.T) / 2)
         axes = vectors / np.sqrt(np.abs(values) + 1e-12)

@@ -66,9 +66,10 @@ def minimise(
 ) -> tuple[int, float, float, int]:  # fmt: skip
     """Minimise F from `work.c`. Returns the status, the penalty, sum(g) and the iterations.
 
-    Early steps are Gauss-Newton's, and a factor is used again while steps shrink fast. With
-    `exact_end` the last step has the exact Hessian, which must be positive definite. On success
-    `work.step` is that step, not yet taken, and `factor` and `work` belong to `work.c`.
+    Early steps are Gauss-Newton's. Each has its own factor: at a large lambda, a step with the last
+    one's adds as much error as it removes. With `exact_end` the last step has the exact Hessian, which
+    must be positive definite. On success `work.step` is that step, not yet taken, and `factor` and
+    `work` belong to `work.c`.
     """
     size, ties = subject.size, subject.ties
     c, step, base = pointer(work.c, 0), pointer(work.step, 0), pointer(work.base, 0)
@@ -76,8 +77,7 @@ def minimise(
     impose(ties, theta, c)
     value = decrease = last = np.inf
     earlier = -np.inf  # a step may rise to the value before last, which helps along curved valleys
-    length, damping, impossible = 1.0, 0.0, 0
-    refactor, exact, fresh = True, False, False
+    length, damping, impossible, exact = 1.0, 0.0, 0, False
     penalty = loss = 0.0
     for iteration in range(limit):
         penalty = evaluate_penalty(form, subject, work, theta, dynamics)
@@ -88,28 +88,29 @@ def minimise(
                 return NOT_FINITE, penalty, loss, iteration
         elif length > 0.0:
             slack = 1e-13 * (penalty + alpha * abs(loss))
-            better = trial <= max(value, earlier) - 1e-4 * length * decrease + slack or last * length < 1e-7
+            # Rounding in a stiff f can hide from F what a very short step gains.
+            short = last * length < (1e-5 if length == 1.0 and not damping else 1e-7)
+            better = short or trial <= max(value, earlier) - 1e-4 * length * decrease + slack
             if not better and not exact and iteration < 60 and trial < np.inf:
                 # In a narrow curved valley, as of a stiff system, F rises on the way to its
                 # minimum. Deuflhard's test asks instead whether the next step would be shorter.
                 better = 0 < _direction(form, subject, work, factor, work.spare) < (1 - 0.6 * length) * last
             if not (np.isfinite(trial) and (count < impossible or (count == impossible and better))):
-                if fresh and length * min(last, 1e6) > 1e-6 and length > 1e-8:
+                if length * min(last, 1e6) > 1e-6 and length > 1e-8:
                     length *= 0.3
                 else:  # go back, and take a new or a more cautious direction
-                    damping = max(100 * damping, 1e-8) if fresh and not exact else damping
-                    length, exact = 0.0, exact and not fresh
+                    damping = damping if exact else max(100 * damping, 1e-8)
+                    length, exact = 0.0, False
                 for i in range(size):
                     c[i] = base[i] + length * step[i]
-                refactor = True
                 continue
             damping = 0.0 if damping < 1e-9 else damping * (0.03 if length == 1.0 else 1.0)
             exact = exact and length > 0.05
         earlier = value if 0 < iteration < 15 else trial
         value, impossible = trial, count
 
-        fresh, wanted = refactor, exact
-        while refactor:
+        wanted = exact
+        while True:
             penalty_hessian(form, subject, work, theta, exact and dynamics, factor)
             if alpha:
                 data_hessian(form, subject, work, alpha, exact, factor)
@@ -131,7 +132,7 @@ def minimise(
             return NOT_FINITE, penalty, loss, iteration
         rate = relative / last if iteration and length == 1.0 and last > 0.0 else 1.0
 
-        if fresh and (wanted or not exact_end):
+        if wanted or not exact_end:
             stalled = exact and relative < 1e-5 and rate > 0.5
             if relative > tolerance and decrease < _rounding_level(form, subject, work, factor):
                 stalled = True
@@ -139,12 +140,9 @@ def minimise(
                 status = SOLVED if exact or not exact_end else SINGULAR
                 return status, penalty, loss, iteration + 1
         # Guess the size of the next step, and have the final Hessian ready if that will do.
-        expected = relative * (min(relative, 1.0) if fresh else rate)
-        ending = expected < tolerance
-        refactor = ending or relative > 0.3 or damping > 0.0 or (iteration > 0 and rate > 0.2)
-        if refactor:
-            exact = dynamics and (ending or (iteration > 0 and relative < 3e-3) or iteration > 15)
-            exact = exact or (ending and exact_end)
+        ending = relative * relative < tolerance
+        exact = dynamics and (ending or (iteration > 0 and relative < 3e-3) or iteration > 15)
+        exact = exact or (ending and exact_end)
         last, length = relative, 1.0
         copy(base, c, size)
         for i in range(size):
