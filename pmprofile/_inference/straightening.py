@@ -79,7 +79,8 @@ def _fitted(linear: Chart, rng: np.random.Generator, pool: Executor) -> tuple[Fl
     found = least_squares(
         errors, start, lambda x: np.nan_to_num(jacobian), ftol=0.1, max_nfev=10, callback=stop
     )
-    return terms(found.x), np.sqrt(2 * found.cost / len(v))
+    # Rounded, so that the draws do not depend on how many threads BLAS has.
+    return terms(found.x).round(4), np.sqrt(2 * found.cost / len(v))
 
 
 def straightened(linear: Chart, objective: Objective, threads: int) -> Chart | None:

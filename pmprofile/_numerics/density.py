@@ -156,4 +156,4 @@ def space_for(ints: Any, structure: Any) -> int:
 
 @cache
 def compiled_density() -> Any:
-    return export_function(density, DENSITY)
+    return export_function(density, DENSITY, "Compiling the sampler, once: it is kept on disk.")

@@ -110,7 +110,7 @@ def export_kernel(function: Any, order: int, n_integers: int, n_arrays: int, new
     return _export(function.__name__, str(order), define, signature, news)
 
 
-def export_function(function: Any, signature: Any) -> Any:
+def export_function(function: Any, signature: Any, news: str = "") -> Any:
     """Export a function of a file that has a `kernel`, and is thus in the key."""
 
     def define(symbol: str) -> Any:
@@ -118,7 +118,7 @@ def export_function(function: Any, signature: Any) -> Any:
         own.__qualname__ = symbol
         return own
 
-    return _export(function.__name__, "", define, signature, "")
+    return _export(function.__name__, "", define, signature, news)
 
 
 class Table:
