@@ -40,18 +40,21 @@ def diffrax_jit():
     return time.perf_counter() - started
 
 
-def sampling(name, sampler, tolerance, start):
-    """Seconds for the whole call, from building the model, and the smallest bulk ESS."""
+def sampling(name, sampler, tolerance, start, seed):
+    """Seconds for the whole call, from building the model, and the smallest bulk and tail ESS."""
     problem = problems.PROBLEMS[name]()
     if find_spec("diffrax"):  # for pmprofile too, as SciPy imports JAX on first use if it is installed
         from benchmarks import peers
     started = time.perf_counter()
     if sampler == "pmprofile":
-        options = {"draws": DRAWS, "chains": 2, "cores": 2, "random_seed": 1, "progressbar": False}
+        options = {"draws": DRAWS, "chains": 2, "cores": 2, "random_seed": seed, "progressbar": False}
         tree = pmp.sample(model=problem.profiled()[0], initvals=start, **options)
     else:
-        tree = peers.sample(problem, tolerance, start, sampler, DRAWS)
-    return time.perf_counter() - started, float(az.ess(tree).to_dataset().to_dataarray().min())
+        tree = peers.sample(problem, tolerance, start, sampler, DRAWS, seed)
+    seconds = time.perf_counter() - started
+    return seconds, *(
+        float(az.ess(tree, method=m).to_dataset().to_dataarray().min()) for m in ("bulk", "tail")
+    )
 
 
 def large_data():

@@ -75,7 +75,7 @@ def pymc_ode_model(problem):
     return problem.on_solver(solve)
 
 
-def sample(problem, tolerance, start, sampler, draws):
+def sample(problem, tolerance, start, sampler, draws, seed):
     """Two chains from `start`, with a dense or low-rank mass matrix."""
     options = {
         # Parallel chains fail in diffrax's adjoint under JAX 0.12, and vectorised ones are slower.
@@ -89,6 +89,6 @@ def sample(problem, tolerance, start, sampler, draws):
     with diffrax_model(problem, tolerance):
         initvals = {name: np.asarray(value) for name, value in start.items()}
         return pm.sample(
-            draws, tune=400, chains=2, cores=2, nuts_sampler=sampler, initvals=initvals, random_seed=1,
+            draws, tune=400, chains=2, cores=2, nuts_sampler=sampler, initvals=initvals, random_seed=seed,
             progressbar=False, quiet=True, compute_convergence_checks=False, **options,
         )  # fmt: skip

@@ -11,6 +11,7 @@ import tracemalloc
 import warnings
 from functools import cache
 from importlib.util import find_spec
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -152,8 +153,11 @@ def report_gradients():
 
 
 def report_sampling():
-    """All start at one posterior draw, which spares the peers their local optima."""
-    rows = {}
+    """All start at one posterior draw, which spares the peers their local optima.
+
+    Each keeps its best of three runs, the first of which fills JAX's disk cache.
+    """
+    runs = []
     for name in ("lynx-hare", "FitzHugh-Nagumo"):
         problem, model, draws, points, exact = posterior(name)
         start, tolerance = (
@@ -164,17 +168,24 @@ def report_sampling():
             from benchmarks import peers
 
             tolerance = loosest_tolerance(peers.diffrax_gradient(problem, True, False), points, exact)[0]
-        for sampler in ["pmprofile", *["numpyro", "nutpie"] * HAS_DIFFRAX]:
-            seconds, ess = np.broadcast_to(fresh("sampling", name, sampler, tolerance, start), 2)
-            rows[name, sampler] = {
-                "seconds": seconds,
-                "smallest bulk ESS": ess,
-                "ESS per second": ess / seconds,
-            }
-    show(
-        "Sampling in a new process, with a warm cache",
-        pd.DataFrame(rows).T.rename_axis(["problem", "sampler"]),
-    )
+        with tempfile.TemporaryDirectory() as folder:
+            cached = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+            for seed, sampler in product(range(3), ["pmprofile", *["numpyro", "nutpie"] * HAS_DIFFRAX]):
+                found = fresh("sampling", name, sampler, tolerance, start, seed, **cached)
+                seconds, bulk, tail = np.broadcast_to(found, 3)
+                runs.append([name, sampler, seconds, bulk, tail, bulk / seconds])
+    columns = [
+        "problem",
+        "sampler",
+        "seconds",
+        "smallest bulk ESS",
+        "smallest tail ESS",
+        "bulk ESS per second",
+    ]
+    table = pd.DataFrame(runs, columns=columns).sort_values(columns[-1], ascending=False)
+    groups = table.groupby(columns[:2])
+    best = groups.first().assign(**{"in the worst run": groups[columns[-1]].min()})
+    show("Sampling in a new process, with a warm cache", best)
 
 
 def report_fits():
