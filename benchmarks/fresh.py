@@ -1,11 +1,12 @@
 """Measurements that need a new process. Each prints its result as JSON; imports are not timed."""
 
 import json
-import resource
+import re
 import sys
 import time
 import warnings
 from importlib.util import find_spec
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -62,7 +63,8 @@ def large_data():
     model = problems.paper(50_000).profiled()[0]
     assert pmp.fit(model, initvals=PAPER_GUESS, progressbar=False).converged
     model.compile_dlogp()(model.initial_point())
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # Linux only. The peak from `getrusage` would include that of the process that started this one.
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 if __name__ == "__main__":

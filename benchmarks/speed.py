@@ -33,12 +33,12 @@ def race(contestants, seconds=1.5):
     best, deadline = dict.fromkeys(contestants, np.inf), time.perf_counter() + seconds * len(contestants)
     for turn in range(1000):
         for name, (function, points) in contestants.items():
-            if turn < 2 or best[name] * len(points) < 3e5:
+            if turn < 3 or best[name] * len(points) < 1e6:  # the slowest are spared later turns
                 started = time.perf_counter()
                 for point in points:
                     function(*point)
                 best[name] = min(best[name], (time.perf_counter() - started) / len(points) * 1e6)
-        if turn and time.perf_counter() > deadline:
+        if turn >= 2 and time.perf_counter() > deadline:
             break
     return best
 
@@ -198,7 +198,7 @@ def report_fits():
     found = {name: function() for name, function in fits.items()}
     rows = {
         f"{name}, one fit (log-likelihood {found[name]:.2f})": value / 1e6
-        for name, value in race({k: (f, [()]) for k, f in fits.items()}, 3).items()
+        for name, value in race({k: (f, [()]) for k, f in fits.items()}, 10).items()
     }
     rows["first fit, warm cache"] = min(fresh("first_fit") for _ in range(3))
     rows["diffrax's JIT of its reverse-mode gradient"] = fresh("diffrax_jit") if HAS_DIFFRAX else np.nan
