@@ -16,7 +16,7 @@ from pytensor.tensor.elemwise import Elemwise
 import pmprofile as pmp
 from pmprofile._graph import kept as module
 from pmprofile._graph.kept import fingerprint, kept
-from pmprofile._inference.coordinates import POSTERIOR, Coordinates
+from pmprofile._inference.coordinates import POSTERIOR, UNCONSTRAINED, Coordinates
 from tests.decay import DATA, TIMES, rhs
 
 LONG = np.arange(5000.0)
@@ -93,11 +93,71 @@ def test_an_edited_prior_is_noticed(power):
     np.testing.assert_allclose(prior_at_one(power), [3, 3 * power, 3 * power * (power - 1)])
 
 
-def test_a_new_process_differentiates_nothing():
+def bounded(lower, upper):
+    return {"default_transform": pm.distributions.transforms.Interval(lower, upper), "initval": 1.5}
+
+
+def shifted(by):
+    interval = pm.distributions.transforms.Interval(bounds_fn=lambda *inputs: (by, None))
+    return {"default_transform": interval}
+
+
+PRIORS = [
+    lambda: pm.HalfNormal("k", 1),
+    lambda: pm.HalfNormal("k", 2),
+    lambda: pm.HalfCauchy("k", 2),
+    lambda: pm.HalfNormal("k", 2, default_transform=None),
+    lambda: pm.HalfNormal("k", 2, **bounded(0, 3)),
+    lambda: pm.HalfNormal("k", 2, **bounded(0, 4)),
+    lambda: pm.HalfNormal("k", 2, **bounded(1, None)),
+    lambda: pm.HalfNormal("k", 2, **shifted(0.1)),
+    lambda: pm.HalfNormal("k", 2, **shifted(0.2)),
+    lambda: pm.HalfNormal("k", 2, shape=2).sum(),
+    lambda: pm.HalfNormal("k", pm.HalfNormal("scale")),
+    lambda: pm.HalfNormal("scale") * pm.HalfNormal("k"),
+    lambda: pm.HalfNormal("k", pm.Data("scale", 3.0)),
+    lambda: pm.HalfNormal("k", pm.Data("scale", 4.0)),
+    lambda: pm.TruncatedNormal("k", 1, 2, lower=0),
+    lambda: pm.TruncatedNormal("k", 1, 2, upper=3),
+    lambda: pm.TruncatedNormal("k", 1, 2, lower=0, upper=3),
+]
+
+
+def test_similar_priors_are_told_apart(tmp_path, monkeypatch):
+    monkeypatch.setattr(module, "_FOLDER", tmp_path)
+    for prior in PRIORS * 2:  # written, and then read
+        with pm.Model() as model:
+            series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=TIMES, observed=DATA)
+            pmp.ProfiledODE("x", rhs, params={"k": prior()}, initial={"x": 4}, observations=[series])
+        coordinates = Coordinates.of(model)
+        point = {
+            v: np.full(shape, 0.3) for v, shape in zip(model.value_vars, coordinates.shapes, strict=True)
+        }
+        for target in (POSTERIOR, UNCONSTRAINED):
+            logp = model.logp(model.free_RVs, jacobian=target == UNCONSTRAINED).eval(
+                point, mode="FAST_COMPILE"
+            )
+            assert -coordinates.rest(np.full(coordinates.size, 0.3), target)[0] == pytest.approx(logp, 1e-6)
+
+
+def truncated_prior():
+    """Minus its log density at 1, which is half a standard deviation from the mode."""
+    with pm.Model() as model:
+        k = pm.TruncatedNormal("k", 0, 2, lower=0)
+        series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=TIMES, observed=DATA)
+        pmp.ProfiledODE("x", rhs, params={"k": k}, initial={"x": 4}, observations=[series])
+    return Coordinates.of(model).rest(np.zeros(1), POSTERIOR)[0]
+
+
+def test_a_new_process_derives_nothing():
     prior_at_one(2)
+    value = truncated_prior()
+    assert value == pytest.approx(1 / 8 + np.log(2 * np.pi) / 2, 1e-6)
     script = (
         "import pytensor.gradient as g, tests.test_kept as t\n"
         "g._populate_grad_dict = None\n"
-        "assert t.prior_at_one(2) == [3, 6, 6]"
+        "assert t.prior_at_one(2) == [3, 6, 6]\n"
+        "t.pm.Model.logp = None\n"
+        f"assert t.truncated_prior() == {value}"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

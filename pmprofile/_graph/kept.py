@@ -20,6 +20,7 @@ import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.type import TensorType
 
 _FOLDER = pytensor.config.base_compiledir / "pmprofile"
 _LIBRARIES = {"pytensor", "pymc", "numpy", "builtins", "copyreg"}
@@ -33,6 +34,10 @@ class _Describer(pickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, type | FunctionType) and item.__module__.split(".")[0] not in _LIBRARIES:
             raise _OwnCodeError
+        if isinstance(item, FunctionType) and "<locals>" in item.__qualname__:  # as in PyMC's `Interval`
+            place = item.__module__, item.__qualname__, item.__code__.co_firstlineno
+            cells = [cell.cell_contents for cell in item.__closure__ or ()]
+            return tuple, ([place, cells, item.__defaults__, item.__kwdefaults__],)
         return NotImplemented
 
 
@@ -51,10 +56,10 @@ def _code_key() -> bytes:
     return sha256(b"".join(file.read_bytes() for file in files) + versions.encode()).digest()
 
 
-def fingerprint(graphs: Sequence[Variable], inputs: Mapping[Variable, Any]) -> str | None:
+def fingerprint(graphs: Sequence[Variable], inputs: Mapping[Variable, Any], also: Any = None) -> str | None:
     """A hash of the graphs' operations, constants and wiring, or None if it would not pin them down.
 
-    The inputs count by the `repr` of what they map to, and other roots by their type.
+    The inputs count by the `repr` of what they map to, other roots by their type, and `also` whole.
     """
     numbers: dict[Variable, int] = {}
     ops: dict[int, bytes] = {}
@@ -63,7 +68,8 @@ def fingerprint(graphs: Sequence[Variable], inputs: Mapping[Variable, Any]) -> s
     def number(variable: Variable) -> int:
         if variable not in numbers:
             numbers[variable] = len(numbers)
-            digest.update(repr((variable.type, inputs.get(variable))).encode())
+            kind = variable.type if isinstance(variable.type, TensorType) else _describe(variable.type)
+            digest.update(repr((kind, inputs.get(variable))).encode())
             if isinstance(variable, Constant):
                 digest.update(_describe(variable.data))
         return numbers[variable]
@@ -75,17 +81,18 @@ def fingerprint(graphs: Sequence[Variable], inputs: Mapping[Variable, Any]) -> s
             if id(node.op) not in ops:
                 ops[id(node.op)] = _describe(node.op)
             digest.update(ops[id(node.op)] + str([number(v) for v in (*node.inputs, *node.outputs)]).encode())
-        digest.update(str([number(graph) for graph in graphs]).encode())
-    except (_OwnCodeError, pickle.PicklingError, AttributeError, TypeError):
+        digest.update(str([number(graph) for graph in graphs]).encode() + _describe(also))
+    except (_OwnCodeError, pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
         return None
     return digest.hexdigest()
 
 
 def kept[T](
-    label: str, graphs: Sequence[Variable], inputs: Mapping[Variable, Any], derive: Callable[[], T]
-) -> T:
+    label: str, graphs: Sequence[Variable], inputs: Mapping[Variable, Any], derive: Callable[[], T],
+    also: Any = None,
+) -> T:  # fmt: skip
     """What `derive` returns, which must follow from the other arguments alone."""
-    key = fingerprint(graphs, inputs) if pytensor.config.numba__cache else None
+    key = fingerprint(graphs, inputs, also) if pytensor.config.numba__cache else None
     if key is None:
         return derive()
     path = _FOLDER / sha256(f"{label} {key}".encode()).hexdigest()

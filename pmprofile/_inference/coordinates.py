@@ -6,7 +6,7 @@ code.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pmprofile._graph.derivatives import Derivatives, uses_solution
 from pmprofile._graph.forward import Choice, Solved, Total
+from pmprofile._graph.kept import kept
 from pmprofile._graph.quick import quick_function
 from pmprofile._graph.tracing import unknown
 from pmprofile._graph.unrolled import Unrolled, unrolled
@@ -279,14 +280,26 @@ class Coordinates:
     def rest_function(self, target: int, curved: bool = True) -> Callable[..., list[Any]]:
         """z -> minus the log density of all but the ODEs' series, its gradient, and if `curved` Hessian."""
         if (target, curved) not in self._rest:
-            variables = self.others + (self.model.free_RVs if target != LIKELIHOOD else [])
-            (value,) = self.in_z([-self.model.logp(variables, jacobian=target == UNCONSTRAINED)], valued=True)
-            self._rest[target, curved] = (
-                self._derivatives.second(value)
-                if curved
-                else quick_function([self.z], [value, self._derivatives.gradient(value)])
-            )
+            derive = cache(partial(self._derive_rest, target, curved))
+            small = self._kept_priors(target, derive) if curved and not self.others else None
+            self._rest[target, curved] = small or derive()
         return self._rest[target, curved]
+
+    def _derive_rest(self, target: int, curved: bool) -> Callable[..., list[Any]]:
+        variables = self.others + (self.model.free_RVs if target != LIKELIHOOD else [])
+        (value,) = self.in_z([-self.model.logp(variables, jacobian=target == UNCONSTRAINED)], valued=True)
+        if curved:
+            return self._derivatives.second(value)
+        return quick_function([self.z], [value, self._derivatives.gradient(value)])
+
+    def _kept_priors(self, target: int, derive: Callable[[], Any]) -> Unrolled | None:
+        """Under a hash of the variables themselves, which spares PyMC deriving their log density."""
+        free = self.model.free_RVs
+        return kept(
+            f"priors {target}", free, self._lengths,
+            lambda: found if isinstance(found := derive(), Unrolled) else None,
+            (self.shapes, [self.model.rvs_to_transforms[v] for v in free]),
+        )  # fmt: skip
 
     def rest(self, z: Floats, target: int, curved: bool = True) -> tuple[float, Floats, Floats]:
         """The values of `rest_function`. Unless `curved`, a large model's Hessian is left at zero."""

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import arviz_stats
 import numpy as np
 import pymc as pm
 import xarray as xr
+from arviz_stats.base import array_stats
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
@@ -61,13 +61,14 @@ def _recentre(ladder: Ladder) -> None:
 def diagnostics(tree: xr.DataTree, model: Any) -> dict[str, float]:
     """The worst R-hat and bulk ESS over the free variables, and the number of divergences."""
     stats: Any = tree.children.get("sample_stats", {})
-    posterior = tree["posterior"].to_dataset()[[v.name for v in model.free_RVs]]
+    arrays = [tree["posterior"][v.name].transpose(..., "chain", "draw").to_numpy() for v in model.free_RVs]
+    items = np.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays])
     with np.errstate(all="ignore"):
-        r_hat = arviz_stats.rhat(posterior) if posterior.sizes["chain"] > 1 else {"": xr.DataArray(np.nan)}
-        ess = arviz_stats.ess(posterior)
+        r_hat = array_stats.rhat(items) if items.shape[1] > 1 else np.nan
+        ess = array_stats.ess(items)
     return {
-        "r_hat": max(float(value.max()) for value in r_hat.values()),
-        "ess_bulk": min(float(value.min()) for value in ess.values()),
+        "r_hat": float(np.fmax.reduce(r_hat, axis=None)),
+        "ess_bulk": float(np.fmin.reduce(ess)),
         "divergences": int(stats["diverging"].sum()) if "diverging" in stats else 0,
     }
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.sparse import csr_array
 
 from pmprofile._inference.chart import Chart
 from pmprofile._inference.density import density_of
@@ -75,12 +76,13 @@ def _fitted(linear: Chart, rng: np.random.Generator, pool: Executor) -> tuple[Fl
         if intermediate_result.cost < len(v) * _GOOD**2 / 2:
             raise StopIteration
 
-    start = np.zeros(1 + skew.size)
+    # A sparse matrix keeps the work from BLAS, whose idle threads would spin on the sampler's cores,
+    # and whose rounding, and with it the draws, would depend on their number.
     found = least_squares(
-        errors, start, lambda x: np.nan_to_num(jacobian), ftol=0.1, max_nfev=10, callback=stop
-    )
-    # Rounded, so that the draws do not depend on how many threads BLAS has.
-    return terms(found.x).round(4), np.sqrt(2 * found.cost / len(v))
+        errors, np.zeros(1 + skew.size), lambda x: csr_array(np.nan_to_num(jacobian)),
+        ftol=0.1, max_nfev=10, callback=stop, tr_options={"atol": 1e-3, "btol": 1e-3},
+    )  # fmt: skip
+    return terms(found.x), np.sqrt(2 * found.cost / len(v))
 
 
 def straightened(linear: Chart, objective: Objective, threads: int) -> Chart | None:
