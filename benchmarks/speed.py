@@ -12,6 +12,7 @@ import warnings
 from functools import cache
 from importlib.util import find_spec
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ import pmprofile as pmp
 from benchmarks import band, problems
 from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
 from benchmarks.running import hardware, show, silent_fit
+from pmprofile._inference import sampling
 
 #: Each method's log-likelihood must be this close to a tight solver's, at every point.
 ACCURACY = 0.05
@@ -34,6 +36,7 @@ def race(contestants, seconds=1.5):
     for turn in range(1000):
         for name, (function, points) in contestants.items():
             if turn < 3 or best[name] * len(points) < 1e6:  # the slowest are spared later turns
+                function(*points[-1])  # untimed, as the others have had the processor's caches
                 started = time.perf_counter()
                 for point in points:
                     function(*point)
@@ -47,6 +50,19 @@ def logp_and_gradient(model):
     """The function that PyMC's NUTS calls, of the flat unconstrained point."""
     function = model.logp_dlogp_function(ravel_inputs=True)._pytensor_function
     function.trust_input = True
+    return function
+
+
+def callable_density(chart):
+    """The same of the C function that `pmp.sample` gives nutpie."""
+    point, gradient, value = np.empty((3, chart.centre.size))
+    addresses = [array.ctypes.data for array in (chart.density.table.ints, point, gradient, value)]
+
+    def function(z):
+        point[:] = z
+        chart.density.function.raw(*addresses)
+        return value[0], gradient
+
     return function
 
 
@@ -65,7 +81,7 @@ def unconstrained(model, draws):
 
 @cache
 def posterior(name):
-    """A problem, its model, posterior draws, and at each draw (p, x0, noise) and the exact likelihood."""
+    """A problem, its model, posterior draws, their (p, x0, noise) and exact likelihoods, and the density."""
     problem = problems.PROBLEMS[name]()
     model, inputs = problem.profiled()
     options = {
@@ -75,7 +91,8 @@ def posterior(name):
         "random_seed": 1,
         "compute_convergence_checks": False,
     }
-    tree = pmp.sample(model=model, initvals=problem.guess, progressbar=False, **options)["posterior"]
+    with patch.object(sampling, "run_nuts", wraps=sampling.run_nuts) as spy:
+        tree = pmp.sample(model=model, initvals=problem.guess, progressbar=False, **options)["posterior"]
     draws = [
         [tree[v.name].values[i % 2, i] for v in model.free_RVs]
         for i in range(0, POINTS, 1 + 2 * bool(problem.subjects))
@@ -88,6 +105,7 @@ def posterior(name):
         draws,
         points,
         np.array([problem.loglik(problem.exact(p, x0), noise) for p, x0, noise in points]),
+        callable_density(spy.call_args.args[1]),
     )
 
 
@@ -101,7 +119,7 @@ def loosest_tolerance(function, points, exact):
 
 def gradients(name):
     """A row of the gradient table, and diffrax's tolerance."""
-    problem, model, draws, points, exact = posterior(name)
+    problem, model, draws, points, exact, density = posterior(name)
     flat, (observed,) = unconstrained(model, draws), model.replace_rvs_by_values([model.observedlogp])
     loglik = pytensor.function(model.value_vars, observed, mode="FAST_COMPILE", on_unused_input="ignore")
     ends = np.cumsum([np.size(value) for value in draws[0]])[:-1]
@@ -109,8 +127,13 @@ def gradients(name):
         loglik(*(part.reshape(np.shape(v)) for part, v in zip(np.split(z, ends), draws[0], strict=True)))
         for (z,) in flat
     ]
-    contestants = {"pmprofile": (logp_and_gradient(model), flat)}
-    row, tolerance = {"pmprofile's error": np.abs(ours - exact).max()}, None
+    graph, tolerance = logp_and_gradient(model), None
+    contestants = {"pmp.sample": (density, flat), "the Op": (graph, flat)}
+    looser = np.array([density(z)[0] - graph(z)[0] for (z,) in flat])
+    row = {
+        "pmp.sample's error": np.abs(ours + looser - exact).max(),
+        "the Op's error": np.abs(ours - exact).max(),
+    }
     if HAS_DIFFRAX:
         import jax
 
@@ -129,9 +152,9 @@ def gradients(name):
             contestants["pymc.ode"] = (logp_and_gradient(peers.pymc_ode_model(problem)), flat[:10])
     times = race(contestants)
     row = {f"{key}, µs": value for key, value in times.items()} | row
-    for peer in ("diffrax", "pymc.ode"):
-        row[f"{peer} / pmprofile"] = (
-            min((v for key, v in times.items() if key.startswith(peer)), default=np.nan) / times["pmprofile"]
+    for peer, own in product(("diffrax", "pymc.ode"), ("pmp.sample", "the Op")):
+        row[f"{peer} / {own}"] = (
+            min((v for key, v in times.items() if key.startswith(peer)), default=np.nan) / times[own]
         )
     return row, tolerance
 
@@ -159,7 +182,7 @@ def report_sampling():
     """
     runs = []
     for name in ("lynx-hare", "FitzHugh-Nagumo"):
-        problem, model, draws, points, exact = posterior(name)
+        problem, model, draws, points, exact, _ = posterior(name)
         start, tolerance = (
             {v.name: float(value) for v, value in zip(model.free_RVs, draws[0], strict=True)},
             None,

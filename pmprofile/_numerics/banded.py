@@ -7,7 +7,7 @@ which dominate at the widths met here.
 
 from typing import Any
 
-from pmprofile._numerics.lanes import LANES, get, head, put, splat, total
+from pmprofile._numerics.lanes import LANES, get, head, item_of, put, splat, tail, total
 from pmprofile._numerics.native import Floats, inlined, kernel, pointer
 
 
@@ -20,29 +20,45 @@ def dot(a: Any, b: Any, count: int) -> float:
     return total(result)
 
 
+@inlined
+def _factorise_narrow(band: Any, size: int) -> bool:
+    """With the rows that a column changes in registers, and the pivot, which all wait for, as a scalar."""
+    a, b, c, d = get(band, 0), get(band, LANES), get(band, 2 * LANES), get(band, 3 * LANES)
+    e, f, g, h = get(band, 4 * LANES), get(band, 5 * LANES), get(band, 6 * LANES), get(band, 7 * LANES)
+    pivot = band[0]
+    for j in range(size):
+        if not 0.0 < pivot < 1e300:
+            return False
+        inverse = 1.0 / pivot
+        pivot, own = item_of(b, 0) - item_of(a, 1) * inverse * item_of(a, 1), a * splat(inverse)
+        put(band, j * LANES, own)
+        band[j * LANES] = inverse
+        a, b, c, d, e, f, g, h = (
+            b - splat(item_of(a, 1)) * splat(inverse) * tail(a, 1), c - splat(item_of(own, 2)) * tail(a, 2),
+            d - splat(item_of(own, 3)) * tail(a, 3), e - splat(item_of(own, 4)) * tail(a, 4),
+            f - splat(item_of(own, 5)) * tail(a, 5), g - splat(item_of(own, 6)) * tail(a, 6),
+            h - splat(item_of(own, 7)) * tail(a, 7), get(band, (j + LANES) * LANES),
+        )  # fmt: skip
+    return True
+
+
 @kernel
 def factorise(band: Floats, size: int, width: int) -> bool:
     """Overwrite the matrix with L and 1/D of L D L'. False if it is not positive definite."""
     stride = band.shape[1]
+    if stride == LANES:
+        return _factorise_narrow(pointer(band, 0), size)
     for j in range(size):
         column = pointer(band, j * stride)
         if not 0.0 < column[0] < 1e300:
             return False
         inverse = 1.0 / column[0]
-        if stride == LANES:  # narrow bands are faster unrolled, on scalars
-            for m in range(1, LANES):
-                factor = column[m] * inverse
-                for n in range(1, LANES):
-                    if n >= m:
-                        column[m * LANES + n - m] -= factor * column[n]
-                column[m] = factor
-        else:
-            for m in range(1, width):
-                factors, target = splat(column[m] * inverse), pointer(column, m * stride)
-                for n in range(0, width - m, LANES):
-                    put(target, n, get(target, n) - factors * head(get(column, m + n), width - m - n))
-            for n in range(0, width, LANES):
-                put(column, n, get(column, n) * splat(inverse))
+        for m in range(1, width):
+            factors, target = splat(column[m] * inverse), pointer(column, m * stride)
+            for n in range(0, width - m, LANES):
+                put(target, n, get(target, n) - factors * head(get(column, m + n), width - m - n))
+        for n in range(0, width, LANES):
+            put(column, n, get(column, n) * splat(inverse))
         column[0] = inverse
     return True
 

@@ -147,6 +147,22 @@ def scatter(typingctx: Any, target: Any, offsets: Any, value: Any) -> Any:
     return types.void(target, offsets, value), codegen
 
 
+@intrinsic
+def item_of(typingctx: Any, value: Any, index: Any) -> Any:
+    return types.float64(value, types.int64), lambda context, builder, _, args: builder.extract_element(*args)
+
+
+@intrinsic(prefer_literal=True)
+def tail(typingctx: Any, value: Any, start: Any) -> Any:
+    """The lanes from `start`, a literal number, moved to the front and followed by zeros."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        picks = ir.VectorType(ir.IntType(32), LANES)([start.literal_value + n for n in range(LANES)])
+        return builder.shuffle_vector(args[0], _VECTOR(None), picks)
+
+    return _lanes(value, start), codegen
+
+
 def _arithmetic(instruction: str, *operators: Any) -> None:
     @intrinsic
     def apply(typingctx: Any, a: Any, b: Any) -> Any:
