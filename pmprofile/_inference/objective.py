@@ -79,9 +79,7 @@ class _Sums:
             step = 1e-6 * (np.abs(target).min() or min(1.0, 1 / (typical or 1.0)))
             target += step
             changed = pointwise.score(index, x, moved[1], moved[0], series.bounds)[0]
-            second[:, m:, m + k] = (changed - by_rest) / step
-        if not np.isfinite(second[:, m:, m:]).all():
-            np.nan_to_num(second[:, m:, m:], copy=False)
+            second[:, m:, m + k] = np.nan_to_num((changed - by_rest) / step)
         return first, second
 
     def add(self, index: int, fitted: Floats, theta: Floats, rows: Floats, moves: Floats | None) -> None:
@@ -145,9 +143,8 @@ class Objective:
     def _sum(self, sums: _Sums, position: int, stage: Stage, solution: Any) -> float:
         index, values = stage.inner.row_basis
         for number, series in enumerate(stage.problem.series):
-            slopes = solution.slopes.transpose(1, 2, 0).take(stage.problem.states_of(number), axis=1)
-            flat, shares = slopes.reshape(len(slopes), -1), values[series.rows, None]
-            moves = (shares @ flat.take(index[series.rows], axis=0)).reshape(len(shares), *slopes.shape[1:])
+            slopes = solution.slopes.transpose(1, 2, 0)[:, stage.problem.states_of(number)]
+            moves = np.einsum("na,nams->nms", values[series.rows], slopes[index[series.rows]])
             sums.add(number, solution.fitted, sums.arguments.theta, sums.arguments.rows, moves)
         return float(sums.g.sum())
 
