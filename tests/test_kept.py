@@ -79,13 +79,17 @@ def test_a_damaged_or_unwritable_store_costs_only_time(tmp_path, monkeypatch):
     assert [derived(), derived()] == [4, 5]
 
 
+def coordinates_with(prior):
+    with pm.Model() as model:
+        series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=TIMES, observed=DATA)
+        pmp.ProfiledODE("x", rhs, params={"k": prior()}, initial={"x": 4}, observations=[series])
+    return Coordinates.of(model)
+
+
 def prior_at_one(power):
     """A distribution whose name and parameters stay the same while its code changes."""
-    with pm.Model() as model:
-        k = pm.CustomDist("k", 3.0, logp=lambda value, scale: -scale * value**power)
-        series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=TIMES, observed=DATA)
-        pmp.ProfiledODE("x", rhs, params={"k": k}, initial={"x": 4}, observations=[series])
-    return [np.squeeze(part) for part in Coordinates.of(model).rest(np.ones(1), POSTERIOR)]
+    own = coordinates_with(lambda: pm.CustomDist("k", 3.0, logp=lambda value, scale: -scale * value**power))
+    return [np.squeeze(part) for part in own.rest(np.ones(1), POSTERIOR)]
 
 
 @pytest.mark.parametrize("power", [2, 4])
@@ -126,10 +130,8 @@ PRIORS = [
 def test_similar_priors_are_told_apart(tmp_path, monkeypatch):
     monkeypatch.setattr(module, "_FOLDER", tmp_path)
     for prior in PRIORS * 2:  # written, and then read
-        with pm.Model() as model:
-            series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=TIMES, observed=DATA)
-            pmp.ProfiledODE("x", rhs, params={"k": prior()}, initial={"x": 4}, observations=[series])
-        coordinates = Coordinates.of(model)
+        coordinates = coordinates_with(prior)
+        model = coordinates.model
         point = {
             v: np.full(shape, 0.3) for v, shape in zip(model.value_vars, coordinates.shapes, strict=True)
         }
@@ -142,11 +144,7 @@ def test_similar_priors_are_told_apart(tmp_path, monkeypatch):
 
 def truncated_prior():
     """Minus its log density at 1, which is half a standard deviation from the mode."""
-    with pm.Model() as model:
-        k = pm.TruncatedNormal("k", 0, 2, lower=0)
-        series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=TIMES, observed=DATA)
-        pmp.ProfiledODE("x", rhs, params={"k": k}, initial={"x": 4}, observations=[series])
-    return Coordinates.of(model).rest(np.zeros(1), POSTERIOR)[0]
+    return coordinates_with(lambda: pm.TruncatedNormal("k", 0, 2, lower=0)).rest(np.zeros(1), POSTERIOR)[0]
 
 
 def test_a_new_process_derives_nothing():
