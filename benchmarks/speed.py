@@ -22,7 +22,7 @@ import pmprofile as pmp
 from benchmarks import band, problems
 from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
 from benchmarks.running import hardware, show, silent_fit
-from pmprofile._inference import sampling
+from pmprofile._results import sampling
 
 #: Each method's log-likelihood must be this close to a tight solver's, at every point.
 ACCURACY = 0.05

@@ -2,21 +2,21 @@
 
 from importlib.metadata import version as _version
 
-from pmprofile._inference.accuracy import check
-from pmprofile._inference.bands import bands
-from pmprofile._inference.comparison import Comparison, compare
-from pmprofile._inference.fitting import fit
-from pmprofile._inference.profiles import Profiles, profile
-from pmprofile._inference.resampling import Bootstrap, bootstrap
-from pmprofile._inference.result import Fit
-from pmprofile._inference.sampling import sample
-from pmprofile._inference.storage import load, save
 from pmprofile._model.forcing import Event, Input
 from pmprofile._model.observations import Loss, Observed
 from pmprofile._model.ode import ProfiledODE, profiled_likelihood
+from pmprofile._posterior.accuracy import check
 from pmprofile._reports.datasets import example_data
 from pmprofile._reports.parameter_plots import plot_asymptotic, plot_comparison, plot_profile
 from pmprofile._reports.state_plots import plot_deviation, plot_residuals, plot_trajectory
+from pmprofile._results.bands import bands
+from pmprofile._results.comparison import Comparison, compare
+from pmprofile._results.fitting import fit
+from pmprofile._results.profiles import Profiles, profile
+from pmprofile._results.resampling import Bootstrap, bootstrap
+from pmprofile._results.result import Fit
+from pmprofile._results.sampling import sample
+from pmprofile._results.storage import load, save
 from pmprofile._warnings import ProfilingWarning
 
 __version__ = _version("pmprofile")

@@ -13,7 +13,8 @@ import xarray as xr
 from scipy import special, stats
 
 import pmprofile as pmp
-from pmprofile._inference import comparison, density
+from pmprofile._posterior import density
+from pmprofile._results import comparison
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
 
 QUIET = {"random_seed": 1, "progressbar": False}

@@ -11,14 +11,14 @@ import pytest
 from scipy import stats
 
 import pmprofile as pmp
-from pmprofile._inference import sampling
-from pmprofile._inference.chart import Chart
-from pmprofile._inference.coordinates import POSTERIOR, Coordinates
-from pmprofile._inference.density import density_of
-from pmprofile._inference.nuts import run_nuts
+from pmprofile._likelihood.coordinates import POSTERIOR, Coordinates
 from pmprofile._numerics import transport
 from pmprofile._numerics.density import compiled_density
 from pmprofile._numerics.native import run
+from pmprofile._posterior.chart import Chart
+from pmprofile._posterior.density import density_of
+from pmprofile._posterior.nuts import run_nuts
+from pmprofile._results import sampling
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
 
 QUIET = {"random_seed": 1, "progressbar": False}

@@ -1,5 +1,6 @@
 """The README, the docs, the first notebook and the demo run, and the API page is the API."""
 
+import ast
 import inspect
 import re
 import subprocess
@@ -58,14 +59,34 @@ def test_the_api_page_lists_every_name_and_argument():
             assert f"`{name}{inspect.Signature(bare)}`" in page
 
 
-def test_imports_follow_the_layers():
-    layers = ["_reports", "_inference", "_model", "_graph", "_numerics", "_warnings"]
-    for depth, layer in enumerate(layers[:-1]):
-        for file in (ROOT / "pmprofile" / layer).glob("*.py"):
-            source = file.read_text()
-            assert set(re.findall(r"from pmprofile\.(\w+)", source)) <= set(layers[depth:]), file
-            assert layer == "_reports" or not re.search(r"import pmprofile|from pmprofile import", source)
-            assert layer != "_numerics" or not re.search(r"(import|from) pymc", source)
+#: From the top down. Rooms on one floor do not import each other.
+FLOORS = [
+    {"_reports"}, {"_formats"}, {"_results"}, {"_posterior", "_intervals"}, {"_fitting"}, {"_likelihood"},
+    {"_model"}, {"_graph"}, {"_numerics"}, {"_warnings"},
+]  # fmt: skip
+
+
+def imported(file):
+    """The dotted name of everything that a file imports, anywhere in it."""
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{file} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down():
+    package = ROOT / "pmprofile"
+    for file in package.glob("*/**/*.py"):
+        room = file.relative_to(package).parts[0]
+        (floor,) = (i for i, rooms in enumerate(FLOORS) if room in rooms)
+        allowed = {room}.union(*FLOORS[floor + 1 :])
+        for name in imported(file):
+            top, inner, *_ = [*name.split("."), ""]
+            if top == "pmprofile":
+                assert inner in allowed or room == "_reports", f"{file} imports {name}"
+            assert not (room == "_numerics" and top == "pymc"), f"{file} imports {name}"
 
 
 def test_the_demo(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pmprofile as pmp
-from pmprofile._inference.jobs import Failure, run_jobs
+from pmprofile._results.jobs import Failure, run_jobs
 from pmprofile._warnings import ignoring
 from tests.decay import decay_model, quiet_fit
 

@@ -16,7 +16,7 @@ from pytensor.tensor.elemwise import Elemwise
 import pmprofile as pmp
 from pmprofile._graph import kept as module
 from pmprofile._graph.kept import fingerprint, kept
-from pmprofile._inference.coordinates import POSTERIOR, UNCONSTRAINED, Coordinates
+from pmprofile._likelihood.coordinates import POSTERIOR, UNCONSTRAINED, Coordinates
 from tests.decay import DATA, TIMES, rhs
 
 LONG = np.arange(5000.0)

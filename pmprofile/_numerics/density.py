@@ -1,7 +1,7 @@
 """A model's log density and its gradient in z, straight from the solver and the pointwise code.
 
 It takes the place of a compiled PyTensor graph, so it is the same for all models. Its `table` of
-integers and addresses is written by `_inference.density`.
+integers and addresses is written by `_posterior.density`.
 """
 
 from functools import cache

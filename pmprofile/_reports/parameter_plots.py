@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy.stats import norm
 
-from pmprofile._inference.comparison import Comparison
-from pmprofile._inference.estimates import normal_quantile, select_rows
-from pmprofile._inference.profiles import Profiles
-from pmprofile._inference.result import Fit
+from pmprofile._intervals.estimates import normal_quantile, select_rows
 from pmprofile._reports.panels import lam_positions, legend, panels
+from pmprofile._results.comparison import Comparison
+from pmprofile._results.profiles import Profiles
+from pmprofile._results.result import Fit
 
 _MOST_PANELS = 24
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmprofile._inference.bands import bands
-from pmprofile._inference.coordinates import Coordinates
-from pmprofile._inference.estimates import select_rows
-from pmprofile._inference.resampling import simulate
-from pmprofile._inference.result import Fit, pick
-from pmprofile._inference.stage import Stage
+from pmprofile._intervals.estimates import select_rows
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.stage import Stage
 from pmprofile._model.problem import Problem
 from pmprofile._numerics.native import Floats
 from pmprofile._reports.panels import lam_positions, legend, panels
+from pmprofile._results.bands import bands
+from pmprofile._results.resampling import simulate
+from pmprofile._results.result import Fit, pick
 
 _MOST_SUBJECTS = 12
 

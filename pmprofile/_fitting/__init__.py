@@ -1,0 +1,1 @@
+"""Starts, the ladder and the search for the best optimum."""

@@ -1,1 +1,0 @@
-"""Layer 2: the lambda ladder, knot refinement, covariance, sampling and comparison."""

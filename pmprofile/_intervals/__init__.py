@@ -1,0 +1,1 @@
+"""The uncertainty of a fit: covariance, profiles, the bootstrap and bands."""

@@ -1,0 +1,193 @@
+"""The covariance of z, and the directions in which it has none."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.signal import fftconvolve
+
+from pmprofile._fitting.climb import correlation
+from pmprofile._fitting.ladder import Ladder
+from pmprofile._numerics.native import Flags, Floats, Ints
+
+KINDS = ("information", "sandwich", "newey-west")
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """How the data constrain z near the estimate."""
+
+    determined: Floats  # columns: directions of about one standard error, which span all that is known
+    flat: Floats  # columns: orthonormal directions, in units of `scale`, that the data leave open
+    scale: Floats
+    edge: Flags  # items that have run to a bound or to infinity
+    unused: Flags  # items that never reach the likelihood
+    heading: Floats  # the sign of the way to the edge
+
+
+def geometry(ladder: Ladder, precision: Floats) -> Geometry:
+    """`precision` is the Hessian of all terms other than the ODEs' series; the point has scores."""
+    point, free, transformed = ladder.point, ladder.free, ladder.objective.coordinates.transformed
+    own = np.abs(np.diag(point.hessian))
+    unused = ~free | ((own == 0) & (point.gradient == 0))
+    losses = any(series.is_loss for stage in point.stages for series in stage.problem.series)
+    faint = own < 1e-3 * point.unit
+    # With exact data a noise scale comes to rest on the solver's error, so its gradient points nowhere.
+    heading = np.sign(point.z - ladder.origin if point.unit > 1 and not losses else -point.gradient)
+    edge = ~unused & ((np.abs(point.bend) > 10 * own) | ((transformed | (point.bend != 0)) & faint))
+    inside = ~unused & ~edge
+    matrix, scale = correlation(point.hessian)
+    values, reduced = np.linalg.eigh(matrix[np.ix_(inside, inside)])
+    vectors = np.zeros((inside.size, values.size))
+    vectors[inside] = reduced
+    # Each datum's score is exactly blind to a direction that changes nothing, whereas the Hessian
+    # has small errors there. But n scores span at most n - 1 directions, so both must agree.
+    scores, directions = np.vstack(point.scores), vectors * scale[:, None]
+    seen = ((scores @ directions) ** 2).sum(axis=0) / point.unit + np.abs(
+        np.einsum("ik,ij,jk->k", directions, precision, directions, optimize=True)
+    )
+    flat = (np.abs(values) < 1e-9) | ((np.abs(values) < 1e-4) & (seen < 3e-8 * seen.max(initial=0)))
+    determined = directions[:, ~flat] * np.sqrt(point.unit / np.abs(values[~flat]))
+    return Geometry(determined, vectors[:, flat], scale, edge, unused, heading)
+
+
+def _derivatives(ladder: Ladder, directions: Floats) -> tuple[Floats, Floats, Floats] | str:
+    """In the coordinates of `directions`, from differences of the exact gradient: the gradient, the
+    Hessian, and for each of its diagonal entries the gradient. Or else why there are none."""
+    point, objective = ladder.point, replace(ladder.objective, tolerance=1e-9)
+    curved, size = objective.coordinates.transformed | (point.bend != 0), directions.shape[1]
+
+    def slope(move: Floats) -> Floats:
+        there = objective(point.z + move, point.stages, 0)
+        return directions.T @ there.gradient / point.unit if there.finite else np.full(size, np.nan)
+
+    reach = np.abs(directions[curved]).max(axis=0, initial=1e-9)
+    steps, longest = np.minimum(2e-3 if size > 50 else 0.02, 1e-3 / reach), np.minimum(0.5, 0.1 / reach)
+    # In a very stiff system the gradient is noisy, and only long steps see through that.
+    close = [slope(1e-4 * i * directions @ steps) for i in range(4)]
+    noise = np.linalg.norm(np.diff(close, 2, axis=0), axis=1).max() / 6**0.5
+    shortest, swamped = np.minimum(200 * noise, longest), (noise > 0.02 * longest).any()
+    centre, hessian, third = close[0], np.zeros((size, size)), np.zeros((size, size))
+    for k, direction in enumerate(directions.T):
+        step = max(steps[k], shortest[k])
+        if size > 50:
+            hessian[k] = (slope(step * direction) - centre) / step
+            continue
+        for _ in range(2):  # a straight step leaves a curved ridge, and overstates its curvature
+            ahead, behind = slope(step * direction), slope(-step * direction)
+            hessian[k], third[k] = (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2
+            turn = step * np.linalg.norm(third[k])
+            swamped |= step == shortest[k] and turn > 0.3
+            if step == shortest[k] or not turn > 0.05:
+                break
+            step = max(step * max(0.03 / turn, 0.01), shortest[k])
+    if not np.isfinite(hessian).all():
+        return "the likelihood fails close to the estimate"
+    if swamped:
+        return "rounding errors swamp the gradient, as in a very stiff ODE"
+    return centre, hessian, third
+
+
+def _crawl(ladder: Ladder, directions: Floats) -> None:
+    """Finish without derivatives, which stall at the corners of a piecewise linear g."""
+    point, size = ladder.point, directions.shape[1]
+    found = minimize(
+        lambda u: ladder.objective(point.z + directions @ u, point.stages, 0).value / point.unit,
+        np.zeros(size),
+        method="Nelder-Mead",
+        options={"initial_simplex": np.vstack([np.zeros(size), np.eye(size)]), "xatol": 0.01, "fatol": 1e-3},
+    )
+    ladder.point = ladder.objective(point.z + directions @ found.x, point.stages, 2)
+
+
+def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
+    """Finish with exact Newton steps. Returns the inverse information, and a doubt if there is one.
+
+    The Hessian of a curved ridge changes by a tenth within 1e-3 standard errors of its crest, so
+    steps go on until they would leave it alone.
+    """
+    objective, refinements = ladder.objective, 0
+    for _ in range(12):
+        point = ladder.point = objective(ladder.point.z, ladder.point.stages, 2)
+        precision = objective.coordinates.rest(point.z, objective.target)[2]
+        shape = geometry(ladder, precision)
+        directions = shape.determined
+        if any(
+            stage.problem.piecewise_linear(own)
+            for stage, own in zip(point.stages, point.solutions, strict=True)
+        ):
+            _crawl(ladder, directions)
+            return shape, directions @ directions.T / point.unit, ""
+        if isinstance(found := _derivatives(ladder, directions), str):
+            return shape, np.full_like(point.hessian, np.nan), found
+        gradient, information, third = found
+        values, vectors = np.linalg.eigh((information + information.T) / 2)
+        axes = vectors / np.sqrt(np.abs(values) + 1e-12)
+        pull, inverse = axes.T @ gradient, directions @ axes @ (directions @ axes).T / point.unit
+        size, convex = np.linalg.norm(pull), values.min(initial=1) > 0
+        if not convex:  # leave a saddle along the way down
+            pull[0] += np.copysign(0.5, pull[0])
+        moved, near = None, size < 0.02 and convex
+        for length in 0.25 ** np.arange(1 if near else 6) / max(1, size):
+            trial = objective(point.z - length * directions @ axes @ pull, point.stages, 2)
+            if trial.value <= point.value + near * 1e-6 * point.unit:
+                moved = ladder.point = trial
+                break
+        refinements += bool(near)
+        steady = (np.abs(third @ axes @ pull) <= 0.005 * np.abs(np.diag(information))).all()
+        if near and (steady or moved is None or refinements > 3):
+            return shape, inverse, ""
+        if moved is None:
+            break
+    if values.min(initial=1) <= 0:
+        return shape, np.full_like(inverse, np.nan), "the estimate is not a maximum in every direction"
+    return shape, inverse, "the optimiser did not converge"
+
+
+def _bandwidth(sums: list[Floats]) -> float:
+    """Andrews' (1991) choice for the Bartlett kernel, from a first-order autoregression."""
+    now, before = np.vstack([own[1:] for own in sums]), np.vstack([own[:-1] for own in sums])
+    size = (before**2).sum(axis=0)
+    rho = np.clip((now * before).sum(axis=0)[size > 0] / size[size > 0], -0.97, 0.97)
+    weights = ((1 + rho) / (1 - rho)) ** 2
+    alpha = (weights * 4 * rho**2 / (1 - rho**2) ** 2).sum() / weights.sum() if rho.size else 0.0
+    return max(1.0, 1.1447 * (alpha * len(now)) ** (1 / 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    """What each kind of covariance is made from."""
+
+    inverse: Floats  # of the observed information
+    precision: Floats  # of the priors and any other terms of the model
+    scores: Floats  # by row and z
+    times: Floats
+    groups: Ints  # rows of different subjects or ODEs are independent
+    default: str
+    flat: Floats  # with `scale`, as in `Geometry`
+    scale: Floats
+
+    def _long_run(self, lags: int | None) -> Floats:
+        sums = []
+        for group in np.unique(self.groups):
+            own = self.groups == group
+            distinct, index = np.unique(self.times[own], return_inverse=True)
+            sums.append(np.zeros((distinct.size, self.scores.shape[1])))
+            np.add.at(sums[-1], index, self.scores[own])
+        width = _bandwidth(sums) if lags is None else lags + 1
+        reach = min(int(np.ceil(width)) - 1, max(map(len, sums)))
+        kernel = 1 - np.abs(np.arange(-reach, reach + 1))[:, None] / width
+        smoothed = [fftconvolve(own, kernel, axes=0)[reach : reach + len(own)] for own in sums]
+        meat = np.vstack(sums).T @ np.vstack(smoothed)
+        return (meat + meat.T) / 2
+
+    def matrix(self, kind: str | None = None, lags: int | None = None) -> Floats:
+        kind = self.default if kind is None else kind
+        if kind not in KINDS:
+            raise ValueError(f"`cov` must be one of {KINDS}, not {kind!r}.")
+        if lags is not None and (kind != "newey-west" or not isinstance(lags, int | np.integer) or lags < 0):
+            raise ValueError("`lags` must be a whole number from 0 up, and goes with cov='newey-west'.")
+        if kind == "information":
+            return self.inverse
+        meat = self.scores.T @ self.scores if kind == "sandwich" else self._long_run(lags)
+        return self.inverse @ (meat + self.precision) @ self.inverse

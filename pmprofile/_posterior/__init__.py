@@ -1,0 +1,1 @@
+"""Sampling, its check, and leave-one-out."""

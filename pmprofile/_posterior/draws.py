@@ -1,0 +1,87 @@
+"""Solving again at a posterior's draws, and the held-out log-likelihood that comes of it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy.special import logsumexp
+
+from pmprofile._likelihood.coordinates import Arguments, Coordinates
+from pmprofile._likelihood.leaveout import leave_out
+from pmprofile._likelihood.stage import Stage
+from pmprofile._numerics.native import Floats, Ints
+
+
+def each_draw(coordinates: Coordinates, tree: Any, chosen: Ints | None = None) -> Iterator[list[Arguments]]:
+    """The ODEs' arguments at the draws, counted chain after chain."""
+    names = [variable.name for variable in coordinates.model.free_RVs]
+    if not isinstance(tree, xr.DataTree) or "posterior" not in tree.children:
+        raise TypeError("Expected the DataTree from `pm.sample` or `pmp.sample`.")
+    if missing := [name for name in names if name not in tree["posterior"]]:
+        raise ValueError(f"The posterior lacks {missing}. Sample this model, without `var_names`.")
+    arrays = [tree["posterior"][name].transpose("chain", "draw", ...).to_numpy() for name in names]
+    arrays, data = [array.reshape(-1, *array.shape[2:]) for array in arrays], coordinates.data()
+    for index in range(len(arrays[0])) if chosen is None else chosen:
+        yield coordinates.arguments_at([array[index] for array in arrays], data)
+
+
+def spread_out(tree: Any, count: int) -> Ints:
+    total = tree["posterior"].sizes["chain"] * tree["posterior"].sizes["draw"]
+    return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(np.int64))
+
+
+def held_out(coordinates: Coordinates, tree: xr.DataTree) -> xr.Dataset:
+    """A `log_likelihood` group on which ArviZ's plain LOO gives the honest elpd.
+
+    Leaving datum i out changes its own term, to p(y_i | x-hat without i), and through the spline
+    every other term. The importance ratios take both in. ArviZ uses one array as both the ratios
+    and the predictions, so the array stored is minus the log ratio, shifted for each datum to make
+    the estimate come out right. As lambda grows it tends to the ordinary log-likelihood.
+    """
+    stages = [Stage.of(problem, problem.setting) for problem in coordinates.problems]
+    orders = [np.concatenate([series.positions for series in stage.problem.series]) for stage in stages]
+    sizes = tree["posterior"].sizes
+    ratios, predictions = np.empty((2, sizes["chain"] * sizes["draw"], sum(map(len, orders))))
+    for index, arguments in enumerate(each_draw(coordinates, tree)):
+        parts = [
+            _one_draw(stage, own)[:, order]
+            for stage, own, order in zip(stages, arguments, orders, strict=True)
+        ]
+        ratios[index], predictions[index] = np.hstack(parts)
+    every = [series for stage in stages for series in stage.problem.series]
+    name = every[0].name if len(every) == 1 else "observations"
+    dim = f"{name}_row" if len(every) == 1 else "observation"
+    coords = {"chain": tree["posterior"]["chain"].to_numpy(), "draw": tree["posterior"]["draw"].to_numpy()}
+    coords[dim] = every[0].labels if len(every) == 1 else np.arange(ratios.shape[1])
+    values = xr.DataArray(-ratios.reshape(sizes["chain"], sizes["draw"], -1), coords, ("chain", "draw", dim))
+    weights = np.stack([_smoothed(column) for column in ratios.T], axis=1)
+    values += logsumexp(weights + predictions, axis=0) - logsumexp(weights - ratios, axis=0)
+    if len(every) > 1:
+        values.coords["series"] = (
+            dim,
+            np.concatenate([[series.name] * series.rows.size for series in every]),
+        )
+    return xr.Dataset({name: values}, attrs={"pmprofile": "corrected for the inner fit; for LOO only"})
+
+
+def _smoothed(ratios: Floats) -> Floats:
+    """Pareto-smoothed log weights, up to a constant."""
+    if np.ptp(ratios) < 1e-8 or ratios.size < 25:
+        return ratios
+    with np.errstate(all="ignore"):  # a tail too heavy to fit shows in the Pareto k
+        return np.asarray(array_stats.psislw(-ratios)[0])
+
+
+def _one_draw(stage: Stage, own: Arguments) -> Floats:
+    """By row: the log importance ratio, and the log density of the datum had it been left out."""
+    problem, solution = stage.problem, stage.solve_anywhere(own.theta, own.rows)
+    if solution.status:
+        raise RuntimeError("The spline fit fails at a posterior draw. Was the model changed after sampling?")
+    with np.errstate(all="ignore"):
+        left = leave_out(stage, solution, own.theta, own.rows)
+        seen, unseen = (
+            problem.losses(fitted, own.rows, own.theta)[0] for fitted in (solution.fitted, left.fitted)
+        )
+    return np.array([seen - left.others, -np.nan_to_num(unseen, nan=np.inf, posinf=np.inf)])

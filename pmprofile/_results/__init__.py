@@ -1,0 +1,1 @@
+"""What users hold, the functions that return it, and its storage."""

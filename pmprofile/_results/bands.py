@@ -1,0 +1,107 @@
+"""Trajectories with their uncertainty, from a fit or a posterior."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmprofile._intervals.estimates import normal_quantile
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.curve import Frame, read_output_times, states_at
+from pmprofile._likelihood.stage import Stage
+from pmprofile._posterior.draws import each_draw, spread_out
+from pmprofile._results.result import Fit, pick
+from pmprofile._warnings import warn
+
+
+def _delta(fit: Fit, times: Any, ci_prob: float, ode: str | None, cov: str | None) -> xr.Dataset:
+    curve = pick(fit._curves, ode)
+    times, reference = read_output_times(times, curve.frame.clock, curve.setting), curve.setting.reference
+    slopes = (
+        np.zeros((curve.jacobian.shape[1], *reference.coefs.shape))
+        if reference.slopes is None
+        else reference.slopes
+    )
+    states = states_at(curve.setting, curve.theta, reference.coefs, slopes, times, lambda: fit._problem(ode))
+    value, moves = states[:, :, 0], states[:, :, 1:]
+
+    def variance(matrix: Any) -> Any:
+        by_slot = curve.jacobian @ matrix @ curve.jacobian.transpose(0, 2, 1)
+        return np.maximum(np.einsum("stad,sab,stbd->std", moves, by_slot, moves, optimize=True), 0)
+
+    se = np.sqrt(variance(fit._covariances.matrix(cov)))
+    # A state that moves along a direction which the data leave open is not known at all.
+    flat, scale = fit._covariances.flat, fit._covariances.scale
+    open_ = flat * scale[:, None]
+    se[variance(open_ @ open_.T) > 1e-5 * variance(np.diag(scale**2 * flat.any(axis=1)))] = np.inf
+    half = normal_quantile(ci_prob) * se
+    fields = {"estimate": value, "se": se, "lower": value - half, "upper": value + half}
+    return xr.Dataset({name: curve.frame.labelled(values, times) for name, values in fields.items()})
+
+
+def _posterior(
+    tree: xr.DataTree, times: Any, ci_prob: float, ode: str | None, model: Any, draws: int
+) -> xr.Dataset:
+    coordinates = Coordinates.of(model)
+    position, problem = pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
+    stage, frame = Stage.of(problem, problem.setting), Frame.of(problem)
+    if "profiling" in tree.children and len(coordinates.problems) == 1:
+        stage = stage.with_setting(lam=float(tree["profiling"].attrs["lam"]))
+    times, paths = read_output_times(times, frame.clock, stage.setting), []
+    for arguments in each_draw(coordinates, tree, chosen := spread_out(tree, draws)):
+        own = arguments[position]
+        solution = stage.solve_anywhere(own.theta, own.rows)
+        coefs = solution.coefs * (np.nan if solution.status else 1.0)
+        paths.append(states_at(stage.setting, own.theta, coefs, None, times, lambda: problem)[:, :, 0])
+    values = frame.labelled(np.array(paths), times, ("sample",)).assign_coords(sample=chosen)
+    failed = values.isnull() & ~values.isnull().all("sample")
+    if count := int(failed.any([dim for dim in values.dims if dim != "sample"]).sum()):
+        warn(
+            f"The ODE has no solution at some of these times for {count} of {chosen.size} draws, "
+            "where the bands are NaN."
+        )
+    ends = np.quantile(paths, [0.5, (1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
+    fields = {"estimate": ends[0], "se": np.std(paths, axis=0), "lower": ends[1], "upper": ends[2]}
+    return xr.Dataset({name: frame.labelled(own, times) for name, own in fields.items()} | {"draws": values})
+
+
+def bands(
+    result: Fit | xr.DataTree,
+    times: Any = None,
+    *,
+    ci_prob: float = 0.95,
+    ode: str | None = None,
+    cov: str | None = None,
+    model: Any = None,
+    draws: int = 400,
+) -> xr.Dataset:
+    """All states with pointwise intervals, at any times from t0 on, past the last observation too.
+
+    Parameters
+    ----------
+    result : Fit or xarray.DataTree
+        A fit gives delta-method bands. A posterior gives its median and equal-tailed bands.
+    times : array-like, optional
+        By default, an even grid over the data's interval.
+    ci_prob : float
+    ode : str, optional
+        The ODE's name, if the model has several.
+    cov : str, optional
+        For a fit, as in `Fit.summary`.
+    model : pymc.Model, optional
+        For a posterior; by default the current model.
+    draws : int
+        For a posterior, how many of its draws to use.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``estimate``, ``se``, ``lower`` and ``upper`` by (subject,) time and state, and for a
+        posterior the trajectories ``draws``.
+    """
+    normal_quantile(ci_prob)
+    if isinstance(result, Fit):
+        return _delta(result, times, ci_prob, ode, cov)
+    if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
+        raise TypeError("`bands` needs a `Fit`, or the DataTree from `pmp.sample` or `pm.sample`.")
+    return _posterior(result, times, ci_prob, ode, model, draws)

@@ -1,0 +1,274 @@
+"""`compare`: the estimate and the posterior at several lambdas."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from itertools import pairwise
+from typing import Any
+
+import arviz_stats
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmprofile._fitting.ladder import overlap
+from pmprofile._intervals.estimates import normal_quantile
+from pmprofile._likelihood.leaveout import leave_out
+from pmprofile._likelihood.objective import Point
+from pmprofile._model.options import read_lam
+from pmprofile._numerics.native import Floats
+from pmprofile._results.conclusion import conclude
+from pmprofile._results.jobs import Failure, run_jobs
+from pmprofile._results.result import Fit
+from pmprofile._results.sampling import diagnostics, sample_from
+from pmprofile._warnings import ignoring, warn
+
+_COLUMNS = [
+    "loglik", "deviation", "r_hat", "ess_bulk", "divergences", "elpd", "elpd_se", "elpd_diff",
+    "elpd_diff_se", "pareto_k", "holdout_diff", "holdout_diff_se", "note",
+]  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By lambda: the log-likelihood; the largest ``deviation`` from the ODE's solution, as a share
+        of a state's size; the worst R-hat and ESS; divergences; the leave-one-out ``elpd``, its
+        difference from that at the largest lambda, their standard errors and the worst Pareto k;
+        the same difference in a ``holdout`` score that keeps the fit's noise; and a ``note``
+        of what went wrong.
+    parameters : pandas.DataFrame
+        By lambda and parameter: ``estimate``, ``se`` and Wald ``lower`` and ``upper``; the
+        posterior's ``mean``, ``sd``, ``post_lower`` and ``post_upper``; and the intervals' ``overlap``.
+    trees : dict
+        The posterior at each lambda that did not fail, ready for `az.summary` and `az.compare`.
+    verdict : str
+        From which lambda the answers are stable, and whether the ODE misfits.
+    stable_from : float
+        That lambda, or NaN.
+    ci_prob : float
+    """
+
+    table: pd.DataFrame
+    parameters: pd.DataFrame
+    trees: dict[float, xr.DataTree]
+    verdict: str
+    stable_from: float
+    ci_prob: float
+
+    def _parts(self) -> tuple[pd.DataFrame, list[str]]:
+        notes = [f"λ = {lam:g}: {note}" for lam, note in self.table["note"].items() if note]
+        return self.table.drop(columns="note").rename(index="{:g}".format), [self.verdict, *notes]
+
+    def __repr__(self) -> str:
+        table, lines = self._parts()
+        return "\n".join([table.to_string(float_format="{:.4g}".format), *lines])
+
+    def _repr_html_(self) -> str:
+        table, lines = self._parts()
+        return str(table.to_html(float_format="{:.4g}".format)) + "".join(
+            f"<p>{escape(line)}</p>" for line in lines
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    row: dict[str, Any]
+    parameters: pd.DataFrame
+    tree: xr.DataTree
+    pointwise: dict[str, Floats]  # the terms of the elpd and the holdout score
+
+
+def _side_by_side(fit: Fit, tree: xr.DataTree, ci_prob: float) -> pd.DataFrame:
+    table = fit.summary(ci_prob)
+    arrays = [tree["posterior"][name].transpose("chain", "draw", ...).to_numpy() for name in fit.point]
+    draws = np.hstack([array.reshape(array.shape[0] * array.shape[1], -1) for array in arrays])
+    table["mean"], table["sd"] = draws.mean(axis=0), draws.std(axis=0, ddof=1)
+    table["post_lower"], table["post_upper"] = np.quantile(
+        draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0
+    )
+    table["overlap"] = overlap(*table[["lower", "upper", "post_lower", "post_upper"]].to_numpy().T)
+    return table
+
+
+def _holdout(fit: Fit, point: Point, inverse: Floats) -> Floats:
+    """Each datum's log density had neither the spline nor the estimate seen it, with the noise of `fit`.
+
+    At a small lambda the noise is estimated too small, which the elpd punishes even where the spline
+    predicts better. This score is free of that, so it is the more sensitive to a misfit.
+    """
+    terms = []
+    for stage, own, solution, scores in zip(
+        point.stages, point.arguments, point.solutions, point.scores, strict=True
+    ):
+        problem, curve = stage.problem, fit._curves[stage.problem.name]
+        theta = np.where(problem.roles.dispersion, curve.theta, own.theta)
+        fitted = leave_out(stage, solution, own.theta, own.rows).fitted
+        shifts, (index, values) = scores @ np.nan_to_num(inverse), stage.inner.row_basis
+        assert solution.slopes is not None
+        for subject, (a, b) in enumerate(pairwise(problem.row_bounds)):
+            slopes = np.einsum("na,snad->nsd", values[a:b], solution.slopes[:, index[a:b]])
+            fitted[:, a:b] += np.einsum("nsd,ns->dn", slopes, shifts[a:b] @ own.jacobian[subject].T)
+        terms.append(-problem.losses(fitted, problem.held_rows(own.rows, curve.setting.rows), theta)[0])
+    return np.nan_to_num(np.concatenate(terms), nan=-np.inf, neginf=-np.inf)
+
+
+def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
+    lam, ci_prob, options = job
+    ladder = fit._ladder(fresh_data=True)
+    ladder.walk(lam)
+    if not ladder.point.finite:
+        raise RuntimeError(ladder.point.cause)
+    own = conclude(ladder, [], [])
+    holdout = _holdout(fit, ladder.point, own._covariances.inverse)
+    sizes = np.concatenate(
+        [np.abs(curve.setting.reference.coefs).max(axis=0) for curve in own._curves.values()]
+    )
+    tree, (*doubts, _) = sample_from(ladder, options, compared=True)
+    with ignoring(UserWarning), np.errstate(all="ignore"):  # its Pareto k is reported below
+        loo = arviz_stats.loo(tree, pointwise=True)
+    notes = [*([] if own.converged else own.notes[:1]), *doubts]
+    if bad := int((loo.pareto_k > max(loo.good_k, 0.7)).sum()):
+        notes.append(
+            f"Importance sampling fails for {bad} of {loo.n_data_points} data (Pareto k > 0.7), "
+            "so the elpd is unreliable."
+        )
+    row = {
+        "loglik": own.loglik,
+        "deviation": (own.deviation["total"].to_numpy() / (sizes + 1e-300)).max(),
+        **diagnostics(tree, ladder.objective.coordinates.model),
+        "elpd": loo.elpd,
+        "elpd_se": loo.se,
+        "pareto_k": float(loo.pareto_k.max()),
+        "note": " ".join(notes),
+    }
+    return _Entry(
+        row, _side_by_side(own, tree, ci_prob), tree, {"elpd": loo.elpd_i.to_numpy(), "holdout": holdout}
+    )
+
+
+def _alike(one: _Entry, other: _Entry) -> bool:
+    """Whether the Wald intervals agree, and the posteriors do up to Monte Carlo error."""
+    a, b = one.parameters, other.parameters
+    wald = overlap(*a[["lower", "upper"]].to_numpy().T, *b[["lower", "upper"]].to_numpy().T)
+    noise = 3.5 * np.sqrt(1 / one.row["ess_bulk"] + 1 / other.row["ess_bulk"])
+    varies = b["sd"] > 0
+    return bool(
+        (wald[np.isfinite(b["se"]) & varies] > 0.9).all()
+        and ((a["mean"] - b["mean"]).abs() / b["sd"] < 0.2 + noise)[varies].all()
+        and ((a["sd"] / b["sd"] - 1).abs() < 0.1 + noise)[varies].all()
+    )
+
+
+def _judge(entries: dict[float, _Entry], table: pd.DataFrame) -> tuple[float, str]:
+    """The lambda from which answers are stable, and the verdict."""
+    lams = sorted(entries)
+    if len(lams) < 2:
+        return np.nan, "Stability cannot be judged from fewer than two values of λ."
+    stable = len(lams) - 1
+    while stable and _alike(entries[lams[stable - 1]], entries[lams[-1]]):
+        stable -= 1
+    if stable == len(lams) - 1:
+        start, sentence = (
+            np.nan,
+            f"The answers are not yet stable at λ = {lams[-1]:g}; compare larger values.",
+        )
+    else:
+        start, sentence = lams[stable], f"The answers are stable from λ = {lams[stable]:g}."
+    for score in ("elpd", "holdout"):
+        gain, se = table[f"{score}_diff"], table[f"{score}_diff_se"]
+        if (better := (gain > 4) & (gain > 2 * se)).any():
+            best = gain[better].idxmax()
+            return start, (
+                f"{sentence} The data prefer the small λ = {best:g}, by {gain[best]:.1f} ± {se[best]:.1f} in "
+                f"{score}, so the ODE misfits them: its residuals at that λ show where."
+            )
+    return start, sentence
+
+
+def _default_lams(fit: Fit) -> list[float]:
+    """From a lambda at which the data bend the spline freely to one past the fit's."""
+    gain = min(curve.setting.weights.typical() / curve.natural.typical() for curve in fit._curves.values())
+    even = -round(np.log10(gain))
+    rungs = {float(f"1e{even + power}") for power in (-4, -2, 0)}
+    return sorted(
+        rungs | {fit.lam, float(f"{10 * fit.lam:.12g}") if fit.lam < np.inf else float(f"1e{even + 3}")}
+    )
+
+
+def compare(
+    fit: Fit,
+    lams: Sequence[float] | None = None,
+    *,
+    ci_prob: float = 0.95,
+    executor: Any = None,
+    **kwargs: Any,
+) -> Comparison:
+    """Fit and sample at several lambdas, on the fit's knots and weights. The model is left as it was.
+
+    Parameters
+    ----------
+    fit : Fit
+    lams : list of float, optional
+        By default the fit's, ten times that, and three small ones.
+    ci_prob : float
+        For both kinds of interval; the posterior's is equal-tailed.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the lambdas side by side. The result does not depend on it.
+    **kwargs
+        For `sample`, such as `draws`, `random_seed` and `progressbar`.
+
+    Warns
+    -----
+    ProfilingWarning
+        For a lambda that failed. All else is in the report's `verdict` and notes.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError("`compare` needs the result of `pmp.fit` as its first argument.")
+    normal_quantile(ci_prob)
+    if "var_names" in kwargs:
+        raise ValueError(
+            "`compare` keeps all variables; select rows of its `parameters` instead of giving `var_names`."
+        )
+    lams = (
+        _default_lams(fit)
+        if lams is None
+        else sorted({read_lam(lam) for lam in np.atleast_1d(np.array(lams, dtype=object))})
+    )
+    if not lams:
+        raise ValueError("`lams` is empty. Give at least one, or leave it out.")
+    fit._ladder()  # a fit that failed, or is of another model, is an error and not a failed job
+    shown = kwargs.pop("progressbar", True) and not kwargs.get("quiet")
+    seed = int(np.random.default_rng(kwargs.pop("random_seed", None)).integers(2**30))
+    options = {**kwargs, "progressbar": False, "quiet": True, "random_seed": seed}
+    results = run_jobs(
+        _at_lam, fit, [(lam, ci_prob, options) for lam in lams], executor, "Comparing" if shown else None
+    )
+
+    entries = {
+        lam: result for lam, result in zip(lams, results, strict=True) if not isinstance(result, Failure)
+    }
+    rows = [{"note": f"Failed: {r.reason}"} if isinstance(r, Failure) else r.row for r in results]
+    table = pd.DataFrame(rows, pd.Index(lams, name="lam"), _COLUMNS)
+    for lam, entry in entries.items():
+        for score, terms in entry.pointwise.items():
+            with np.errstate(invalid="ignore"):
+                gain = terms - entries[max(entries)].pointwise[score]
+                table.loc[lam, [f"{score}_diff", f"{score}_diff_se"]] = (
+                    gain.sum(),
+                    gain.std() * gain.size**0.5,
+                )
+    for lam in (lam for lam in lams if lam not in entries):
+        warn(f"λ = {lam:g} is left out of the comparison. {table.loc[lam, 'note']}")
+    parameters = pd.DataFrame()
+    if entries:
+        parameters = pd.concat(
+            {lam: entry.parameters for lam, entry in entries.items()}, names=["lam", "parameter"]
+        )
+    stable, verdict = _judge(entries, table)
+    trees = {lam: entry.tree for lam, entry in entries.items()}
+    return Comparison(table, parameters, trees, verdict, stable, ci_prob)

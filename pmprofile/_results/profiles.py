@@ -1,0 +1,246 @@
+"""Profile-likelihood intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmprofile._fitting.climb import climb
+from pmprofile._fitting.ladder import MESH_GAP, Ladder
+from pmprofile._intervals.estimates import ON_BOUND, REGULAR, Link, normal_quantile, select_rows
+from pmprofile._likelihood.objective import Point
+from pmprofile._likelihood.stage import Stage
+from pmprofile._numerics.native import Floats
+from pmprofile._results.jobs import Failure, run_jobs
+from pmprofile._results.result import Fit
+from pmprofile._warnings import warn
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profiles:
+    """The result of `profile`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        ``estimate``, ``lower`` and ``upper``. An end that the curve never reaches is the bound of
+        the support, and one that could not be found is NaN.
+    curves : dict of pandas.DataFrame
+        For each row, the ``value`` tried, the best ``loglik`` there, and the ``deviance``, which is
+        compared with the chi-squared quantile.
+    ci_prob : float
+    failures : dict
+        The reason for each profile that failed.
+    """
+
+    table: pd.DataFrame
+    curves: dict[str, pd.DataFrame]
+    ci_prob: float
+    failures: dict[str, str]
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.4g}".format)
+        return f"{self.ci_prob:.0%} profile-likelihood intervals\n{table}"
+
+
+class _Tracer:
+    """Maximises the likelihood with one reported value tied, by a stiff spring, to each of many targets.
+
+    Wherever the value comes to rest, the others are at their best for it, so that is an exact point
+    of the profile. This serves a Deterministic as well as a free variable.
+    """
+
+    def __init__(self, fit: Fit, row: int) -> None:
+        self.ladder: Ladder = fit._ladder()
+        self.coordinates, estimates, self.row = self.ladder.objective.coordinates, fit._estimates, row
+        self.solved = row >= self.coordinates.reported(self.ladder.point.z, solved=False)[0].size
+        self.most = [32 * stage.setting.n_intervals for stage in self.ladder.point.stages]
+        if finer := self.finer(self.ladder.point):  # the mesh was only tested at the estimate
+            self.ladder.move(finer, 0.003, 50)
+        for stage in self.ladder.point.stages if self.solved else ():
+            stage.problem.publish(stage.setting)
+        self.top, self.support = self.ladder.point, estimates.link[row : row + 1]
+        self.link = (
+            Link(np.array([-np.inf]), np.array([np.inf]))
+            if estimates.status[row] == ON_BOUND
+            else self.support
+        )
+        self.centre, slope = self.linked(self.top.z)
+        usual, own = (float(slope @ fit._covariances.matrix(kind) @ slope) for kind in ("information", None))
+        # A loss is no log-likelihood: rescale it so that its curvature gives the sandwich variance.
+        self.unit = own / usual if estimates.status[row] == REGULAR and usual > 0 else self.top.unit
+        self.width = np.sqrt(own)
+        if estimates.status[row] != REGULAR or not self.width > 0:
+            alone = np.abs(slope) / np.sqrt(np.abs(np.diag(self.top.hessian)) / self.unit + 1e-300)
+            self.width = (
+                alone.max()
+                if estimates.status[row] == ON_BOUND
+                else max(0.3, 0.3 * abs(self.centre) * np.isinf(self.link.lower[0]))
+            )
+
+    def finer(self, point: Point) -> list[Stage]:
+        """The point's stages with the meshes that are ours halved, or none if no mesh may be."""
+        stages = [
+            stage.halved()
+            if stage.problem.options.knots is None
+            and stage.firm
+            and stage.can_halve
+            and 2 * stage.setting.n_intervals <= most
+            else stage
+            for stage, most in zip(point.stages, self.most, strict=True)
+        ]
+        return stages if any(new is not old for new, old in zip(stages, point.stages, strict=True)) else []
+
+    def linked(self, z: Floats) -> tuple[float, Floats]:
+        value, jacobian = self.coordinates.reported(z, solved=self.solved)
+        linked, slope = self.link.forward(value[self.row : self.row + 1])
+        return float(linked[0]), slope[0] * jacobian[self.row]
+
+    def rest_at(self, target: float, width: float, start: Point) -> Point | None:
+        ladder, stiffness = self.ladder, self.unit / (0.05 * width) ** 2
+
+        def tied(z: Floats, stages: Sequence[Stage]) -> Point:
+            point = ladder.objective(z, stages)
+            value, slope = self.linked(z)
+            if not (point.finite and np.isfinite(value + slope.sum())):
+                return Point(z, stages)
+            return replace(
+                point,
+                value=point.value + stiffness * (value - target) ** 2 / 2,
+                gradient=point.gradient + stiffness * (value - target) * slope,
+                hessian=point.hessian + stiffness * np.outer(slope, slope),
+                bend=point.bend * (slope == 0),
+            )
+
+        found, converged = climb(
+            tied,
+            tied(start.z, start.stages),
+            ladder.free,
+            ladder.origin,
+            self.coordinates.transformed,
+            0.01,
+            100,
+        )
+        if not converged:
+            return None
+        found = ladder.objective(found.z, found.stages)
+        if finer := self.finer(found):
+            check = ladder.objective(found.z, finer)
+            if check.finite and abs(check.value - found.value) > MESH_GAP * self.unit:
+                return self.rest_at(target, width, check)
+        return found
+
+    def root(self, point: Point) -> float:
+        """The square root of the deviance."""
+        return float(np.sqrt(max(2 * (point.value - self.top.value) / self.unit, 0)))
+
+    def crossing(self, quantile: float, inside: Point, outside: Point) -> float:
+        """The linked value between two points at which `root` is `quantile`, by false position."""
+        low, high = ((self.root(point), self.linked(point.z)[0]) for point in (inside, outside))
+        for _ in range(6):
+            end = float(np.interp(quantile, [low[0], high[0]], [low[1], high[1]]))
+            found = self.rest_at(end, abs(high[1] - low[1]) / 10, inside)
+            if found is None or abs((root := self.root(found)) - quantile) < 1e-3:
+                break
+            pair = root, self.linked(found.z)[0]
+            low, high = (pair, high) if root < quantile else (low, pair)
+        return end
+
+    def side(self, sign: int, quantile: float) -> tuple[list[tuple[float, float]], float]:
+        """The (linked value, minus log-likelihood) along one side, and the end of the interval."""
+        edge = (self.support.upper if sign > 0 else self.support.lower)[0]
+        points, roots, path = [(self.centre, self.top.value)], [0.0], [self.top]
+        if self.link is not self.support and abs(edge - self.centre) < 0.05 * self.width:
+            return [], edge
+        step = 0.4 * self.width
+        for _ in range(40):
+            found = self.rest_at(points[-1][0] + sign * step, step / 0.4, path[-1])
+            if found is None:
+                step /= 3
+                if step < 1e-3 * self.width:
+                    break
+                continue
+            position, root = self.linked(found.z)[0], self.root(found)
+            if root > quantile > roots[-1] and root - roots[-1] > 0.6:
+                step /= 2
+                continue
+            step *= np.clip(0.3 / max(root - roots[-1], 1e-9), 0.3, 2)
+            points.append((position, found.value))
+            roots.append(root)
+            path.append(found)
+            if root > quantile + 0.3:
+                break
+            linear = np.isinf(self.link.lower[0]) and np.isinf(self.link.upper[0])
+            if root < quantile and abs(position - self.centre) > (
+                1e4 * self.width if linear else 12 + 5 * self.width
+            ):
+                return points[1:], edge
+        if max(roots) < quantile:
+            return points[1:], np.nan
+        after = int(np.argmax(np.array(roots) >= quantile))
+        end = self.crossing(quantile, path[after - 1], path[after])
+        return points[1:], float(self.link.backward(np.array([end]))[0])
+
+
+def _profile_one(fit: Fit, job: tuple[int, float]) -> tuple[pd.DataFrame, float, float]:
+    tracer = _Tracer(fit, job[0])
+    (below, lower), (above, upper) = (tracer.side(sign, job[1]) for sign in (-1, 1))
+    linked, value = np.array(sorted([*below, (tracer.centre, tracer.top.value), *above])).T
+    rise = value - tracer.top.value
+    columns = {
+        "value": tracer.link.backward(linked),
+        "loglik": fit.loglik - rise,
+        "deviance": 2 * rise / tracer.unit,
+    }
+    return pd.DataFrame(columns), lower, upper
+
+
+def profile(
+    fit: Fit,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    ci_prob: float = 0.95,
+    executor: Any = None,
+    progressbar: bool = True,
+) -> Profiles:
+    """Profile-likelihood intervals and their curves.
+
+    Parameters
+    ----------
+    fit : Fit
+    var_names : str or list of str, optional
+        Variables, Deterministics, or rows of `fit.summary()`. By default all free variables.
+    ci_prob : float
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the profiles side by side.
+    progressbar : bool
+    """
+    labels, quantile = fit._estimates.labels, normal_quantile(ci_prob)
+    if var_names is None:
+        var_names = [variable.name for variable in fit._coordinates().model.free_RVs]
+    rows = select_rows(labels, var_names)
+    results = run_jobs(
+        _profile_one, fit, [(row, quantile) for row in rows], executor, "Profiling" if progressbar else None
+    )
+    table = pd.DataFrame(
+        {"estimate": fit._estimates.value[rows], "lower": np.nan, "upper": np.nan},
+        [labels[row] for row in rows],
+    )
+    curves, failures = {}, {}
+    for label, result in zip(table.index, results, strict=True):
+        if isinstance(result, Failure):
+            failures[label] = result.reason
+            continue
+        curves[label], table.loc[label, "lower"], table.loc[label, "upper"] = result
+        if np.isnan(result[1:]).any():
+            failures[label] = "the likelihood could not be maximised all the way to an end of the interval"
+        if result[0]["deviance"].min() < -0.2:
+            warn(
+                f"The profile of {label} found a higher likelihood than the fit, which is a local optimum. "
+                "Fit again from there."
+            )
+    for label, reason in failures.items():
+        warn(f"The profile of {label} failed: {reason}.")
+    return Profiles(table, curves, ci_prob, failures)

@@ -1,0 +1,136 @@
+"""The parametric bootstrap."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pymc.pytensorf import compile as compile_with_seeds
+
+from pmprofile._graph.quick import COMPILING, quick_mode
+from pmprofile._intervals.estimates import flattened, normal_quantile
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.handover import publish
+from pmprofile._numerics.native import Floats
+from pmprofile._results.jobs import Failure, run_jobs
+from pmprofile._results.result import Fit
+from pmprofile._warnings import warn
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """The result of `bootstrap`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        ``estimate``, the replicates' standard deviation ``se``, and percentiles ``lower`` and ``upper``.
+    samples : pandas.DataFrame
+        The estimates from each replicate that converged.
+    ci_prob : float
+    failures : dict
+        The reason for each replicate that did not.
+    """
+
+    table: pd.DataFrame
+    samples: pd.DataFrame
+    ci_prob: float
+    failures: dict[int, str]
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.4g}".format)
+        return f"{self.ci_prob:.0%} bootstrap intervals from {len(self.samples)} replicates\n{table}"
+
+
+def simulate(
+    coordinates: Coordinates, point: Mapping[str, Any], fitted: Sequence[Floats], draws: int, random_seed: Any
+) -> list[list[Floats]]:
+    """For each draw and ODE, a column of data drawn around the states `fitted`; NaN for a `Loss`."""
+    model = coordinates.model
+    terms = {key: variable for key, variable in coordinates.terms.items() if variable in model.observed_RVs}
+    with COMPILING:
+        draw = compile_with_seeds(
+            [*model.free_RVs, *(site.fitted for site in coordinates.sites)], list(terms.values()),
+            mode=quick_mode(), on_unused_input="ignore",
+            random_seed=int(np.random.default_rng(random_seed).integers(2**30)),
+        )  # fmt: skip
+    replicates = []
+    for _ in range(draws):
+        columns = {problem: np.full(problem.times.size, np.nan) for problem in coordinates.problems}
+        values = draw(*(point[variable.name] for variable in model.free_RVs), *fitted)
+        for (problem, index), y in zip(terms, values, strict=True):
+            columns[problem][problem.series[index].positions] = y
+        replicates.append(list(columns.values()))
+    return replicates
+
+
+def _refit(fit: Fit, columns: list[Floats]) -> Floats:
+    ladder = fit._ladder()
+    coordinates, data = ladder.objective.coordinates, [rows.copy() for rows in ladder.objective.data]
+    for problem, rows, y in zip(coordinates.problems, data, columns, strict=True):
+        rows[:, problem.y_column] = y
+    ladder.objective = replace(ladder.objective, data=data)
+    ladder.move(ladder.point.stages, 0.003, 200)
+    if ladder.firm:
+        ladder.refine()
+    if not ladder.converged:
+        raise RuntimeError(ladder.point.cause or "the optimiser did not converge")
+    if coordinates.solved:
+        publish(ladder.objective, ladder.point)
+    return flattened(coordinates.point(ladder.point.z))
+
+
+def bootstrap(
+    fit: Fit,
+    draws: int = 200,
+    *,
+    ci_prob: float = 0.95,
+    random_seed: Any = None,
+    executor: Any = None,
+    progressbar: bool = True,
+) -> Bootstrap:
+    """Parametric bootstrap intervals: draw data from the fit, and fit each at its lambda.
+
+    Parameters
+    ----------
+    fit : Fit
+    draws : int
+        The number of replicates.
+    ci_prob : float
+    random_seed : int or numpy.random.Generator, optional
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the replicates side by side. The result does not depend on it.
+    progressbar : bool
+    """
+    normal_quantile(ci_prob)
+    if not isinstance(draws, int | np.integer) or draws < 2:
+        raise ValueError(f"`draws` must be a whole number of at least 2, not {draws!r}.")
+    ladder = fit._ladder()
+    coordinates = ladder.objective.coordinates
+    if set(coordinates.terms.values()) != set(coordinates.model.observed_RVs):
+        raise ValueError(
+            "The parametric bootstrap needs all data to be `pmp.Observed` series, from whose "
+            "distributions it draws. Use `summary(cov='sandwich')` or `pmp.profile` instead."
+        )
+    data = simulate(
+        coordinates, fit.point, [own.fitted for own in ladder.point.solutions], draws, random_seed
+    )
+    results = run_jobs(_refit, fit, data, executor, "Bootstrap" if progressbar else None)
+    failures = {index: result.reason for index, result in enumerate(results) if isinstance(result, Failure)}
+    kept = [index for index in range(draws) if index not in failures]
+    estimates = fit._estimates
+    samples = pd.DataFrame([results[index] for index in kept], kept, estimates.labels, dtype=float)
+    ends = samples.quantile([(1 - ci_prob) / 2, (1 + ci_prob) / 2]).to_numpy()
+    table = pd.DataFrame(
+        {"estimate": estimates.value, "se": samples.std(), "lower": ends[0], "upper": ends[1]}
+    )
+    # Replicates start at the estimate and stay there in a flat direction, which would look precise.
+    open_ = np.isinf(fit.summary()["se"].to_numpy())
+    table.loc[open_] = fit.summary().loc[open_]
+    if failures:
+        warn(
+            f"{len(failures)} of {draws} bootstrap replicates failed and are left out; "
+            f"the first with {next(iter(failures.values()))}."
+        )
+    return Bootstrap(table, samples, ci_prob, failures)
