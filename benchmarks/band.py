@@ -4,8 +4,9 @@ import numpy as np
 from numba import types
 from scipy.linalg.lapack import dpbtrf
 
-from pmprofile._numerics import banded, native
+from pmprofile._numerics import native
 from pmprofile._numerics.lanes import LANES
+from pmprofile._numerics.spline import banded
 
 _SOURCE = """
 def entry(size, width, stride, band):

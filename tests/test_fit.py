@@ -13,7 +13,7 @@ from scipy.optimize import least_squares, minimize
 
 import pmprofile as pmp
 from pmprofile._fitting import ladder
-from pmprofile._numerics import inner
+from pmprofile._numerics.spline import inner
 from pmprofile._reports.demo import lynx_hare_model
 from tests.decay import DATA, TIMES, decay_model, quiet_fit, rhs
 from tests.oracles import assert_maximum_likelihood, solve

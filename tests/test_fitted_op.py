@@ -7,7 +7,7 @@ from scipy import stats
 from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.stage import Stage
-from pmprofile._numerics import solver
+from pmprofile._numerics.spline import solver
 from tests.decay import quiet_fit
 from tests.oracles import differences
 

@@ -7,8 +7,8 @@ from scipy.interpolate import BSpline
 from scipy.special import polygamma
 
 from pmprofile._graph.scalars import trigamma
-from pmprofile._numerics import banded
-from pmprofile._numerics.mesh import BEND, JUMP, KINK, Mesh, gauss
+from pmprofile._numerics.spline import banded
+from pmprofile._numerics.spline.mesh import BEND, JUMP, KINK, Mesh, gauss
 
 
 @numba.njit

@@ -1,6 +1,7 @@
 """Compile the solver once before the test workers start, so that they share it from disk."""
 
-from pmprofile._numerics import density, leverage, solver, transport
+from pmprofile._numerics import density, transport
+from pmprofile._numerics.spline import leverage, solver
 
 if __name__ == "__main__":
     solver.compiled_solve(4)

@@ -9,8 +9,8 @@ from pmprofile._fitting.climb import climb, correlation, model_hessian
 from pmprofile._likelihood.objective import Joint, Objective, Point
 from pmprofile._likelihood.stage import Stage
 from pmprofile._model.options import read_lam
-from pmprofile._numerics import newton, solver
 from pmprofile._numerics.native import Flags, Floats
+from pmprofile._numerics.spline import newton, solver
 
 #: How far a finer mesh, and a larger lambda, may move the answer (see `Ladder.gap`). Lambda costs no
 #: time, so it gets the smaller share.

@@ -15,9 +15,9 @@ from pmprofile._likelihood.stage import Stage
 from pmprofile._model.levels import find_levels, level_weights, observed_states
 from pmprofile._model.problem import Problem, Setting
 from pmprofile._model.weights import ranges
-from pmprofile._numerics.inner import Reference
-from pmprofile._numerics.mesh import Mesh
 from pmprofile._numerics.native import Flags, Floats
+from pmprofile._numerics.spline.inner import Reference
+from pmprofile._numerics.spline.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)

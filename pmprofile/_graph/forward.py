@@ -23,7 +23,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pmprofile._graph.ops import NO_SECOND_DERIVATIVES, PullBack, Solve, unbundle
-from pmprofile._numerics.solver import NOTICE
+from pmprofile._numerics.spline.solver import NOTICE
 from pmprofile._warnings import warn
 
 NO_JAX = "pmprofile has no JAX implementation. Use the default backend with nutpie, or nuts_sampler='pymc'."

@@ -13,11 +13,11 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pmprofile._graph.program import Program
-from pmprofile._numerics import solver
 from pmprofile._numerics.lanes import LANES
-from pmprofile._numerics.layout import N_ROWS, N_SAVED, N_SUBJECTS, N_UNKNOWNS, N_WORK
 from pmprofile._numerics.native import Floats, Ints, address_of, call, run
-from pmprofile._numerics.solver import N_REPORT, STATUS
+from pmprofile._numerics.spline import solver
+from pmprofile._numerics.spline.layout import N_ROWS, N_SAVED, N_SUBJECTS, N_UNKNOWNS, N_WORK
+from pmprofile._numerics.spline.solver import N_REPORT, STATUS
 
 NO_SECOND_DERIVATIVES = (
     "pmprofile has first derivatives only. For standard errors use `pmp.fit(...).covariance()`, "

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pmprofile._likelihood.stage import Stage
-from pmprofile._numerics import solver
-from pmprofile._numerics.inner import Reference
 from pmprofile._numerics.native import Floats
+from pmprofile._numerics.spline import solver
+from pmprofile._numerics.spline.inner import Reference
 
 
 def _pinned(stage: Stage) -> Stage:

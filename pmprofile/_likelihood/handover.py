@@ -10,8 +10,8 @@ from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._likelihood.stage import Stage
 from pmprofile._model.problem import Setting
-from pmprofile._numerics.inner import Bends, Solution
 from pmprofile._numerics.native import Flags, Floats
+from pmprofile._numerics.spline.inner import Bends, Solution
 
 #: Beyond these sizes, reading the second derivatives costs more than the iterations that they save.
 _MOST_SLOTS, _MOST_NUMBERS = 12, 20_000_000

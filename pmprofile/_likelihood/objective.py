@@ -10,9 +10,9 @@ import numpy as np
 from pmprofile._likelihood.coordinates import LIKELIHOOD, Arguments, Coordinates
 from pmprofile._likelihood.stage import Stage
 from pmprofile._model.problem import Problem
-from pmprofile._numerics import newton
-from pmprofile._numerics.inner import CAUSES, Solution
 from pmprofile._numerics.native import Floats
+from pmprofile._numerics.spline import newton
+from pmprofile._numerics.spline.inner import CAUSES, Solution
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,10 @@ from pmprofile._model.weights import (
     ranges,
     stiffness_relief,
 )
-from pmprofile._numerics import solver
-from pmprofile._numerics.inner import Controls, InnerProblem, Reference, Solution
-from pmprofile._numerics.mesh import Mesh, gauss
 from pmprofile._numerics.native import Flags, Floats
+from pmprofile._numerics.spline import solver
+from pmprofile._numerics.spline.inner import Controls, InnerProblem, Reference, Solution
+from pmprofile._numerics.spline.mesh import Mesh, gauss
 
 _FEWEST_INTERVALS = 6
 

@@ -26,8 +26,8 @@ from pmprofile._model.parameters import Parameters
 from pmprofile._model.problem import Problem, Roles, Series
 from pmprofile._model.schedule import Schedule, Tables, snapped
 from pmprofile._numerics.integrate import Timeline
-from pmprofile._numerics.mesh import JUMP, KINK
 from pmprofile._numerics.native import Floats, Ints
+from pmprofile._numerics.spline.mesh import JUMP, KINK
 
 
 def listed(items: Any, kind: type, argument: str, example: str) -> list[Any]:

@@ -7,8 +7,8 @@ import numpy as np
 from pmprofile._graph.forward import NO_NOTICE, UNTUNED
 from pmprofile._model.problem import Problem, Setting
 from pmprofile._model.weights import Weights, mean_curvature, ranges
-from pmprofile._numerics.inner import Reference
 from pmprofile._numerics.native import Flags, Floats
+from pmprofile._numerics.spline.inner import Reference
 
 
 def observed_states(problem: Problem) -> Flags:

@@ -9,8 +9,8 @@ import numpy as np
 from pmprofile._graph.program import Source
 from pmprofile._graph.tracing import unknown
 from pmprofile._model.schedule import Schedule, snapped
-from pmprofile._numerics import inner
 from pmprofile._numerics.native import Floats
+from pmprofile._numerics.spline import inner
 
 
 def read_lam(lam: Any, free: bool = False) -> float:

@@ -14,12 +14,12 @@ from pmprofile._graph.program import Program
 from pmprofile._model.options import Options
 from pmprofile._model.schedule import Schedule
 from pmprofile._model.weights import Pace, Weights
-from pmprofile._numerics import solver
-from pmprofile._numerics.inner import Controls, InnerProblem, Reference, Solution
 from pmprofile._numerics.integrate import Timeline, integrate
-from pmprofile._numerics.layout import Part
-from pmprofile._numerics.mesh import JUMP, Mesh
 from pmprofile._numerics.native import Flags, Floats, Ints
+from pmprofile._numerics.spline import solver
+from pmprofile._numerics.spline.inner import Controls, InnerProblem, Reference, Solution
+from pmprofile._numerics.spline.layout import Part
+from pmprofile._numerics.spline.mesh import JUMP, Mesh
 
 #: On the Op's last Newton step. The Hessian is from just before that step, and in an oscillator the
 #: gradient's error is up to a thousand times its size.

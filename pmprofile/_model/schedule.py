@@ -10,8 +10,8 @@ import pandas as pd
 from pmprofile._model.columns import Clock, find_subjects, read_times, refuse_rows
 from pmprofile._model.forcing import Input
 from pmprofile._model.observations import Observations
-from pmprofile._numerics.mesh import BEND, KINK
 from pmprofile._numerics.native import Floats, Ints
+from pmprofile._numerics.spline.mesh import BEND, KINK
 
 
 @dataclass(frozen=True, eq=False)

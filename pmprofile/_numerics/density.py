@@ -10,16 +10,6 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pmprofile._numerics.layout import (
-    N_ROWS,
-    N_SAVED,
-    N_SUBJECTS,
-    N_UNKNOWNS,
-    N_WORK,
-    read_form,
-    read_subject,
-    take,
-)
 from pmprofile._numerics.native import (
     FLOATS,
     INTS,
@@ -32,7 +22,17 @@ from pmprofile._numerics.native import (
     kernel,
     pointer,
 )
-from pmprofile._numerics.solver import N_REPORT, STATUS
+from pmprofile._numerics.spline.layout import (
+    N_ROWS,
+    N_SAVED,
+    N_SUBJECTS,
+    N_UNKNOWNS,
+    N_WORK,
+    read_form,
+    read_subject,
+    take,
+)
+from pmprofile._numerics.spline.solver import N_REPORT, STATUS
 from pmprofile._numerics.structure import LOSS, SCORE
 
 #: (table, z, gradient, value). The value is -inf or NaN where there is none.

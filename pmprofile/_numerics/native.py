@@ -57,7 +57,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 @cache
 def _source_key() -> str:
     """A hash of all compiled code in this package, because numba's own key sees just one file."""
-    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))]
+    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py"))]
     marks = (b"@kernel", b"@intrinsic", b"DOMAIN =")
     return sha256(b"".join(text for text in sources if any(mark in text for mark in marks))).hexdigest()
 

@@ -9,7 +9,7 @@ from arviz_stats.base import array_stats
 
 from pmprofile._likelihood.coordinates import Arguments, Coordinates
 from pmprofile._likelihood.stage import Stage
-from pmprofile._numerics.inner import Solution
+from pmprofile._numerics.spline.inner import Solution
 from pmprofile._posterior.draws import each_draw, spread_out
 from pmprofile._warnings import warn
 

@@ -23,9 +23,9 @@ from pmprofile._graph.quick import COMPILING
 from pmprofile._graph.scalars import Scalar, loop_source
 from pmprofile._graph.unrolled import Unrolled
 from pmprofile._likelihood.coordinates import UNCONSTRAINED, Coordinates
-from pmprofile._numerics import solver
 from pmprofile._numerics.density import DENSITY, compiled_density, space_for
 from pmprofile._numerics.native import Floats, Ints, Table, at_address, export, view
+from pmprofile._numerics.spline import solver
 
 # The table holds the address and then the shape of each shared variable.
 _GRAPH = """

@@ -18,8 +18,8 @@ from pmprofile._likelihood.curve import Curve, Frame
 from pmprofile._model.columns import Clock
 from pmprofile._model.problem import Setting
 from pmprofile._model.weights import Weights
-from pmprofile._numerics.inner import Reference
-from pmprofile._numerics.mesh import Mesh
+from pmprofile._numerics.spline.inner import Reference
+from pmprofile._numerics.spline.mesh import Mesh
 from pmprofile._results.comparison import Comparison
 from pmprofile._results.result import Fit, Optimum
 from pmprofile._warnings import ignoring

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmprofile._numerics.lanes import LANES
-from pmprofile._numerics.mesh import JUMP, Mesh, gauss
 from pmprofile._numerics.native import Floats, Ints, kernel, pointer, view
+from pmprofile._numerics.spline.mesh import JUMP, Mesh, gauss
 from pmprofile._numerics.structure import Structure, to_lanes
 
 #: Positions, in the integer array, of the sizes that a caller allocates by.

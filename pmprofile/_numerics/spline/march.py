@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pmprofile._numerics.lanes import LANES
-from pmprofile._numerics.layout import Form, Subject, take
 from pmprofile._numerics.native import Floats, call, kernel
+from pmprofile._numerics.spline.layout import Form, Subject, take
 from pmprofile._numerics.structure import RHS
 
 _GAMMA = 1 - 0.5**0.5

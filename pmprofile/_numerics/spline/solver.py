@@ -13,22 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics import assembly
-from pmprofile._numerics.assembly import Work, add_at_rows, at_rows
-from pmprofile._numerics.banded import dot, substitute
 from pmprofile._numerics.lanes import LANES, get, splat, total
-from pmprofile._numerics.layout import (
-    N_ROWS,
-    N_SUBJECTS,
-    N_UNKNOWNS,
-    Form,
-    Subject,
-    read_form,
-    read_saved,
-    read_subject,
-    take,
-)
-from pmprofile._numerics.march import march
 from pmprofile._numerics.native import (
     NODES,
     Floats,
@@ -41,9 +26,24 @@ from pmprofile._numerics.native import (
     pointer,
     view,
 )
-from pmprofile._numerics.newton import BLOW_UP, OUTSIDE_DOMAIN, SOLVED, minimise
+from pmprofile._numerics.spline import assembly
+from pmprofile._numerics.spline.assembly import Work, add_at_rows, at_rows
+from pmprofile._numerics.spline.banded import dot, substitute
+from pmprofile._numerics.spline.layout import (
+    N_ROWS,
+    N_SUBJECTS,
+    N_UNKNOWNS,
+    Form,
+    Subject,
+    read_form,
+    read_saved,
+    read_subject,
+    take,
+)
+from pmprofile._numerics.spline.march import march
+from pmprofile._numerics.spline.newton import BLOW_UP, OUTSIDE_DOMAIN, SOLVED, minimise
+from pmprofile._numerics.spline.ties import fold_cross, fold_vector, impose, unfold
 from pmprofile._numerics.structure import DOMAIN
-from pmprofile._numerics.ties import fold_cross, fold_vector, impose, unfold
 
 #: The head of the guide array. `inner.Controls` explains each; BENDS says if the guide has them.
 ALPHA, TOLERANCE, START, DYNAMICS, EXACT, EXTRAS, NOTICE, BENDS, N_CONTROLS = range(9)

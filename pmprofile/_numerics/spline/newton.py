@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics.assembly import (
+from pmprofile._numerics.native import Floats, copy, kernel, pointer
+from pmprofile._numerics.spline.assembly import (
     Work,
     data_hessian,
     evaluate_data,
     evaluate_penalty,
     penalty_hessian,
 )
-from pmprofile._numerics.banded import dot, factorise, substitute
-from pmprofile._numerics.layout import Form, Subject
-from pmprofile._numerics.native import Floats, copy, kernel, pointer
-from pmprofile._numerics.ties import fold_hessian, fold_vector, impose, unfold
+from pmprofile._numerics.spline.banded import dot, factorise, substitute
+from pmprofile._numerics.spline.layout import Form, Subject
+from pmprofile._numerics.spline.ties import fold_hessian, fold_vector, impose, unfold
 
 SOLVED, NOT_FINITE, NO_CONVERGENCE, SINGULAR, OUTSIDE_DOMAIN, BLOW_UP = range(6)
 

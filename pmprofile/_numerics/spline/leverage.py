@@ -3,9 +3,10 @@
 from functools import cache
 from typing import Any
 
-from pmprofile._numerics.assembly import add_at_rows, at_rows
-from pmprofile._numerics.banded import entry, factorise, invert, multiply_out, substitute
-from pmprofile._numerics.layout import (
+from pmprofile._numerics.native import NODES, Floats, export_kernel, fill, kernel, pointer, view
+from pmprofile._numerics.spline.assembly import add_at_rows, at_rows
+from pmprofile._numerics.spline.banded import entry, factorise, invert, multiply_out, substitute
+from pmprofile._numerics.spline.layout import (
     N_ROWS,
     N_SUBJECTS,
     Form,
@@ -15,8 +16,7 @@ from pmprofile._numerics.layout import (
     read_subject,
     take,
 )
-from pmprofile._numerics.native import NODES, Floats, export_kernel, fill, kernel, pointer, view
-from pmprofile._numerics.ties import fold_vector, unfold
+from pmprofile._numerics.spline.ties import fold_vector, unfold
 
 
 @kernel

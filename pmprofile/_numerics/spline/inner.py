@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics import newton, solver
-from pmprofile._numerics.layout import N_ROWS, N_SAVED, N_UNKNOWNS, N_WORK, Part, pack
-from pmprofile._numerics.leverage import compiled_leverage
 from pmprofile._numerics.native import Flags, Floats, Ints, run
+from pmprofile._numerics.spline import newton, solver
+from pmprofile._numerics.spline.layout import N_ROWS, N_SAVED, N_UNKNOWNS, N_WORK, Part, pack
+from pmprofile._numerics.spline.leverage import compiled_leverage
 from pmprofile._numerics.structure import Pointwise
 
 #: The limit on intervals (over all subjects) x order^2 x (states + 1)^2, which is about 2 GB.

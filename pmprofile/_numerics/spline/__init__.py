@@ -1,0 +1,1 @@
+"""The profiled spline: its mesh, banded Newton, and implicit derivatives."""
