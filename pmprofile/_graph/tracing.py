@@ -13,6 +13,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.variable import TensorVariable
 
+from pmprofile._graph.operators import SymbolLookup, symbolic_equality
 from pmprofile._graph.quick import quick_function
 
 _TINY = 1e-100
@@ -55,24 +56,41 @@ class Namespace:
         return len(self.__values)
 
 
+def _remedy(error: Exception) -> str | None:
+    """The spelling to use, if the error comes from treating a symbol as a number."""
+    text = str(error)
+    missing_key = isinstance(error, KeyError) and any(isinstance(key, Variable) for key in error.args)
+    if isinstance(error, KeyError) and not missing_key:
+        return None
+    if missing_key or isinstance(error, SymbolLookup) or "Python integer" in text:
+        return (
+            "One cannot index a list, be a key, or be looked for with `in`: write `(a == 1) | (a == 2)`, "
+            "`pt.switch(pt.eq(a, 1), b, c)` or `pt.stack(items)[a.astype(int)]`; for `int` use `pt.floor`"
+        )
+    if "bool" in text.lower() or "truth" in text:
+        return (
+            "Python cannot branch on one. For `if` use `pt.switch(condition, a, b)`; for `min` and `max`, "
+            "`pt.minimum` and `pt.maximum`; for `and`, `or` and `not`, `&`, `|` and `~` with each "
+            "comparison in brackets; for `a < t < b`, `(a < t) & (t < b)`; for `a in (1, 2)`, "
+            "`pt.eq(a, 1) | pt.eq(a, 2)`"
+        )
+    if any(word in text for word in ("real number", "float()", "ufunc", "sequence", "convert", "__round__")):
+        return (
+            "`math` and most of NumPy need numbers: use `pytensor.tensor`, as in `pt.exp`, `pt.switch` "
+            "for `np.where`, and `pt.eq(a, values).any()` for `a in values`"
+        )
+    return None
+
+
 def trace(function: Callable[..., Any], where: str, *arguments: Any) -> Any:
     """Call `function`, and explain the errors of treating a symbol as a number."""
     try:
-        return function(*arguments)
-    except (TypeError, ValueError) as error:
-        text = str(error)
-        if isinstance(error, UnknownName):
+        with symbolic_equality():
+            return function(*arguments)
+    except (TypeError, ValueError, KeyError) as error:
+        if isinstance(error, UnknownName) or (remedy := _remedy(error)) is None:
             raise
-        if "bool" in text.lower() or "truth" in text:
-            remedy = (
-                "Python's `if`, `min` and `max` cannot branch on one: "
-                "use `pt.switch`, `pt.minimum` or `pt.maximum`"
-            )
-        elif any(word in text for word in ("real number", "float()", "ufunc", "sequence", "convert")):
-            remedy = "`math` and most of NumPy need numbers: use `pytensor.tensor`, as in `pt.exp`"
-        else:
-            raise
-        raise TypeError(f"{where} is called with symbolic values. {remedy}. ({text})") from error
+        raise TypeError(f"{where} is called with symbolic values. {remedy}. ({error})") from error
 
 
 def dependents(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> set[Variable]:

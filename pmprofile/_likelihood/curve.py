@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pmprofile._likelihood.stage import Stage
-from pmprofile._model.columns import Clock, refuse_rows
+from pmprofile._model.clock import Clock
+from pmprofile._model.columns import refuse_rows
 from pmprofile._model.problem import Problem, Setting
 from pmprofile._model.weights import Weights
 from pmprofile._numerics.native import Floats

@@ -26,7 +26,7 @@ from pmprofile._graph.tracing import (
     trace,
     unknown,
 )
-from pmprofile._model.columns import read_numbers, refuse_rows, same_length
+from pmprofile._model.columns import find_subjects, read_numbers, refuse_rows, same_length
 from pmprofile._model.forcing import Input
 from pmprofile._model.observations import Loss, Observations, Observed
 from pmprofile._model.parameters import Parameters, Piece
@@ -34,6 +34,8 @@ from pmprofile._model.parameters import Parameters, Piece
 #: Below this many expected counts a mean is bent to stay positive: in the likelihood, and in the
 #: inner problem, where a sharper bend would stall Newton's method.
 OUTER_FLOOR, INNER_FLOOR = 1e-9, 1e-2
+#: The arguments of a distribution that may be infinite.
+BOUNDS = ("lower", "upper")
 
 
 @dataclass(eq=False)
@@ -74,7 +76,7 @@ class Equations:
         self.columns = [self.t, *self.p.values()]
         self.sources = {variable: Source("columns", i) for i, variable in enumerate(self.columns)}
         self.params = {
-            name: parameters.add(parameters.tensor(value, f"params[{name!r}]"), f"params[{name!r}]")
+            name: parameters.entry(value, f"params[{name!r}]")
             for name, value in params.items()
             if name not in self.inputs
         }
@@ -86,9 +88,7 @@ class Equations:
         for name, value in initial.items():
             where = f"initial[{name!r}]"
             free = value is None or (isinstance(value, list | tuple) and all(v is None for v in value))
-            piece = parameters.add(
-                parameters.tensor(np.zeros(np.shape(value)) if free else value, where), where
-            )
+            piece = parameters.entry(np.zeros(np.shape(value)) if free else value, where)
             self.states[name] = Source("x", len(self.free), piece.source.shape, True)
             self.initial.append(piece)
             self.free += [free] * len(piece.source.items)
@@ -163,17 +163,19 @@ class Equations:
         if callable(value) and not isinstance(value, Variable):
             return self.parameters.tensor(self._call(value, where), where)
         if isinstance(value, Variable):
+            if (own := self.parameters.for_each_subject(value, series._times.size, where)) is not None:
+                value = own[find_subjects(series._labels, self.parameters.subjects, where)]
             value = self.parameters.tensor(value, where)
             shape = self.parameters.guess(value, where).shape
         else:
             shape = np.shape(value)
         if shape == (1,) and series._times.size > 1:
-            return pt.as_tensor(value)[0]
+            return self.parameters.tensor(value, where)[0] if name not in BOUNDS else pt.as_tensor(value)[0]
         if len(shape) != 1:
             return value
         same_length(where, series._times.size, shape[0])
         if not isinstance(value, Variable):
-            value = read_numbers(value, where) if name not in ("lower", "upper") else np.array(value, float)
+            value = read_numbers(value, where, infinite=name in BOUNDS)
             needed = np.isnan(value) & ~np.isnan(series._values)
             refuse_rows(needed, where, "a missing value", "Fill it in or drop the row.")
         placeholder = pt.dscalar(name)

@@ -26,6 +26,8 @@ def _amounts(
         piece = params[value]
         tensor, shape = piece.value, piece.source.shape
         index = owners if piece.per_subject else None
+    elif (tensor := parameters.for_each_subject(value, n_rows, where)) is not None:
+        shape, index = parameters.guess(tensor, where).shape[1:], owners
     else:
         tensor = parameters.tensor(value, where)
         shape, index = parameters.guess(tensor, where).shape, None

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmprofile._model.columns import read_labels, read_numbers, read_times, same_length
+from pmprofile._model.columns import read_labels, read_numbers, read_times, refuse_rows, same_length
+from pmprofile._model.labels import by_row
 
 
 class Input:
@@ -14,8 +16,8 @@ class Input:
     Parameters
     ----------
     times, values : array-like
-        The table. It must start by `t0`, and a linear one must reach the last observation. Rows
-        whose value is missing are left out. Forecasts hold the last value.
+        The table. It must start by `t0`, and a linear one must reach the last observation. No
+        value may be missing. Forecasts hold the last value.
     interpolation : {"linear", "step"}
         A step holds each value from its time until the next.
     subject : array-like, optional
@@ -37,8 +39,11 @@ class Input:
                 "An Input is a table of plain numbers. For levels that are estimated, use "
                 "`pt.switch(t < 10, p.before, p.after)` in `rhs`."
             )
-        self._times = read_times(times, "Input, `times`")
-        self._values = read_numbers(values, "Input, `values`")
+        self._times = read_times(by_row(times, subject, "Input, `times`"), "Input, `times`")
+        self._values = read_numbers(by_row(values, subject, "Input, `values`"), "Input, `values`")
+        refuse_rows(
+            np.isnan(self._values), "Input, `values`", "a missing value", "Fill it in or drop the row."
+        )
         same_length("Input, `values`", self._times.size, self._values.size)
         self._labels = read_labels(subject, self._times.size, "Input, `subject`")
         self._step = interpolation == "step"
@@ -70,7 +75,10 @@ class Event:
             raise TypeError("Event times must be known: give numbers or dates, not a model variable.")
         if not (isinstance(add or reset, Mapping) and isinstance(reset or {}, Mapping)):
             raise ValueError("An Event needs `add={state: amount}` or `reset={state: value}`.")
-        self._times = read_times(times, "Event, `times`")
+        self._times = read_times(by_row(times, subject, "Event, `times`"), "Event, `times`")
         self._labels = read_labels(subject, self._times.size, "Event, `subject`")
-        self._changes = [(state, value, False) for state, value in (reset or {}).items()]
-        self._changes += [(state, value, True) for state, value in (add or {}).items()]
+        self._changes = [
+            (state, by_row(value, subject, f"The event's value for {state!r}", bare=True), keeps)
+            for keeps, changes in ((False, reset), (True, add))
+            for state, value in (changes or {}).items()
+        ]

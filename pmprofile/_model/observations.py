@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmprofile._model.columns import read_labels, read_numbers, read_times, same_length
+from pmprofile._graph.operators import symbolic_equality
+from pmprofile._model.columns import only_column, read_labels, read_numbers, read_times, same_length
+from pmprofile._model.labels import by_row
 
 
 class Observations:
@@ -18,6 +20,7 @@ class Observations:
             raise TypeError(f"A series needs a name as its first argument, not {name!r}.")
         self.name = name
         self._where = where = f"Series {name!r}"
+        times, observed = by_row(times, subject, where), by_row(observed, subject, where)
         self._times = read_times(times, f"{where}, `times`")
         self._values = read_numbers(observed, f"{where}, `observed`")
         same_length(f"{where}, `observed`", self._times.size, self._values.size)
@@ -79,13 +82,20 @@ class Observed(Observations):
                 f"{self._where}: `distribution` must be a class such as `pm.Normal`, with its "
                 "arguments given as keywords."
             )
-        self._make = getattr(distribution, "dist", distribution)
-        self._arguments = arguments
-        if self._make is not distribution:  # PyMC would ignore a misspelt argument
-            own = inspect.signature(self._make).parameters.values()
+        self._distribution = getattr(distribution, "dist", distribution)
+        self._arguments = {
+            name: only_column(by_row(value, subject, f"{self._where}, `{name}`"))
+            for name, value in arguments.items()
+        }
+        if self._distribution is not distribution:  # PyMC would ignore a misspelt argument
+            own = inspect.signature(self._distribution).parameters.values()
             known = [p.name for p in own if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
             if wrong := [name for name in arguments if name not in known]:
                 raise TypeError(f"{self._where}: {distribution.__name__} takes {known}, not {wrong}.")
+
+    def _make(self, **arguments: Any) -> Any:
+        with symbolic_equality():
+            return self._distribution(**arguments)
 
 
 class Loss(Observations):

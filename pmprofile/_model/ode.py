@@ -115,7 +115,7 @@ class ProfiledODE:
         schedule = Schedule(series, _subjects(model, dim), t0, time_unit, [e._times for e in events])
         self._built = built = Built(
             model.name_for(name), rhs, params, initial, series, events, breakpoints,
-            schedule, Parameters(model, dim, schedule.count), (lam, knots, order, weights),
+            schedule, Parameters(model, schedule.subjects), (lam, knots, order, weights),
         )  # fmt: skip
         self.name, self.states = built.problem.name, list(built.problem.labels)
         # Nothing is added to the model until every series has been built.
@@ -223,5 +223,5 @@ def profiled_likelihood(
     schedule = Schedule(series, None, t0, time_unit, [event._times for event in events])
     return Built(
         "ode", rhs, params, initial, series, events, breakpoints,
-        schedule, Parameters(None, None, 1), (lam, knots, order, weights),
+        schedule, Parameters(None, None), (lam, knots, order, weights),
     ).criterion()  # fmt: skip

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
@@ -17,6 +18,8 @@ from pytensor.graph.traversal import ancestors
 from pmprofile._graph.program import Source
 from pmprofile._graph.quick import quick_function
 from pmprofile._graph.tracing import is_constant
+from pmprofile._model.columns import only_column, read_array
+from pmprofile._model.labels import by_subject, names_subjects
 from pmprofile._numerics.native import Floats
 
 
@@ -38,8 +41,10 @@ class Piece:
 class Parameters:
     """Builds theta. Without a model, any symbolic input counts as a free parameter."""
 
-    def __init__(self, model: pm.Model | None, dim: str | None, count: int) -> None:
-        self.model, self.dim, self.count = model, dim, count
+    def __init__(self, model: pm.Model | None, subjects: pd.Index | None) -> None:
+        self.model, self.subjects = model, subjects
+        self.dim: str | None = None if subjects is None else subjects.name
+        self.count = 1 if subjects is None else len(subjects)
         self.pieces: list[Piece] = []
         self.size = 0
 
@@ -93,15 +98,23 @@ class Parameters:
             return pt.stack([self.tensor(item, where) for item in value])
         if isinstance(value, Variable):
             return pt.as_tensor(value, allow_xtensor_conversion=True)
-        try:
-            numbers = np.array(value, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"{where} must be a number, an array or a model variable, not {value!r}."
-            ) from error
-        if not np.isfinite(numbers).all():
-            raise ValueError(f"{where} is missing or infinite. Give a number or a model variable.")
-        return pt.constant(numbers)
+        return pt.constant(read_array(only_column(value) if hasattr(value, "columns") else value, where))
+
+    def entry(self, value: Any, where: str) -> Piece:
+        """Add an entry of `params` or `initial`. Labels, if it has any, tell whose each value is."""
+        dims = () if self.model is None else self.model.coords
+        value, per_subject = by_subject(value, self.subjects, where, dims)
+        return self.add(self.tensor(value, where), where, per_subject=per_subject)
+
+    def for_each_subject(self, value: Any, n_rows: int, where: str) -> Any:
+        """A value that could go by row, as a tensor by subject if its labels say so; otherwise None."""
+        if isinstance(value, Variable):
+            dims = None if self.dim is None else self.model.named_vars_to_dims.get(value.name)  # type: ignore[union-attr]
+            return self.tensor(value, where) if dims and dims[0] == self.dim else None
+        if not names_subjects(value, self.subjects, n_rows, where):
+            return None
+        value, per_subject = by_subject(value, self.subjects, where)
+        return self.tensor(value, where) if per_subject else None
 
     def _per_subject(self, value: Any, guess: Floats) -> bool:
         if self.dim is None or guess.shape[:1] != (self.count,):

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmprofile._model.columns import Clock, find_subjects, read_times, refuse_rows
+from pmprofile._model.clock import Clock
+from pmprofile._model.columns import find_subjects, read_times, refuse_rows
 from pmprofile._model.forcing import Input
+from pmprofile._model.labels import by_subject
 from pmprofile._model.observations import Observations
 from pmprofile._numerics.native import Floats, Ints
 from pmprofile._numerics.spline.mesh import BEND, KINK
@@ -60,8 +62,8 @@ class Schedule:
         event_times: Sequence[Any],
     ) -> None:
         self.subjects, self.count = subjects, 1 if subjects is None else len(subjects)
-        given = None if t0 is None else read_times(t0, "`t0`")
-        self.clock = _clock(observations, given, time_unit)
+        given = None if t0 is None else read_times(by_subject(t0, subjects, "`t0`")[0], "`t0`")
+        self.clock = Clock.of({series._where: series._times for series in observations}, given, time_unit)
         every = [self.clock.numbers(series._times, series._where) for series in observations]
         if given is None:
             # A row with a missing value still tells when the experiment was under way.
@@ -106,7 +108,7 @@ class Schedule:
             owners = find_subjects(table._labels, self.subjects, f"Input {name!r}")
             for subject, own in enumerate(result):
                 where = f"Input {name!r}{self.describe(subject)}"
-                rows = np.flatnonzero(~np.isnan(table._values) & (owners is None or owners == subject))
+                rows = np.arange(times.size) if owners is None else np.flatnonzero(owners == subject)
                 rows = rows[np.argsort(times[rows])]
                 start, end = self.starts[subject], self.ends[subject]
                 known, values = snapped(times[rows], np.r_[start, end]), table._values[rows]
@@ -124,15 +126,3 @@ class Schedule:
                 unique = np.r_[True, ~repeated]
                 own.tables.append((known[unique], values[unique], table._step))
         return result
-
-
-def _clock(observations: Sequence[Observations], t0: Any, unit: str | None) -> Clock:
-    dated = [series for series in observations if series._times.dtype.kind == "M"]
-    if not dated:
-        return Clock(unit)
-    if len(dated) < len(observations) or (t0 is not None and t0.dtype.kind != "M"):
-        raise ValueError(
-            f"{dated[0]._where} has dates as times, so `t0` and every other series need dates too."
-        )
-    origin = min(series._times.min() for series in dated) if t0 is None else t0.min()
-    return Clock(unit, str(origin))

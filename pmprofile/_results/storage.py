@@ -15,7 +15,7 @@ import xarray as xr
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates, Link
 from pmprofile._likelihood.curve import Curve, Frame
-from pmprofile._model.columns import Clock
+from pmprofile._model.clock import Clock
 from pmprofile._model.problem import Setting
 from pmprofile._model.weights import Weights
 from pmprofile._numerics.spline.inner import Reference
