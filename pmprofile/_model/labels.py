@@ -1,6 +1,7 @@
 """Matching pandas and xarray objects to subjects by their labels, and not by their order."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,21 @@ import pandas as pd
 import xarray as xr
 
 from pmprofile._model.columns import only_column, read_labels
+from pmprofile._numerics.native import Floats
 
 _BY_POSITION = "To use its values in the order that they have, pass `.to_numpy()`."
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """For an event: a factor for each row, times a value that belongs to the row's subject.
+
+    `value` is the name of an entry of `params`, or anything that could be such an entry.
+    """
+
+    value: Any
+    factors: Floats
+    where: str
 
 
 def _labels(value: Any) -> pd.Index | None:

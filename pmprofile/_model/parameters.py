@@ -1,6 +1,6 @@
 """Gathering everything that f and g read into theta, which has a row for each subject."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,10 +17,10 @@ from pytensor.graph.traversal import ancestors
 
 from pmprofile._graph.program import Source
 from pmprofile._graph.quick import quick_function
-from pmprofile._graph.tracing import is_constant
+from pmprofile._graph.tracing import is_constant, unknown
 from pmprofile._model.columns import only_column, read_array
-from pmprofile._model.labels import by_subject, names_subjects
-from pmprofile._numerics.native import Floats
+from pmprofile._model.labels import Scaled, by_subject, names_subjects
+from pmprofile._numerics.native import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +105,23 @@ class Parameters:
         dims = () if self.model is None else self.model.coords
         value, per_subject = by_subject(value, self.subjects, where, dims)
         return self.add(self.tensor(value, where), where, per_subject=per_subject)
+
+    def scaled(self, value: Scaled, params: Mapping[str, Piece], rows: Ints, owners: Ints) -> Any:
+        """The value of each occurrence of an event, which is given by its row and its subject."""
+        own, where = value.value, value.where
+        if isinstance(own, str):
+            if own not in params:
+                raise unknown(own, "parameter", list(params), where)
+            tensor, per_subject, shape = params[own].value, params[own].per_subject, params[own].source.shape
+        else:
+            own, labelled = by_subject(own, self.subjects, where)
+            tensor = self.tensor(own, where)
+            guess = self.guess(tensor, where)
+            per_subject = self._per_subject(tensor, guess) if labelled is None else labelled
+            shape = guess.shape[per_subject:]
+        if shape:
+            raise ValueError(f"{where} must be one value, or one for each subject, but has shape {shape}.")
+        return (tensor[owners] if per_subject else tensor) * value.factors[rows]
 
     def for_each_subject(self, value: Any, n_rows: int, where: str) -> Any:
         """A value that could go by row, as a tensor by subject if its labels say so; otherwise None."""
