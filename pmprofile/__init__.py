@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from pmprofile._model.forcing import Event, Input
+from pmprofile._model.forcing import Event, Input, SteadyState
 from pmprofile._model.observations import Loss, Observed
 from pmprofile._model.ode import ProfiledODE, profiled_likelihood
 from pmprofile._posterior.accuracy import check
@@ -32,6 +32,7 @@ __all__ = [
     "ProfiledODE",
     "Profiles",
     "ProfilingWarning",
+    "SteadyState",
     "bands",
     "bootstrap",
     "check",

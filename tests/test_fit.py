@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.optimize import least_squares, minimize
 
 import pmprofile as pmp
-from pmprofile._fitting import ladder
+from pmprofile._fitting import climb
 from pmprofile._numerics.spline import inner
 from pmprofile._reports.demo import lynx_hare_model
 from tests.decay import DATA, TIMES, decay_model, quiet_fit, rhs
@@ -309,7 +309,7 @@ def test_an_interrupt_leaves_the_model_usable(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(ladder.Ladder, "gap", interrupt)
+        patch.setattr(climb.Climb, "gap", interrupt)
         with pytest.raises(KeyboardInterrupt):
             quiet_fit(model)
     assert logp(model.initial_point()) == before

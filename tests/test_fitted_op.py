@@ -58,7 +58,7 @@ def test_far_away_the_fitted_start_leads_to_no_worse_a_spline_than_a_march(fitte
     stage = Stage.of(coordinates.problems[0], coordinates.problems[0].setting)
     for shift in np.random.default_rng(0).uniform(-1, 1, (60, len(fit.point))):
         values = fit.summary()["estimate"].to_numpy() * np.exp(shift)
-        (own,) = coordinates.arguments_at(list(values), coordinates.data())
+        (own,) = coordinates.unpacked(coordinates.passed_at(*values)[0])
         found, marched = (
             stage.solve_anywhere(own.theta, own.rows),
             stage.solve(own.theta, own.rows, start=solver.COLD, exact=False, tolerance=1e-7),
@@ -72,7 +72,7 @@ def test_the_second_order_start_saves_iterations(fitted):
     coordinates = Coordinates.of(model)
     (problem,) = coordinates.problems
     stages = [Stage.of(problem, problem.setting), fit._curves["ode"].stage(problem)]
-    draws = [coordinates.arguments_at(list(v), coordinates.data())[0] for v in asymptotic_draws(fit, 30)]
+    draws = [coordinates.unpacked(coordinates.passed_at(*v)[0])[0] for v in asymptotic_draws(fit, 30)]
     curved, linear = (
         sum(stage.solve_anywhere(own.theta, own.rows).report[0, solver.ITERATIONS] for own in draws)
         for stage in stages

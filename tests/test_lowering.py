@@ -5,7 +5,8 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.conditional.op import ifelse
 
-from pmprofile._graph.program import Source, build_program
+from pmprofile._graph.builder import Source
+from pmprofile._graph.program import build_program
 from pmprofile._graph.quick import quick_function
 from tests.oracles import differences
 

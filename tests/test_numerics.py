@@ -6,7 +6,7 @@ import pytest
 from scipy.interpolate import BSpline
 from scipy.special import polygamma
 
-from pmprofile._graph.scalars import trigamma
+from pmprofile._graph.borrowing import trigamma
 from pmprofile._numerics.spline import banded
 from pmprofile._numerics.spline.mesh import BEND, JUMP, KINK, Mesh, gauss
 
@@ -80,4 +80,7 @@ def test_special_times_set_the_smoothness_and_outlast_remeshing():
 
 def test_trigamma():
     x = np.logspace(-3, 4, 30)
-    np.testing.assert_allclose([trigamma(value) for value in x], polygamma(1, x), rtol=1e-12)
+    found = np.empty((x.size, 1))
+    for value, out in zip(x, found, strict=True):
+        trigamma([value], out)
+    np.testing.assert_allclose(found[:, 0], polygamma(1, x), rtol=1e-12)

@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from numba import types
 from scipy import stats
 from scipy.interpolate import BSpline
 from scipy.optimize import least_squares
@@ -193,14 +194,14 @@ def test_one_solve_serves_value_and_gradient_and_new_settings_compile_nothing():
 def test_the_cache_key_follows_the_code(monkeypatch):
     def export(factor):
         source = f"def entry(task, n, x, columns, theta, m, out):\n    out[0] = {factor} * x[0]\n"
-        return native.export("test", source, native.POINTWISE, {})
+        return native.export("test", source, types.void(types.int64, types.int64, *[native.FLOATS] * 5), {})
 
     x, out = np.ones(1), np.zeros(1)
     for factor in (2, 3):
         native.run(export(factor), 0, 1, x, x, x, x, out)
         assert out[0] == factor
     before = export(2).symbol
-    monkeypatch.setattr(native, "_source_key", lambda: "a changed kernel")
+    monkeypatch.setattr(native, "_source_key", lambda module: "a changed kernel")
     assert export(2).symbol != before
 
 

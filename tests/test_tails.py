@@ -27,7 +27,7 @@ def squares(k, y=DATA):
     return (y @ y - (y @ shape) ** 2 / (shape @ shape)) / SIGMA**2
 
 
-def test_sampling_refines_the_mesh(fitted):
+def test_sampling_is_right_in_the_tail(fitted):
     model, fit = fitted
     tree = pmp.sample(fit, draws=2000, target_accept=0.99, random_seed=1, progressbar=False)
     loglik, rates = model.compile_logp(model.observed_RVs), np.array([3.5, 20, 200, 2000])

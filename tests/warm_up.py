@@ -1,13 +1,28 @@
-"""Compile the solver once before the test workers start, so that they share it from disk."""
+"""Compile the solvers once before the test workers start, so that they share them from disk."""
 
-from pmprofile._numerics import density, transport
+from concurrent.futures import ProcessPoolExecutor
+
+from pmprofile._numerics import density, rows, states, transport
+from pmprofile._numerics.march import jobs
 from pmprofile._numerics.spline import leverage, solver
 
-if __name__ == "__main__":
+
+def the_rest():
     solver.compiled_solve(4)
     solver.compiled_pull_back(4)
     leverage.compiled_leverage(4)
+    rows.compiled_row_sums()
+    for function in (states.solve, states.pull_back, states.predict, states.measure):
+        states.compiled(function)
     density.compiled_density()
+    density.compiled_losses()
     transport.compiled_log_density()
     transport.compiled_position()
     transport.compiled_probe()
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(1) as pool:
+        other = pool.submit(the_rest)
+        jobs.compiled_march()
+        other.result()

@@ -1,115 +1,131 @@
-"""Minimising an objective with SciPy's trust-region method, in scales that need no tuning."""
+"""A climb: where one maximisation stands. Each step takes one and returns the next."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize
 
-from pmprofile._likelihood.objective import Point
-from pmprofile._likelihood.stage import Stage
+from pmprofile._fitting.optimiser import Function, Space, correlation, minimise, model_hessian
+from pmprofile._likelihood.coordinates import UNCONSTRAINED
+from pmprofile._likelihood.exact import ExactStage
+from pmprofile._likelihood.objective import Objective, Point, Stages
 from pmprofile._numerics.native import Flags, Floats
-from pmprofile._warnings import ignoring
+from pmprofile._numerics.spline import solver
 
-type Function = Callable[[Floats, Sequence[Stage]], Point]
-
-
-def correlation(hessian: Floats) -> tuple[Floats, Floats]:
-    """The matrix with a unit diagonal, and the scales that give it. Zero rows stay zero."""
-    size = np.sqrt(np.abs(np.diag(hessian)))
-    scale = 1 / np.where(size > 1e-150, size, 1.0)
-    return hessian * np.outer(scale, scale), scale
+#: How close to the optimum a climb goes, in standard errors: on the way, and at its end.
+ROUGHLY, CLOSELY = 0.1, 0.01
+#: The `Stage.roughness` that meshes are kept under until the estimate can be tested directly.
+FIRST_ROUGHNESS = 1e-4
+#: An eigenvalue of the Hessian's correlation matrix below this is a direction that the data leave open.
+OPEN = 1e-6
 
 
-def distance(gradient: Floats, hessian: Floats) -> float:
-    """The length of the Newton step in standard errors. Flat directions count for little."""
-    matrix, scale = correlation(hessian)
+@dataclass(frozen=True, eq=False)
+class Rung:
+    lam: float
+    point: Point
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Climb:
+    """`origin` is the first guess, `held` marks items of z that stay, and `caps` is each ODE's own lambda."""
+
+    objective: Objective
+    origin: Floats
+    held: Flags
+    caps: Sequence[float | None]
+    point: Point
+    lam: float = np.inf
+    converged: bool = False
+    rungs: tuple[Rung, ...] = ()
+    roughness: float = FIRST_ROUGHNESS
+
+    @property
+    def free(self) -> Flags:
+        return ~self.held
+
+    @property
+    def space(self) -> Space:
+        coordinates = self.objective.coordinates
+        # With the transforms' Jacobian, no optimum is on a bound.
+        boxed = coordinates.boxed & (self.objective.target != UNCONSTRAINED)
+        return Space(self.origin, self.free, coordinates.transformed, boxed)
+
+    @property
+    def at_top(self) -> bool:
+        return isinstance(self.point.stages[0], ExactStage)
+
+    @property
+    def strength(self) -> float:
+        """Lambda on the scale of the default weights."""
+        return min(stage.strength for stage in self.point.stages)
+
+    @property
+    def firm(self) -> bool:
+        return all(stage.firm for stage in self.point.stages)
+
+    def evaluate(self, stages: Stages, objective: Objective | None = None) -> Point:
+        """The objective at the present z on other stages, from the ODE if their splines are no start."""
+        objective, z = objective or self.objective, self.point.z
+        point, restarted = objective(z, stages), []
+        for stage, own in zip(
+            stages, [] if point.finite else objective.coordinates.arguments(z, objective.data), strict=False
+        ):
+            if isinstance(stage, ExactStage):
+                return point
+            solution = stage.solve(own.theta, own.rows, start=solver.COLD, tolerance=1e-4, exact=False)
+            if solution.status:
+                return point
+            restarted.append(stage.with_setting(reference=solution.reference))
+        return objective(z, restarted) if restarted else point
+
+    def maximised(
+        self, stages: Stages, tolerance: float, limit: int, objective: Objective | None = None,
+        hopeless: Callable[[Point, Point], bool] = lambda before, after: False,
+    ) -> "Climb":  # fmt: skip
+        """The climb at the optimum on these stages. A failure leaves z and the splines as they were."""
+        function: Function = objective or self.objective
+        point, converged = minimise(
+            function, self.evaluate(stages, objective), self.space, tolerance, limit, hopeless
+        )
+        return replace(self, point=point, converged=converged)
+
+    def recorded(self, lam: float) -> "Climb":
+        """The climb with its point as the rung at `lam`."""
+        others = (rung for rung in self.rungs if rung.lam != lam)
+        return replace(self, lam=lam, rungs=(*others, Rung(lam, self.point, self.converged)))
+
+    def on_top_rung(self, tolerance: float = CLOSELY, limit: int = 300) -> "Climb":
+        return self.maximised(self.objective.top(), tolerance, limit).recorded(np.inf)
+
+    def gap(self, stages: Stages, base: Stages | None = None, reach: float = 2.0) -> float:
+        """How far other stages would move the answer.
+
+        That is the largest change of the log-likelihood, of the estimate in standard errors, or of
+        the fall of the log-likelihood over `reach` standard errors, where a sampler will go.
+        """
+        point, other = self.point if base is None else self.evaluate(base), self.evaluate(stages)
+        if not (point.finite and other.finite):
+            return np.inf
+        pair = np.ix_(self.free, self.free)
+        matrix, scale = correlation(model_hessian(point, self.origin)[pair])
+        values, vectors = np.linalg.eigh(matrix)
+        # A direction that the data leave open has no standard error to measure in.
+        axes = scale[:, None] * vectors / np.sqrt(np.abs(values) + OPEN)
+        shift = np.linalg.norm(axes.T @ (other.gradient - point.gradient)[self.free]) / point.unit**0.5
+        fall = 0.0
+        if not any(stage.problem.piecewise_linear for stage in stages):
+            axes = scale[:, None] * vectors / np.sqrt(np.abs(values) + 100 * OPEN)
+            change = axes.T @ (other.hessian - point.hessian)[pair] @ axes
+            fall = reach**2 / 2 * np.abs(np.linalg.eigvalsh(change)).max(initial=0)
+        return float(max(shift, fall, abs(other.value - point.value) / point.unit))
+
+
+def rough_covariance(point: Point, origin: Floats, free: Flags) -> tuple[Floats, Flags]:
+    """The inverse Gauss-Newton Hessian, and which items of z it determines."""
+    matrix, scale = correlation(model_hessian(point, origin) * np.outer(free, free))
     values, vectors = np.linalg.eigh(matrix)
-    return float(np.sqrt(((vectors.T @ (gradient * scale)) ** 2 / (np.abs(values) + 1e-9)).sum()))
-
-
-def model_hessian(point: Point, origin: Floats) -> Floats:
-    """The Hessian to step by.
-
-    The curvature of a transform is added where it slows a variable that heads for its bound, so that
-    the search ends. It is left out where the variable heads back, so that one which was driven to
-    its bound at a small lambda does not seem to have converged there.
-    """
-    away = point.z - origin
-    outward = np.abs(point.bend) * (point.gradient * away < 0)
-    return point.hessian + np.diag(np.where(np.abs(away) > 5, outward, np.maximum(point.bend, 0)))
-
-
-def climb(
-    function: Function, point: Point, free: Flags, origin: Floats, transformed: Flags,
-    tolerance: float, limit: int,
-) -> tuple[Point, bool]:  # fmt: skip
-    """Move the `free` items of z until the next step is under `tolerance` standard errors.
-
-    `origin` is the first guess. Returns the best point and whether it converged within `limit`
-    evaluations.
-    """
-    best, pair, used = point, np.ix_(free, free), 0
-    if not point.finite:
-        return point, False
-
-    def done() -> bool:
-        return distance(best.gradient[free], model_hessian(best, origin)[pair]) < tolerance * best.unit**0.5
-
-    while free.any() and not done():
-        start = latest = checked = best
-        with np.errstate(divide="ignore"):
-            natural = 3 * np.sqrt(start.unit / np.abs(np.diag(start.hessian)))
-        size = np.maximum.reduce([np.abs(start.z), 0.3 * np.abs(origin), np.minimum(natural, 1.0)])
-        scale = np.where(
-            transformed | (start.bend != 0), np.minimum(1.0, np.where(transformed, 1.0, size)), size
-        )[free]
-
-        def at(step: Floats, start: Point = start, scale: Floats = scale) -> Point:
-            nonlocal best, latest, used
-            z = start.z.copy()
-            z[free] += scale * step
-            if not np.array_equal(z, latest.z):
-                latest = best if np.array_equal(z, best.z) else function(z, best.stages)
-                used += (latest is not best) + 2 * (not latest.finite)  # a failed solve is a slow one
-                best = latest if latest.value < best.value else best
-            return latest
-
-        def value(
-            step: Floats, start: Point = start, scale: Floats = scale, at: Any = at
-        ) -> tuple[float, Floats]:
-            here = at(step)
-            if not here.finite:
-                return np.inf, np.zeros(step.size)
-            return (here.value - start.value) / start.unit, here.gradient[free] * scale / start.unit
-
-        def hessian(step: Floats, start: Point = start, scale: Floats = scale, at: Any = at) -> Floats:
-            here = at(step)
-            if not here.finite:
-                return np.eye(step.size)
-            matrix = model_hessian(here, origin)[pair] * np.outer(scale, scale) / start.unit
-            diagonal = np.abs(np.diag(matrix))
-            return matrix + np.diag(1e-11 * diagonal + 1e-12 * (diagonal == 0))
-
-        def stop(intermediate_result: Any) -> None:
-            nonlocal checked
-            if used >= limit or (best is not checked and done()):
-                raise StopIteration
-            checked = best
-
-        options = {
-            "initial_trust_radius": 0.7,
-            "max_trust_radius": 3 * max(1, free.sum() / 10) ** 0.5,
-            "gtol": 0,
-            "maxiter": 20,
-        }
-        overflow = suppress(ValueError, np.linalg.LinAlgError)  # in SciPy's subproblem
-        with np.errstate(all="ignore"), ignoring(RuntimeWarning), overflow:
-            minimize(
-                value, np.zeros(scale.size), jac=True, hess=hessian, method="trust-exact",
-                callback=stop, options=options,
-            )  # fmt: skip
-        if used >= limit or start.value - best.value <= 1e-2 * tolerance**2 * best.unit:
-            return best, done()
-    return best, True
+    flat = np.abs(values) < OPEN
+    inverse = (vectors[:, ~flat] / np.abs(values[~flat])) @ vectors[:, ~flat].T
+    return inverse * np.outer(scale, scale) * point.unit, (vectors[:, flat] ** 2).sum(axis=1) < 100 * OPEN

@@ -1,44 +1,70 @@
-"""Forward prediction error: how well the ODE, started on the spline, predicts the data just ahead."""
+"""Choosing lambda by forward prediction: how well the ODE, started on the spline, predicts just ahead."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from pmprofile._fitting.start import Smooth
+from pmprofile._fitting.climb import CLOSELY, Climb
+from pmprofile._fitting.ladder import on_rung
+from pmprofile._fitting.smooth import Smooth
 from pmprofile._likelihood.objective import Point
 from pmprofile._numerics.native import Floats
 
 _MOST_STARTS = 40
+#: A loose spline has seen the data just ahead, so it must beat the top rung by this many standard errors.
+_CLEARLY = 3
 
 
 def forecast_errors(point: Point, smooths: Sequence[Smooth], horizon: float | None) -> Floats:
-    """g for each prediction, under one noise model for all lambdas.
+    """g for each prediction, under one noise model for all lambdas. One that fails is inf.
 
     Predictions start at observation times and reach `horizon` ahead: by default a tenth of the
     interval, and at least to the next observation.
     """
     terms = []
     for stage, own, smooth in zip(point.stages, point.arguments, smooths, strict=True):
-        problem = stage.problem
+        problem, machine = stage.problem, stage.problem.machine
         theta = np.where(problem.roles.dispersion, smooth.arguments.theta, own.theta)
         rows = problem.held_rows(own.rows, smooth.arguments.rows)
         per_subject = max(3, _MOST_STARTS // problem.count)
-        fitted = np.zeros((per_subject, len(problem.labels), len(rows)))
-        predicted = np.zeros((per_subject, len(rows)), dtype=bool)
+        states = np.zeros((per_subject, problem.stop_times.size, len(problem.labels)))
+        predicted = np.zeros(states.shape[:2], dtype=bool)
         for subject, (mesh, coefs) in enumerate(zip(stage.setting.meshes, stage.coefs, strict=True)):
-            times, first = problem.own_times(subject), problem.row_bounds[subject]
-            distinct = np.unique(times)
-            chosen = np.unique(np.linspace(0, distinct.size - 2, per_subject).round().astype(int))
-            for window, index in enumerate(chosen if distinct.size > 1 else []):
-                start = distinct[index]
-                stop = max(start + (horizon or np.ptp(mesh.breaks) / 10), distinct[index + 1])
-                ahead = np.flatnonzero((times > start) & (times <= stop * (1 + 1e-12 * np.sign(stop))))
-                state = mesh.evaluate(coefs, np.array([start]))[0]
-                path = problem.follow(subject, own.theta[subject], start, state, times[ahead])
-                fitted[window][:, first + ahead] = path[:, 0].T
-                predicted[window, first + ahead] = True
+            first, last = machine.stop_bounds[subject : subject + 2]
+            times = problem.stop_times[first:last]
+            chosen = np.unique(np.linspace(0, times.size - 2, per_subject).round().astype(int))
+            for window, index in enumerate(chosen if times.size > 1 else []):
+                end = max(times[index] + (horizon or np.ptp(mesh.breaks) / 10), times[index + 1])
+                ahead = slice(
+                    first + index + 1, first + np.searchsorted(times, end + 1e-12 * abs(end), "right")
+                )
+                start = own.theta[[subject]]
+                start[0, problem.roles.initial] = mesh.evaluate(coefs, times[[index]])[0]
+                bounds = np.array([0, ahead.stop - ahead.start])
+                path = machine.follow(
+                    start, np.array([subject]), bounds, problem.stop_times[ahead], origins=times[[index]]
+                )
+                states[window, ahead], predicted[window, ahead] = path.states, True
         terms += [
-            problem.losses(values, rows, theta)[0][used]
-            for values, used in zip(fitted, predicted, strict=True)
+            machine.sums(own, theta, rows)[used[problem.row_stops]]
+            for own, used in zip(states, predicted, strict=True)
         ]
     return np.nan_to_num(np.concatenate(terms), nan=np.inf, posinf=np.inf)
+
+
+def on_best_rung(
+    climb: Climb, smooths: Sequence[Smooth], horizon: float | None
+) -> tuple[Climb, dict[float, float]]:
+    """Go back to the rung that predicts best, if the last is clearly worse. Also gives each rung's error."""
+    terms = {r.lam: forecast_errors(r.point, smooths, horizon) for r in climb.rungs if r.point.finite}
+    errors = {rung.lam: float(np.mean(terms.get(rung.lam, np.inf))) for rung in climb.rungs}
+    best = min(reversed(climb.rungs), key=lambda rung: errors[rung.lam])
+    if np.isfinite(errors[climb.lam]):
+        excess = terms[climb.lam] - terms[best.lam]
+        best = best if excess.mean() * excess.size**0.5 > _CLEARLY * excess.std() else climb.rungs[-1]
+    if best is not climb.rungs[-1]:
+        climb = on_rung(
+            replace(climb, point=best.point, caps=[best.lam] * len(climb.caps)), best.lam, CLOSELY, 100
+        )
+    return climb, errors

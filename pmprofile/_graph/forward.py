@@ -1,33 +1,31 @@
-"""The ODE's own solution as an Op, and the rewrite that uses it for draws from the prior.
+"""Marker Ops, which are removed at compile time, and the rewrite that chooses where predictions come from.
 
-The spline is pulled towards the data and its mesh suits the estimate, so a prior draw, which must
-not know of the data and can be far from the estimate, uses an adaptive solver instead.
+A spline is pulled towards the data and its mesh suits the estimate. A draw from the prior must not know
+of the data, and any prediction can be far from the estimate. So those come from the march, unless the
+user chose the spline's lambda.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.compile import optdb
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.gradient import disconnected_type, grad_not_implemented
+from pytensor.gradient import disconnected_type
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.graph.traversal import ancestors
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pmprofile._graph.ops import NO_SECOND_DERIVATIVES, PullBack, Solve, unbundle
-from pmprofile._numerics.spline.solver import NOTICE
+from pmprofile._graph.ops import KernelOp, PullBack, Solve
 from pmprofile._warnings import warn
 
 NO_JAX = "pmprofile has no JAX implementation. Use the default backend with nutpie, or nuts_sampler='pymc'."
-#: What a graph that is compiled with a given guide should be warned of.
+#: What a graph that is compiled at a setting should be warned of.
 NO_NOTICE, UNTUNED, IN_SAMPLE = range(3)
 _NOTICES = {
     UNTUNED: "pmprofile has not chosen lambda and the knots for this model yet, so its likelihood may "
@@ -36,56 +34,6 @@ _NOTICES = {
     "predictions are too good and `az.loo` on them misleads. The trees from `pmp.sample` and "
     "`pmp.compare` hold a log-likelihood that is corrected for this.",
 }
-
-
-class Integrate(Op):
-    """A matrix computed in Python from theta, starting states and times, and its gradient.
-
-    `function(theta, states, times, slopes)` gives the states by time, or with `slopes` their
-    derivatives in theta and in the starting states, both flattened.
-    """
-
-    def __init__(self, function: Callable[..., Any], gradient: bool = False) -> None:
-        self.function, self.gradient = function, gradient
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dmatrix()])
-
-    def compute(self, inputs: Sequence[Any]) -> Any:
-        result = self.function(*inputs[:3], self.gradient)
-        if self.gradient:
-            result = np.einsum("td,tdp->p", inputs[3], result)[None]
-        return np.ascontiguousarray(result)
-
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        output_storage[0][0] = self.compute(inputs)
-
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
-        return False
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
-        if self.gradient:
-            raise NotImplementedError(NO_SECOND_DERIVATIVES)
-        theta, states, times = inputs
-        both = Integrate(self.function, gradient=True)(*inputs, cotangents[0])[0]
-        on_states = both[theta.size :].reshape(states.shape)
-        return [both[: theta.size], on_states, grad_not_implemented(self, 2, times)]
-
-
-@register_funcify_and_cache_key(Integrate)
-def _integrate_in_numba(op: Integrate, node: Apply, **kwargs: Any) -> tuple[Any, None]:
-    compute = op.compute
-
-    def in_python(inputs: Any) -> Any:
-        return compute(inputs)
-
-    @numba_njit
-    def integrate(*inputs: Any) -> Any:
-        with numba.objmode(result="float64[:, ::1]"):
-            result = in_python(inputs)
-        return result
-
-    return integrate, None
 
 
 class _Marker(Op):
@@ -112,15 +60,51 @@ class _Marker(Op):
         return [cotangents[0], *(disconnected_type() for _ in inputs[1:])]
 
 
-class Choice(_Marker):
-    """(spline, solution, theta, ...) -> the spline, or the ODE's solution in a draw from the prior.
+class Known(_Marker):
+    """Marks data in which the generated code has no derivatives."""
 
-    With an `owner` it also lets a model's ODEs be found from its graph, which unlike an attribute
-    of the model survives `pm.do`, `pm.observe` and copying.
+    __props__ = ("label",)
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        raise ValueError(
+            f"{self.label} was known data when the ODE was built, but now depends on a model variable. "
+            "Build the model again with that variable in its place."
+        )
+
+
+class Choice(_Marker):
+    """(spline, solution, theta, ...) -> the spline, or in a prediction the ODE's solution.
+
+    The one `at_data` also lets a model's ODEs be found from its graph, which unlike an attribute of
+    the model survives `pm.do`, `pm.observe` and copying.
     """
 
-    def __init__(self, owner: Any = None) -> None:
-        self.owner = owner
+    def __init__(self, problem: Any, *, at_data: bool = False) -> None:
+        self.problem, self.at_data = problem, at_data
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index == self._differentiated] for index in range(node.nin)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        return [
+            cotangents[0] if index == self._differentiated else disconnected_type()
+            for index in range(len(inputs))
+        ]
+
+    @property
+    def _differentiated(self) -> int:
+        return int(self.problem.setting.exact and not self.at_data)
+
+    def chosen(self, fgraph: Any, node: Apply) -> Variable:
+        theta, solution = node.inputs[2], self._differentiated == 1
+        if not _has(fgraph, PullBack):
+            # A model's variables have names; the noise of a variational fit has none.
+            solution |= any(_is_random(v) and v.name for v in ancestors([theta]))
+            solution |= _has(fgraph, RNGConsumerOp) and (self.problem.setting.exact or not _is_given(theta))
+        return pt.specify_shape(node.inputs[1], node.inputs[0].type.shape) if solution else node.inputs[0]
 
 
 class Solved(MeasurableOp, _Marker):
@@ -172,23 +156,13 @@ def _has(fgraph: Any, kind: type) -> bool:
 def _resolve(fgraph: Any) -> None:
     for node in fgraph.toposort():
         if isinstance(node.op, _Marker) and node in fgraph.apply_nodes:
-            chosen = node.inputs[0]
-            if isinstance(node.op, Choice) and not _has(fgraph, PullBack):
-                # A model's variables have names; the noise of a variational fit has none.
-                theta = node.inputs[2]
-                drawn = any(_is_random(v) and v.name for v in ancestors([theta]))
-                if drawn or (not _is_given(theta) and _has(fgraph, RNGConsumerOp)):
-                    chosen = pt.specify_shape(node.inputs[1], chosen.type.shape)
+            chosen = node.op.chosen(fgraph, node) if isinstance(node.op, Choice) else node.inputs[0]
             fgraph.replace(node.outputs[0], chosen, reason="pmprofile_resolve")
 
 
 @graph_rewriter
 def _give_notice(fgraph: Any) -> None:
-    notices = {
-        int(unbundle(node.inputs[2].get_value(borrow=True))[2][NOTICE])
-        for node in fgraph.apply_nodes
-        if isinstance(node.op, Solve) and isinstance(node.inputs[2], SharedVariable)
-    }
+    notices = {node.op.problem.setting.notice for node in fgraph.apply_nodes if isinstance(node.op, Solve)}
     if UNTUNED in notices:
         warn(_NOTICES[UNTUNED])
     if IN_SAMPLE in notices and not _has(fgraph, PullBack) and any(v.ndim for v in fgraph.outputs):
@@ -198,7 +172,7 @@ def _give_notice(fgraph: Any) -> None:
 @graph_rewriter
 def _refuse_jax(fgraph: Any) -> None:
     for node in fgraph.apply_nodes:
-        if isinstance(node.op, Solve | PullBack | Integrate):
+        if isinstance(node.op, KernelOp):
             from pytensor.link.jax.dispatch import jax_funcify
 
             jax_funcify.register(type(node.op), _no_jax)

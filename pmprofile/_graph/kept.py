@@ -23,7 +23,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
 
 _FOLDER = pytensor.config.base_compiledir / "pmprofile"
-_LIBRARIES = {"pytensor", "pymc", "numpy", "builtins", "copyreg"}
+_LIBRARIES = {"pmprofile", "pytensor", "pymc", "numpy", "builtins", "copyreg"}
 
 
 class _OwnCodeError(Exception):
@@ -51,19 +51,25 @@ def _describe(op: Any) -> bytes:
 
 @cache
 def _code_key() -> bytes:
-    files = sorted(Path(__file__).parents[1].glob("*/*.py"))
+    folders = "_graph", "_numerics", "_numerics/march", "_likelihood"  # all that derive what is kept
+    files = sorted(file for name in folders for file in (Path(__file__).parents[1] / name).glob("*.py"))
     versions = f"{pytensor.__version__} {pm.__version__} {np.__version__}"
     return sha256(b"".join(file.read_bytes() for file in files) + versions.encode()).digest()
 
 
-def fingerprint(graphs: Sequence[Variable], inputs: Mapping[Variable, Any], also: Any = None) -> str | None:
+def fingerprint(
+    graphs: Sequence[Variable], inputs: Mapping[Variable, Any], also: Any = None, *, with_source: bool = True
+) -> str | None:
     """A hash of the graphs' operations, constants and wiring, or None if it would not pin them down.
 
     The inputs count by the `repr` of what they map to, other roots by their type, and `also` whole.
+    `with_source` takes this package's code and the libraries' versions in.
     """
     numbers: dict[Variable, int] = {}
     ops: dict[int, bytes] = {}
-    digest = sha256(_code_key() + f"{pytensor.config.floatX} {pytensor.config.cast_policy}".encode())
+    digest = sha256(
+        _code_key() * with_source + f"{pytensor.config.floatX} {pytensor.config.cast_policy}".encode()
+    )
 
     def number(variable: Variable) -> int:
         if variable not in numbers:

@@ -20,10 +20,11 @@ from pytensor.tensor.linalg.solvers.core import SolveBase
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from pmprofile._graph.scalars import Algebra, Scalar, Term
+from pmprofile._graph.forward import Known
+from pmprofile._graph.scalars import Algebra, Matrix, Scalar, Term
 
 _IDENTITIES = (
-    ViewOp, TypeCastingOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar,
+    ViewOp, TypeCastingOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar, Known,
 )  # fmt: skip
 #: Ops whose every output item is a copy of an input item.
 _MOVES = (
@@ -31,16 +32,18 @@ _MOVES = (
     Reshape, JoinDims, SplitDims, extra_ops.Repeat,
     subtensor.Subtensor, subtensor.AdvancedSubtensor,
 )  # fmt: skip
+#: A product with a matrix of this many entries stays a loop.
+LEAST_LOOPED = 200
 _LINEAR = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
 
 
 def leaves(array: str, start: int, shape: tuple[int, ...], algebra: Algebra) -> Any:
     """Terms that read consecutive items of one of the generated code's arrays."""
     size = int(np.prod(shape))
-    return _objects([algebra.term(f"{array} {start + i}") for i in range(size)], shape)
+    return as_objects([algebra.term(f"{array} {start + i}") for i in range(size)], shape)
 
 
-def _objects(values: Sequence[Scalar], shape: tuple[int, ...]) -> Any:
+def as_objects(values: Sequence[Scalar], shape: tuple[int, ...]) -> Any:
     array = np.empty(len(values), dtype=object)
     array[:] = values
     return array.reshape(shape)
@@ -55,7 +58,7 @@ def _symbolic(value: Any) -> bool:
 
 
 def _boxed(value: Any) -> Any:
-    return value if _symbolic(value) else _objects(scalars(value), np.shape(value))
+    return value if _symbolic(value) else as_objects(scalars(value), np.shape(value))
 
 
 def _settled(value: Any, variable: Variable) -> Any:
@@ -77,6 +80,21 @@ def _scalar_node(op: Any, *dtypes: str) -> Apply:
     return op.make_node(*(ps.get_scalar_type(dtype)() for dtype in dtypes))
 
 
+def _looped(entries: Any) -> Matrix | None:
+    """A large matrix of mostly nonzero numbers, or of evenly spaced items of theta."""
+    if entries.size < LEAST_LOOPED or min(entries.shape) < 2:
+        return None
+    names = [own.operation if isinstance(own, Term) else "" for own in entries.flat]
+    if not any(names):
+        return Matrix(entries.astype(float)) if np.count_nonzero(entries) > entries.size / 4 else None
+    if not all(name.startswith("theta ") for name in names):
+        return None
+    items = np.array([int(name[6:]) for name in names]).reshape(entries.shape)
+    strides = int(items[1, 0] - items[0, 0]), int(items[0, 1] - items[0, 0])
+    even = (items == items[0, 0] + np.tensordot(strides, np.indices(items.shape), 1)).all()
+    return Matrix(entries, int(items[0, 0]), strides) if even else None
+
+
 class Lowering:
     """The values of a graph's variables, given values for its inputs."""
 
@@ -84,37 +102,16 @@ class Lowering:
         self.algebra, self.values = algebra, dict(inputs)
 
     def __call__(self, outputs: Sequence[Variable]) -> list[Any]:
-        return self.sweep(outputs, None, [None])[0]
-
-    def sweep(
-        self, outputs: Sequence[Variable], seed: Variable | None, values: Sequence[Any]
-    ) -> list[list[Any]]:
-        """The outputs for each value of `seed`. What does not depend on it is found once."""
-        seeded, later = {seed}, []
         for node in toposort(outputs, blockers=self.values):
-            if seeded.isdisjoint(node.inputs):
-                self._step(node, self.values)
-            else:
-                seeded.update(node.outputs)
-                later.append(node)
-        results = []
-        for value in values:
-            known = {**self.values, seed: value}
-            for node in later:
-                self._step(node, known)
-            results.append([self._read(variable, known) for variable in outputs])
-        return results
+            results = self._node(node, [self._read(variable) for variable in node.inputs])
+            self.values.update(zip(node.outputs, map(_settled, results, node.outputs), strict=True))
+        return [self._read(variable) for variable in outputs]
 
-    @staticmethod
-    def _read(variable: Variable, known: Mapping[Any, Any]) -> Any:
+    def _read(self, variable: Variable) -> Any:
         if not isinstance(variable, Constant):
-            return known[variable]
+            return self.values[variable]
         single = getattr(variable, "dtype", "") == "float32"
         return variable.data.astype("float64") if single else variable.data
-
-    def _step(self, node: Apply, known: dict[Any, Any]) -> None:
-        outputs = self._node(node, [self._read(variable, known) for variable in node.inputs])
-        known.update(zip(node.outputs, map(_settled, outputs, node.outputs), strict=True))
 
     def _node(self, node: Apply, inputs: list[Any]) -> list[Any]:
         op, algebra = node.op, self.algebra
@@ -147,7 +144,7 @@ class Lowering:
     def _map(function: Callable[..., Scalar], *arrays: Any) -> Any:
         spread = np.broadcast(*map(_boxed, arrays))
         items = spread if len(arrays) > 1 else zip(_boxed(arrays[0]).flat)
-        return _objects([function(*values) for values in items], spread.shape)
+        return as_objects([function(*values) for values in items], spread.shape)
 
     def _elementwise(self, node: Apply, inputs: list[Any]) -> list[Any]:
         scalar = node
@@ -159,7 +156,7 @@ class Lowering:
             for value in inputs
         ]
         results = [self.algebra.apply(scalar, items) for items in zip(*columns, strict=True)]
-        return [_objects([result[i] for result in results], common) for i in range(node.nout)]
+        return [as_objects([result[i] for result in results], common) for i in range(node.nout)]
 
     def _blockwise(self, node: Apply, inputs: list[Any]) -> list[Any]:
         op = node.op
@@ -194,17 +191,17 @@ class Lowering:
             return _perform(probe, data + inputs[n_data:])
 
         if isinstance(op, _MOVES) or op.set_instead_of_inc:
-            table = _objects(items, (len(items),))
+            table = as_objects(items, (len(items),))
             places = [np.asarray(out).astype(int) for out in moved(np.arange(len(items), dtype=float))]
             return [table[place.ravel()].reshape(place.shape) for place in places]
-        result = items[: ends[0]]
-        for source in range(ends[0], len(items)):
-            if items[source] != 0.0:
-                counts = moved(np.eye(1, len(items), source)[0])[0].ravel()
-                for target in np.flatnonzero(counts):
-                    term = self.algebra.multiply(float(counts[target]), items[source])
-                    result[target] = self.algebra.add(result[target], term)
-        return [_objects(result, np.shape(inputs[0]))]
+        result, shape = items[: ends[0]], np.shape(inputs[0])
+        index = subtensor.indices_from_subtensor(inputs[2:], op.idx_list)
+        targets = np.arange(ends[0]).reshape(shape)[index]
+        changes = np.broadcast_to(_boxed(inputs[1]), np.shape(targets))
+        pairs = list(zip(np.ravel(targets).tolist(), changes.flat, strict=True))
+        for target, change in dict(pairs).items() if getattr(op, "ignore_duplicates", False) else pairs:
+            result[target] = self.algebra.add(result[target], change)
+        return [as_objects(result, shape)]
 
     def _looked_up(self, node: Apply, inputs: list[Any], n_data: int) -> Any:
         """An index known only at run time, as a choice among all its values."""
@@ -213,8 +210,10 @@ class Lowering:
         index, length, result = inputs[-1].item(), len(inputs[0]), np.array(np.nan)
         for value in range(length):
             option = self._node(node, [*inputs[:-1], np.full(np.shape(inputs[-1]), value)])[0]
-            hit = self.algebra.term(f"truth(({{0}} == {value}) | ({{0}} == {value - length}))", index)
-            result = self._map(self.algebra.choose, _objects([hit], ()), option, result)
+            hit = self.algebra.add(
+                *(self.algebra.term("eq", index, float(own)) for own in (value, value - length))
+            )
+            result = self._map(self.algebra.choose, as_objects([hit], ()), option, result)
         return result
 
     def _arithmetic(self, node: Apply, inputs: list[Any]) -> Any:
@@ -222,20 +221,31 @@ class Lowering:
         if isinstance(op, math.Dot):
             a, b = inputs
             rows, columns = a.reshape(-1, a.shape[-1]), b.reshape(len(b), -1).T
-            sums = [algebra.add(*map(algebra.multiply, row, column)) for row in rows for column in columns]
-            return _objects(sums, a.shape[:-1] + b.shape[1:])
+            if matrix := _looped(rows):
+                sums = [
+                    own
+                    for row in zip(*(algebra.product(matrix, c) for c in columns), strict=True)
+                    for own in row
+                ]
+            elif matrix := _looped(columns):
+                sums = [own for row in rows for own in algebra.product(matrix, row)]
+            else:
+                sums = [
+                    algebra.add(*map(algebra.multiply, row, column)) for row in rows for column in columns
+                ]
+            return as_objects(sums, a.shape[:-1] + b.shape[1:])
         if isinstance(op, CAReduce):
             step = _scalar_node(op.scalar_op, *[node.outputs[0].dtype] * 2)
             axes = range(inputs[0].ndim) if op.axis is None else op.axis
             values = np.moveaxis(inputs[0], list(axes), range(-len(axes), 0))
             kept = values.shape[: values.ndim - len(axes)]
             groups = values.reshape(int(np.prod(kept)), -1)
-            return _objects([reduce(lambda *ab: algebra.apply(step, ab)[0], g) for g in groups], kept)
+            return as_objects([reduce(lambda *ab: algebra.apply(step, ab)[0], g) for g in groups], kept)
         if isinstance(op, extra_ops.CumOp):
             combine = algebra.add if op.mode == "add" else algebra.multiply
             return np.frompyfunc(combine, 2, 1).accumulate(inputs[0], axis=op.axis)
         if isinstance(op, extra_ops.SearchsortedOp) and len(inputs) == 2:
-            test = f"truth({{0}} {'<' if op.side == 'left' else '<='} {{1}})"
+            test = "lt" if op.side == "left" else "le"
             return self._map(
                 lambda value: algebra.add(*(algebra.term(test, edge, value) for edge in inputs[0])),
                 inputs[1],
@@ -253,20 +263,22 @@ class Lowering:
         for k in range(size):
             for i in range(k + 1, size):
                 if rows[i][k] != 0.0:
-                    swap = algebra.term("truth(abs({0}) > abs({1}))", rows[i][k], rows[k][k])
+                    swap = algebra.term(
+                        "gt", algebra.term("fabs", rows[i][k]), algebra.term("fabs", rows[k][k])
+                    )
                     pairs = [
                         (algebra.choose(swap, b, a), algebra.choose(swap, a, b))
                         for a, b in zip(rows[k], rows[i], strict=True)
                     ]
                     rows[k], rows[i] = map(list, zip(*pairs, strict=True))
-            inverse = algebra.term("1.0 / {0}", rows[k][k])
+            inverse = algebra.divide(1.0, rows[k][k])
             pivot = [algebra.multiply(value, inverse) for value in rows[k]]
             for i, row in enumerate(rows):
                 reduced = [
                     algebra.add(a, algebra.multiply(-1.0, row[k], b)) for a, b in zip(row, pivot, strict=True)
                 ]
                 rows[i] = pivot if i == k else reduced
-        return _objects([value for row in rows for value in row[size:]], right.shape)
+        return as_objects([value for row in rows for value in row[size:]], right.shape)
 
 
 def shapes_of(

@@ -1,9 +1,13 @@
-"""The profiling Op and its gradient. `_numerics.solver` states the implicit-function formula."""
+"""The Ops that give an ODE's states, and their gradients. `_numerics.states` does their work.
 
-from collections.abc import Sequence
+Each takes a *setting*, which holds all that is chosen about the solve. So they have no memory, and
+their compiled code is the same for all models.
+"""
+
+from collections.abc import Callable, Sequence
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,12 +16,9 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pmprofile._graph.program import Program
-from pmprofile._numerics.lanes import LANES
-from pmprofile._numerics.native import Floats, Ints, address_of, call, run
-from pmprofile._numerics.spline import solver
-from pmprofile._numerics.spline.layout import N_ROWS, N_SAVED, N_SUBJECTS, N_UNKNOWNS, N_WORK
-from pmprofile._numerics.spline.solver import N_REPORT, STATUS
+from pmprofile._numerics import states as kernels
+from pmprofile._numerics.native import Floats, address_of, call, run
+from pmprofile._numerics.states import N_COEFS, N_SAVED
 
 NO_SECOND_DERIVATIVES = (
     "pmprofile has first derivatives only. For standard errors use `pmp.fit(...).covariance()`, "
@@ -25,168 +26,230 @@ NO_SECOND_DERIVATIVES = (
 )
 
 
-#: The head of a bundle, after the sizes of `layout`: where its three arrays start.
-_INTS, _FLOATS, _GUIDE, BUNDLE_HEAD = range(N_WORK + 1, N_WORK + 5)
+class KernelOp(Op):
+    """An Op of one ODE, whose `body` runs in Python and compiles with numba. Its first input is the setting.
 
-
-def bundle(rows: Floats, ints: Ints, floats: Floats, guide: Floats) -> Floats:
-    """All of a setting as one array, with the rows straight after its head.
-
-    nutpie takes over a second to compile each shared variable, in every call of `pm.sample`.
-    The floats start on a cache line, so that no load of eight of them straddles two.
-    """
-    gap = np.zeros(-(BUNDLE_HEAD + rows.size + ints.size) % LANES)
-    starts = BUNDLE_HEAD + np.cumsum([rows.size, ints.size + gap.size, floats.size])
-    space = np.empty(starts[-1] + guide.size + LANES)
-    out = space[-space.ctypes.data // 8 % LANES :][: space.size - LANES]
-    parts = [ints[:_INTS], starts, rows.ravel(), ints.view(np.float64), gap, floats, guide]
-    return np.concatenate(parts, out=out)
-
-
-def unbundle(setting: Floats) -> tuple[Ints, Floats, Floats]:
-    """Views of the layout's integers and floats, and of the guide."""
-    _, ints, floats, guide = np.split(setting, setting[_INTS:BUNDLE_HEAD].astype(np.int64))
-    return ints.view(np.int64), floats, guide
-
-
-def _bodies(invoke_solve: Any, invoke_pull_back: Any, d: int) -> tuple[Any, Any]:
-    """Both Ops as functions that run in Python and compile with numba."""
-
-    def solve(theta: Floats, rows: Floats, setting: Floats) -> Any:
-        own = np.ascontiguousarray(setting)
-        coefs, fitted = np.empty((int(own[N_UNKNOWNS]) // d, d)), np.empty((d, int(own[N_ROWS])))
-        report, saved = np.empty((int(own[N_SUBJECTS]), N_REPORT)), np.empty(int(own[N_SAVED]))
-        work = np.empty(int(own[N_WORK]))
-        invoke_solve((
-            own[int(own[_INTS]) :], own[int(own[_FLOATS]) :], own[int(own[_GUIDE]) :],
-            np.ascontiguousarray(theta), np.ascontiguousarray(rows),
-            coefs, fitted, report, saved, work, work,
-        ))  # fmt: skip
-        saved[-1] = 0.0
-        for subject in range(len(report)):
-            saved[-1] += report[subject, STATUS]
-        if saved[-1]:
-            coefs.fill(np.nan)
-            fitted.fill(np.nan)
-        return fitted, coefs, saved
-
-    def pull_back(
-        theta: Floats, setting: Floats, saved: Floats, on_fitted: Floats, on_coefs: Floats
-    ) -> Floats:
-        own, on_theta = np.ascontiguousarray(setting), np.zeros(theta.size)
-        if not saved[-1]:
-            invoke_pull_back((
-                own[int(own[_INTS]) :], own[int(own[_FLOATS]) :], np.ascontiguousarray(saved),
-                np.ascontiguousarray(on_coefs) if on_coefs.size else np.zeros((int(own[N_UNKNOWNS]), 1)),
-                np.ascontiguousarray(on_fitted) if on_fitted.size else np.zeros((d, int(own[N_ROWS]))),
-                on_theta, np.empty(int(own[N_WORK])),
-            ))  # fmt: skip
-        return on_theta
-
-    return solve, pull_back
-
-
-class Solve(Op):
-    """(theta, rows, setting) -> (fitted, coefs, saved): x-hat for every subject.
-
-    `fitted` is by state and datum. It and `coefs` are NaN if any subject's solve failed. The mesh,
-    lambda and the start are in the setting, a `bundle`, so the Op has no memory and changing them
-    compiles nothing.
+    `problem.ready()` compiles what the present setting needs. `sizes` is (states, stops, rows, arguments).
     """
 
-    def __init__(self, program: Program, order: int, n_rows: int) -> None:
-        self.program, self.order, self.n_rows = program, order, n_rows
+    kernel: ClassVar[Any]
+
+    def __init__(self, problem: Any) -> None:
+        self.problem, self.sizes = problem, problem.sizes
 
     def __str__(self) -> str:
-        return "ProfiledSpline"
+        return f"ODE{type(self).__name__}"
+
+    def body(self, invoke: Any) -> Callable[..., Any]:
+        """`invoke` calls the kernel with a tuple of arrays, or 0 for none."""
+        raise NotImplementedError
+
+    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+        raise NotImplementedError
 
     def make_node(self, *inputs: Any) -> Apply:
-        d = self.program.structure.n_states
-        outputs = [
-            pt.tensor(dtype="float64", shape=(d, self.n_rows)),
-            pt.tensor(dtype="float64", shape=(None, d)),
-            pt.dvector(),
-        ]
-        return Apply(self, [pt.as_tensor(value) for value in inputs], outputs)
+        tensors = [pt.as_tensor(value) for value in inputs]
+        return Apply(self, tensors, self.output_types(tensors))
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        function, entry = self.program.compiled.function, solver.compiled_solve(self.order)
-        body = _bodies(lambda a: run(entry, function.address, *a), None, node.outputs[0].type.shape[0])
-        for cell, value in zip(output_storage, body[0](*inputs), strict=True):
+        self.problem.ready()
+        function = kernels.compiled(type(self).kernel)
+        outputs = self.body(lambda arrays: run(function, *arrays))(*inputs)
+        for cell, value in zip(output_storage, outputs if node.nout > 1 else [outputs], strict=True):
             cell[0] = value
-
-    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
-        sizes, d = node.inputs[2][:_INTS].astype("int64"), self.program.structure.n_states
-        return [(d, self.n_rows), (sizes[N_UNKNOWNS] // d, d), (sizes[N_SAVED],)]
 
     def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
         return False
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True, True, True], [True, True, False], [False, False, False]]
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
-        if not isinstance(cotangents[2].type, DisconnectedType):
-            raise NotImplementedError(NO_SECOND_DERIVATIVES)
-        theta, rows, setting = inputs
-        given = [
-            pt.constant(np.zeros((0, 0))) if isinstance(value.type, DisconnectedType) else value
-            for value in cotangents[:2]
-        ]
-        d = self.program.structure.n_states
-        return [
-            PullBack(d, self.order)(theta, setting, outputs[2], *given),
-            grad_not_implemented(self, 1, rows, "pmprofile has no gradient in the data."),
-            disconnected_type(),
-        ]
-
-
-class PullBack(Op):
-    """The gradient in theta, from the factor that `Solve` saved; zero where that failed."""
-
-    __props__ = ("n_states", "order")
-
-    def __init__(self, n_states: int, order: int) -> None:
-        self.n_states, self.order = n_states, order
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, list(inputs), [inputs[0].type()])
-
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        body = _bodies(None, lambda a: run(solver.compiled_pull_back(self.order), *a), self.n_states)
-        output_storage[0][0] = body[1](*inputs)
-
-    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
-        return [input_shapes[0]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         raise NotImplementedError(NO_SECOND_DERIVATIVES)
 
 
-def _key(*symbols: Any) -> str:
-    """Symbols are named by a hash of their code, so this changes whenever any code does."""
-    return sha256(Path(__file__).read_bytes() + str(symbols).encode()).hexdigest()
+def _matrix(*shape: int | None) -> Any:
+    return pt.tensor(dtype="float64", shape=shape)
 
 
-@register_funcify_and_cache_key(Solve)
-def _solve_in_numba(op: Solve, node: Apply, **kwargs: Any) -> tuple[Any, str]:
-    symbols = solver.compiled_solve(op.order).symbol, op.program.compiled.function.symbol
-    entry, function = map(address_of, symbols)
+class Solve(KernelOp):
+    """(setting, theta, rows) -> (states, coefs, saved): x-hat for every subject, at the data's times.
 
-    @numba_njit(inline="always")
-    def invoke(arrays: Any) -> None:
-        call(entry(), (function(), *arrays))
+    `states` is by stop and state. It and the spline's `coefs` are NaN if any subject's solve failed.
+    """
 
-    return numba_njit(_bodies(invoke, None, op.program.structure.n_states)[0]), _key(*symbols)
+    kernel = kernels.solve
+
+    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+        return [_matrix(self.sizes[1], self.sizes[0]), _matrix(None, self.sizes[0]), pt.dvector()]
+
+    def body(self, invoke: Any) -> Callable[..., Any]:
+        d, n_stops = self.sizes[:2]
+
+        def solve(setting: Floats, theta: Floats, rows: Floats) -> Any:
+            states, coefs = np.empty((n_stops, d)), np.empty((int(setting[N_COEFS]), d))
+            saved, own = np.empty(int(setting[N_SAVED])), np.ascontiguousarray(setting)
+            invoke((own, np.ascontiguousarray(theta), np.ascontiguousarray(rows), states, coefs, saved))
+            return states, coefs, saved
+
+        return solve
+
+    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
+        n_coefs, n_saved = (node.inputs[0][field].astype("int64") for field in (N_COEFS, N_SAVED))
+        return [(self.sizes[1], self.sizes[0]), (n_coefs, self.sizes[0]), (n_saved,)]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        # The rows' variables only guide the march's tolerance, and the inner problem holds them.
+        return [[False] * 3, [True] * 3, [False] * 3]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        if not isinstance(cotangents[2].type, DisconnectedType):
+            raise NotImplementedError(NO_SECOND_DERIVATIVES)
+        none = pt.constant(np.zeros((0, 0)))
+        given = [
+            none if isinstance(own.type, DisconnectedType) else own.astype("float64")
+            for own in cotangents[:2]
+        ]
+        return [
+            disconnected_type(),
+            PullBack(self.problem)(*inputs[:2], outputs[2], *given),
+            disconnected_type(),
+        ]
 
 
-@register_funcify_and_cache_key(PullBack)
-def _pull_back_in_numba(op: PullBack, node: Apply, **kwargs: Any) -> tuple[Any, str]:
-    symbol = solver.compiled_pull_back(op.order).symbol
+class Gradient(KernelOp):
+    """Its first output is a gradient in theta, the second input."""
+
+    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+        return [inputs[1].type()]
+
+    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
+        return input_shapes[1 : 1 + node.nout]
+
+
+class PullBack(Gradient):
+    """The gradient from what `Solve` saved; zero where that failed."""
+
+    kernel = kernels.pull_back
+
+    def body(self, invoke: Any) -> Callable[..., Any]:
+        def pull_back(
+            setting: Floats, theta: Floats, saved: Floats, on_states: Floats, on_coefs: Floats
+        ) -> Floats:
+            on_theta = np.zeros(theta.size)
+            first = np.ascontiguousarray(setting), np.ascontiguousarray(theta), np.ascontiguousarray(saved)
+            by_states, by_coefs = np.ascontiguousarray(on_states), np.ascontiguousarray(on_coefs)
+            if not on_coefs.size:
+                invoke((*first, by_states, 0, on_theta))
+            elif on_states.size:
+                invoke((*first, by_states, by_coefs, on_theta))
+            else:
+                invoke((*first, 0, by_coefs, on_theta))
+            return on_theta
+
+        return pull_back
+
+
+def _predicting(invoke: Any, d: int) -> Callable[..., Any]:
+    def predict(
+        setting: Floats, theta: Floats, origins: Floats, bounds: Any, times: Floats, on: Floats
+    ) -> Any:
+        states, on_theta = np.empty((times.size, d)), np.zeros(theta.size)
+        first = (
+            np.ascontiguousarray(setting), np.ascontiguousarray(theta), np.ascontiguousarray(origins),
+            np.ascontiguousarray(bounds), np.ascontiguousarray(times), states,
+        )  # fmt: skip
+        if on.size:
+            invoke((*first, np.ascontiguousarray(on), on_theta))
+        else:
+            invoke((*first, 0, 0))
+        return states, on_theta
+
+    return predict
+
+
+class Predict(KernelOp):
+    """(setting, theta, origins, bounds, times, cotangent) -> the exact states, and the gradient in theta.
+
+    `bounds` splits the sorted `times` by subject. An origin that is not NaN is the time at which a
+    subject starts from the initial values. With an empty cotangent the gradient is zero.
+    """
+
+    kernel = kernels.predict
+
+    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+        return [_matrix(inputs[4].type.shape[0], self.sizes[0]), inputs[1].type()]
+
+    def body(self, invoke: Any) -> Callable[..., Any]:
+        return _predicting(invoke, self.sizes[0])
+
+    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
+        return [(input_shapes[4][0], self.sizes[0]), input_shapes[1]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index in (1, 4)] * 2 for index in range(node.nin)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            raise NotImplementedError(NO_SECOND_DERIVATIVES)
+        result = [disconnected_type() for _ in inputs]
+        result[1] = self(*inputs[:5], cotangents[0].astype("float64"))[1]
+        result[4] = grad_not_implemented(self, 4, inputs[4], "`ode.at` has no gradient in its times.")
+        return result
+
+
+class Measure(KernelOp):
+    """(setting, theta, rows, states) -> the arguments of each row's distribution."""
+
+    kernel = kernels.measure
+
+    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+        return [_matrix(*self.sizes[2:])]
+
+    def body(self, invoke: Any) -> Callable[..., Any]:
+        n_rows, width = self.sizes[2:]
+
+        def measure(setting: Floats, theta: Floats, rows: Floats, states: Floats) -> Floats:
+            arguments = np.zeros((n_rows, width))
+            first = np.ascontiguousarray(setting), np.ascontiguousarray(theta), np.ascontiguousarray(rows)
+            invoke((*first, np.ascontiguousarray(states), arguments, 0, 0, 0))
+            return arguments
+
+        return measure
+
+    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
+        return [self.sizes[2:]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False], [True], [True], [True]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        return [disconnected_type(), *MeasureBack(self.problem)(*inputs, cotangents[0].astype("float64"))]
+
+
+class MeasureBack(Gradient):
+    kernel = kernels.measure
+
+    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+        return [own.type() for own in inputs[1:4]]
+
+    def body(self, invoke: Any) -> Callable[..., Any]:
+        def measure_back(setting: Floats, theta: Floats, rows: Floats, states: Floats, on: Floats) -> Any:
+            gradients = np.zeros(theta.shape), np.zeros(rows.shape), np.zeros(states.shape)
+            first = np.ascontiguousarray(setting), np.ascontiguousarray(theta), np.ascontiguousarray(rows)
+            invoke((*first, np.ascontiguousarray(states), np.ascontiguousarray(on), *gradients))
+            return gradients
+
+        return measure_back
+
+
+@register_funcify_and_cache_key(KernelOp)
+def _in_numba(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+    """A kernel's symbol is named by a hash of its code, so the key changes whenever any code does."""
+    op.problem.ready()
+    symbol = kernels.compiled(type(op).kernel).symbol
     entry = address_of(symbol)
 
     @numba_njit(inline="always")
     def invoke(arrays: Any) -> None:
         call(entry(), arrays)
 
-    return numba_njit(_bodies(None, invoke, op.n_states)[1]), _key(symbol, op.n_states)
+    key = sha256(Path(__file__).read_bytes() + f"{op}{symbol}{op.sizes}".encode()).hexdigest()
+    return numba_njit(op.body(invoke)), key

@@ -1,82 +1,55 @@
-"""Scalar expressions, with constants folded and repeats shared, and their source code.
+"""Scalar expressions, with constants folded and repeats shared.
 
 Folding shows which derivatives are identically zero, and straight-line code on scalars compiles and
-runs several times faster than a tensor graph, whose every node allocates.
+runs several times faster than a tensor graph, whose every node allocates. `code` writes it out.
 """
 
 import math
-import operator
-from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
+from collections.abc import Container, Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
-from numba import njit, types
-from numba.extending import intrinsic
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
 
 class Term:
-    """A value known only at run time: `template`, formatted with its arguments."""
+    """A value known only at run time: an operation on its arguments, or a *leaf*, "array item"."""
 
-    __slots__ = ("arguments", "template")
+    __slots__ = ("arguments", "operation")
 
-    def __init__(self, template: str, *arguments: "Scalar") -> None:
-        self.template, self.arguments = template, arguments
+    def __init__(self, operation: str, *arguments: Any) -> None:
+        self.operation, self.arguments = operation, arguments
 
 
 type Scalar = Term | float
 
-_COMPARISONS = {ps.LT: "<", ps.GT: ">", ps.LE: "<=", ps.GE: ">=", ps.EQ: "==", ps.NEQ: "!="}
-_LOGIC = {ps.OR: "truth({0} + {1} != 0.0)", ps.XOR: "truth({0} != {1})", ps.Invert: "1.0 - {0}"}
-_TEMPLATES: dict[type, str] = {
-    **{kind: f"truth({{0}} {sign} {{1}})" for kind, sign in _COMPARISONS.items()},
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A matrix whose products stay loops: numbers, or the items of theta at `start` + `strides`."""
+
+    entries: Any
+    start: int | None = None
+    strides: tuple[int, int] = (0, 0)
+
+
+#: Operations that `code` knows by these names. The rest of that kind have the name of C's function.
+_OPERATIONS: dict[type, str] = {
+    ps.LT: "lt", ps.GT: "gt", ps.LE: "le", ps.GE: "ge", ps.EQ: "eq", ps.NEQ: "ne",
+    ps.Abs: "fabs", ps.GammaLn: "lgamma", ps.Pow: "pow", ps.TriGamma: "trigamma",
+    ps.RoundHalfToEven: "rint", ps.RoundHalfAwayFromZero: "round",
     **{
-        kind: f"math.{kind.__name__.lower()}({{0}})"
-        for kind in (ps.Exp, ps.Expm1, ps.Log, ps.Log1p, ps.Log10, ps.Log2, ps.Sqrt, ps.Sin, ps.Cos)
+        getattr(ps, name): name.lower().replace("arc", "a")
+        for name in [
+            "Exp", "Exp2", "Expm1", "Log", "Log1p", "Log10", "Log2", "Sqrt", "Sin", "Cos", "Tan", "Sinh",
+            "Cosh", "Tanh", "ArcSin", "ArcCos", "ArcTan", "ArcTan2", "ArcSinh", "ArcCosh", "ArcTanh",
+            "Erf", "Erfc", "Floor", "Ceil", "Trunc",
+        ]
     },
-    ps.Tanh: "math.tanh({0})",
-    ps.Erf: "math.erf({0})",
-    ps.Erfc: "math.erfc({0})",
-    ps.GammaLn: "math.lgamma({0})",
-    ps.Abs: "abs({0})",
-    ps.Neg: "-{0}",
-    ps.Sqr: "{0} * {0}",
-    ps.Reciprocal: "1.0 / {0}",
-    ps.Sub: "{0} - {1}",
-    ps.TrueDiv: "{0} / {1}",
-    ps.Pow: "{0} ** {1}",
-    ps.Sigmoid: "1.0 / (1.0 + math.exp(-{0}))",
-    ps.IsNan: "truth({0} != {0})",
-    ps.TriGamma: "trigamma({0})",
-}
-
-
-# Numba's compile time grows with the square of a function's branches, so the code has none.
-@intrinsic
-def truth(typingctx: Any, flag: Any) -> Any:
-    return types.float64(types.boolean), lambda context, builder, _, args: builder.uitofp(
-        args[0], context.get_value_type(types.float64)
-    )
-
-
-@intrinsic
-def select(typingctx: Any, flag: Any, yes: Any, no: Any) -> Any:
-    signature = types.float64(types.boolean, types.float64, types.float64)
-    return signature, lambda context, builder, _, args: builder.select(*args)
-
-
-@njit(error_model="numpy")
-def trigamma(x: float) -> float:
-    """For x > 0. Numba can call neither SciPy's nor PyTensor's."""
-    shifted = 0.0
-    while 0 < x < 12:
-        shifted, x = shifted + 1 / (x * x), x + 1
-    r = 1 / (x * x)
-    series = 1 / 6 - r * (1 / 30 - r * (1 / 42 - r * (1 / 30 - r * 5 / 66)))
-    return shifted + 1 / x + r / 2 + r / x * series
+}  # fmt: skip
 
 
 class Algebra:
@@ -85,72 +58,120 @@ class Algebra:
     def __init__(self, most_terms: float = math.inf) -> None:
         self._most_terms = most_terms
         self._terms: dict[tuple[Any, ...], Term] = {}
-        #: Scalar nodes with no template here, which PyTensor's numba backend implements.
+        #: Scalar nodes with no operation here, which PyTensor's numba backend implements.
         self.borrowed: list[Apply] = []
 
-    def term(self, template: str, *arguments: Scalar) -> Term:
-        key = (template, *arguments)
-        if key not in self._terms:
+    def term(self, operation: str, *arguments: Any) -> Term:
+        key = (operation, *arguments)
+        if (found := self._terms.get(key)) is None:
             if len(self._terms) >= self._most_terms:
                 raise NotImplementedError("The graph is too large to write out.")
-            self._terms[key] = Term(template, *arguments)
-        return self._terms[key]
-
-    def _combine(
-        self, sign: str, function: Callable[[float, float], float], unit: float, values: Iterable[Scalar]
-    ) -> Scalar:
-        constant, result = unit, None
-        for value in values:
-            if isinstance(value, Term):
-                result = value if result is None else self.term(f"{{0}} {sign} {{1}}", result, value)
-            else:
-                constant = function(constant, value)
-        if result is None or (unit and not constant):
-            return constant
-        return result if constant == unit else self.term(f"{{0}} {sign} {{1}}", result, constant)
+            found = self._terms[key] = Term(operation, *arguments)
+        return found
 
     def add(self, *values: Scalar) -> Scalar:
-        return self._combine("+", operator.add, 0.0, values)
+        terms = [value for value in values if isinstance(value, Term)]
+        constant = sum((value for value in values if not isinstance(value, Term)), 0.0)
+        parts: list[Scalar] = [*terms, constant] if constant or not terms else [*terms]
+        return reduce(lambda a, b: self.term("add", a, b), parts)
+
+    def _scaled(self, operation: str, a: Scalar, b: Scalar, depth: int = 3) -> Scalar:
+        """a * b or a / b. A branch that is not taken stays zero, even if b is infinite or NaN there."""
+        if depth and _is_masked(a):
+            condition, *branches = a.arguments  # type: ignore[union-attr]
+            return self.choose(
+                condition, *(own and self._scaled(operation, own, b, depth - 1) for own in branches)
+            )
+        if operation == "mul" and depth and _is_masked(b):
+            return self._scaled(operation, b, a, depth)
+        if not isinstance(a, Term) and not isinstance(b, Term):
+            with np.errstate(all="ignore"):
+                return float(np.float64(a) * b if operation == "mul" else np.float64(a) / b)
+        return b if operation == "mul" and a == 1.0 else self.term(operation, a, b)
 
     def multiply(self, *values: Scalar) -> Scalar:
-        return 0.0 if 0.0 in values else self._combine("*", operator.mul, 1.0, values)
+        terms = [value for value in values if isinstance(value, Term)]
+        constant = math.prod((value for value in values if not isinstance(value, Term)), start=1.0)
+        if not terms or 0.0 in values:
+            return 0.0 if 0.0 in values else constant
+        parts: list[Scalar] = [*terms] if constant == 1.0 else [*terms, constant]
+        return reduce(lambda a, b: self._scaled("mul", a, b), parts)
+
+    def divide(self, a: Scalar, b: Scalar) -> Scalar:
+        return a if a == 0.0 or b == 1.0 else self._scaled("div", a, b)
+
+    def subtract(self, a: Scalar, b: Scalar) -> Scalar:
+        return self.add(a, self.multiply(b, -1.0))
 
     def choose(self, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
         if not isinstance(condition, Term):
             return yes if condition else no
-        return yes if yes == no else self.term("select({0} != 0.0, {1}, {2})", condition, yes, no)
+        return yes if yes == no else self.term("select", condition, yes, no)
 
-    def _simplified(self, op: Any, node: Apply, a: Sequence[Scalar]) -> Scalar | None:
-        kind = type(op)
+    def product(self, matrix: Matrix, vector: Sequence[Scalar]) -> list[Scalar]:
+        whole = self.term("product", matrix, *vector)
+        return [self.term("item", whole, row) for row in range(len(matrix.entries))]
+
+    def _composed(self, kind: type, a: Sequence[Scalar]) -> Scalar | None:
+        """Functions that are written with the others."""
+        term, x = self.term, a[0]
+        match kind:
+            case ps.Neg:
+                return self.multiply(x, -1.0)
+            case ps.Sqr:
+                return self.multiply(x, x)
+            case ps.Reciprocal:
+                return self.divide(1.0, x)
+            case ps.IsNan:
+                return term("ne", x, x)
+            case ps.IsInf:
+                return term("eq", term("fabs", x), math.inf)
+            case ps.Sign:
+                return self.subtract(term("gt", x, 0.0), term("lt", x, 0.0))
+            case ps.Sigmoid:
+                return self.divide(1.0, self.add(term("exp", self.multiply(x, -1.0)), 1.0))
+            case ps.Softplus:
+                return self.add(
+                    term("max", x, 0.0), term("log1p", term("exp", self.multiply(term("fabs", x), -1.0)))
+                )
+            case ps.Log1mexp:
+                far = term("log1p", self.multiply(term("exp", x), -1.0))
+                return self.choose(
+                    term("lt", x, -math.log(2)), far, term("log", self.multiply(term("expm1", x), -1.0))
+                )
+            case ps.Maximum | ps.Minimum:
+                return reduce(lambda p, q: term(kind.__name__[:3].lower(), p, q), a)
+            case ps.Clip:
+                return self.choose(term("lt", x, a[1]), a[1], self.choose(term("gt", x, a[2]), a[2], x))
+            case ps.Pow if a[1] in range(-4, 5):
+                power = self.multiply(*[x] * abs(int(a[1])))  # type: ignore[arg-type]
+                return self.divide(1.0, power) if a[1] < 0 else power  # type: ignore[operator]
+            case ps.PolyGamma if x == 1.0:
+                return term("trigamma", a[1])
+        return term(_OPERATIONS[kind], *a) if kind in _OPERATIONS else None
+
+    def _simplified(self, node: Apply, a: Sequence[Scalar]) -> Scalar | None:
+        kind, logical = type(node.op), node.outputs[0].dtype == "bool"
         if kind is ps.Add:
             return self.add(*a)
-        if kind is ps.Mul or (kind is ps.AND and node.outputs[0].dtype == "bool"):
+        if kind is ps.Mul or (kind is ps.AND and logical):
             return self.multiply(*a)
-        if kind is ps.Switch:
-            return self.choose(*a)
-        if kind in (ps.Second, ps.Identity):
+        if kind in (ps.Sub, ps.TrueDiv, ps.Switch):
+            return {ps.Sub: self.subtract, ps.TrueDiv: self.divide, ps.Switch: self.choose}[kind](*a)  # type: ignore[operator]
+        if kind in (ps.Second, ps.Identity) or (kind is ps.Cast and "float" in node.outputs[0].dtype):
             return a[-1]
-        if kind is ps.Cast and op.o_type.dtype.startswith("float"):
-            return a[0]
-        if kind is ps.TrueDiv and (a[0] == 0.0 or a[1] == 1.0):
-            return a[0]
-        if kind is ps.Sub and a[1] == 0.0:
-            return a[0]
         if not any(isinstance(value, Term) for value in a):
             return None
-        if kind is ps.Pow and a[1] in (0.0, 1.0, 2.0, 3.0, 4.0):
-            return self.multiply(*[a[0]] * int(a[1]))
-        if node.outputs[0].dtype == "bool" and kind in _LOGIC:
-            return self.term(_LOGIC[kind], *a)
-        if kind in (ps.Maximum, ps.Minimum) and len(a) == 2:
-            return self.term(f"np.{kind.__name__.lower()}({{0}}, {{1}})", *a)
-        if kind is ps.PolyGamma and a[0] == 1.0:
-            return self.term(_TEMPLATES[ps.TriGamma], a[1])
-        return self.term(_TEMPLATES[kind], *a) if kind in _TEMPLATES else None
+        if kind is ps.Cast:
+            return self.term("ne", a[0], 0.0) if logical else self.term("trunc", a[0])
+        if logical and kind in (ps.OR, ps.XOR, ps.Invert):
+            pair = {ps.OR: (self.add(*a), 0.0), ps.XOR: a, ps.Invert: (a[0], 1.0)}[kind]
+            return self.term("ne", *pair)
+        return self._composed(kind, a)
 
     def apply(self, node: Apply, arguments: Sequence[Scalar]) -> list[Scalar]:
         """The outputs of a PyTensor scalar node for these arguments."""
-        if (simple := self._simplified(node.op, node, arguments)) is not None:
+        if (simple := self._simplified(node, arguments)) is not None:
             return [simple]
         dtypes = [variable.dtype for variable in node.inputs]
         if not any(isinstance(value, Term) for value in arguments):
@@ -163,74 +184,74 @@ class Algebra:
         same = [n.op == node.op and [v.dtype for v in n.inputs] == dtypes for n in self.borrowed]
         if not any(same):
             self.borrowed.append(node)
-        casts = ", ".join(
-            f"{{{i}}}" if "float" in dtype else f"np.{dtype.replace('bool', 'bool_')}({{{i}}})"
-            for i, dtype in enumerate(dtypes)
-        )
-        text = f"borrowed{[*same, True].index(True)}({casts})"
-        if node.nout == 1:
-            return [self.term(f"np.float64({text})", *arguments)]
-        outputs = self.term(text, *arguments)
-        return [self.term(f"np.float64({{0}}[{i}])", outputs) for i in range(node.nout)]
+        whole = self.term("borrowed", [*same, True].index(True), node.nout, *arguments)
+        return [self.term("item", whole, index) for index in range(node.nout)]
+
+    def _rebuilt(self, operation: str, arguments: Sequence[Any]) -> Scalar:
+        folding = {"add": self.add, "mul": self.multiply, "div": self.divide, "select": self.choose}
+        return folding[operation](*arguments) if operation in folding else self.term(operation, *arguments)  # type: ignore[operator]
+
+    def coefficients(self, outputs: Sequence[Scalar], array: str) -> list[dict[int, Scalar]]:
+        """For outputs that are linear in the leaves of an array, the nonzero factor of each leaf.
+
+        PyTensor gives seed . Jacobian. This reads all of the Jacobian off that in one pass.
+        """
+        forms: dict[Any, Any] = {}
+        for term in in_order(outputs):
+            operation, arguments = term.operation, term.arguments
+            linear = [forms[own] for own in arguments if isinstance(own, Term) and own in forms]
+            if not arguments and operation.startswith(f"{array} "):
+                forms[term] = {int(operation.split()[1]): 1.0}
+            elif linear and operation == "product":
+                forms[term] = [self._row(row, arguments[1:], forms) for row in arguments[0].entries]
+            elif linear and operation == "item":
+                forms[term] = linear[0][arguments[1]]
+            elif len(linear) == 2 and operation == "add":
+                both = {i: self.add(linear[0][i], linear[1][i]) for i in linear[0].keys() & linear[1].keys()}
+                forms[term] = linear[0] | linear[1] | both
+            elif linear:
+                forms[term] = {
+                    i: self._rebuilt(
+                        operation, [forms[a].get(i, 0.0) if a in forms else a for a in arguments]
+                    )
+                    for i in sorted(set().union(*linear))
+                }
+        return [{i: own for i, own in forms.get(output, {}).items() if own != 0.0} for output in outputs]
+
+    def _row(self, row: Any, vector: Sequence[Scalar], forms: dict[Any, Any]) -> dict[int, Scalar]:
+        result: dict[int, Scalar] = {}
+        for entry, item in zip(row.tolist(), vector, strict=True):
+            for i, factor in forms.get(item, {}).items():
+                result[i] = self.add(result.get(i, 0.0), self.multiply(factor, entry))
+        return result
 
 
-def scope(borrowed: Sequence[Apply]) -> tuple[dict[str, Any], str]:
-    """The names that generated code uses, and a cache key for them."""
-    names: dict[str, Any] = {"math": math, "np": np, "trigamma": trigamma, "truth": truth, "select": select}
-    keys = [Path(__file__).read_text(encoding="utf-8")]
-    for index, node in enumerate(borrowed):
-        names[f"borrowed{index}"], key = numba_funcify_and_cache_key(node.op, node=node)
-        keys.append(f"{node.op}{key}")
-    return names, "".join(keys)
+def _is_masked(value: Scalar) -> bool:
+    return isinstance(value, Term) and value.operation == "select" and 0.0 in value.arguments[1:]
 
 
-def in_order(outputs: Iterable[Scalar]) -> list[Term]:
-    """The terms behind `outputs`, each after its arguments."""
+def in_order(outputs: Iterable[Scalar], known: Container[Term] = ()) -> list[Term]:
+    """The terms behind `outputs`, each after its arguments, down to those that are `known`."""
     done: dict[Term, None] = {}
     stack = [value for value in outputs if isinstance(value, Term)][::-1]
     while stack:
-        waiting = [a for a in stack[-1].arguments if isinstance(a, Term) and a not in done]
-        if waiting:
+        if stack[-1] in done or stack[-1] in known:
+            stack.pop()
+        elif waiting := [
+            a for a in stack[-1].arguments if isinstance(a, Term) and a not in done and a not in known
+        ]:
             stack.extend(waiting[::-1])
         else:
             done[stack.pop()] = None
     return list(done)
 
 
-def literal(value: float) -> str:
-    return f"({float(value)!r})".replace("inf", "np.inf").replace("nan", "np.nan")
-
-
-def loop_source(name: str, outputs: Sequence[Scalar], widths: dict[str, int], lanes: int) -> str:
-    """A function that writes `outputs` for `n` points.
-
-    Arrays hold `widths[array]` items for each point, with `lanes` points side by side. A leaf's
-    template is `array item`, and `theta` is the same at all points.
-    """
-    names: dict[Term, str] = {}
-    varying: set[Term] = set()
-    before: list[str] = []
-    inside: list[str] = []
-
-    def text(value: Scalar) -> str:
-        return names[value] if isinstance(value, Term) else literal(value)
-
+def items_read(outputs: Iterable[Scalar], array: str) -> list[int]:
+    """The items of an array whose leaves are behind `outputs`, in order."""
+    found: set[int] = set()
     for term in in_order(outputs):
-        names[term] = f"v{len(names)}"
-        if term.arguments:
-            code = term.template.format(*map(text, term.arguments))
-            varies = any(argument in varying for argument in term.arguments)
-        else:
-            array, item = term.template.split()
-            varies = array != "theta"
-            code = f"{array}[{array}_at + {int(item) * lanes}]" if varies else f"theta[{item}]"
-        if varies:
-            varying.add(term)
-        (inside if varies else before).append(f"{names[term]} = {code}")
-    starts = [
-        f"{array}_at = (i >> {lanes.bit_length() - 1}) * {width * lanes} + (i & {lanes - 1})"
-        for array, width in {**widths, "out": len(outputs)}.items()
-    ]
-    stores = [f"out[out_at + {j * lanes}] = {text(value)}" for j, value in enumerate(outputs)]
-    lines = [*before, "for i in range(n):", *(f"    {line}" for line in starts + inside + stores)]
-    return f"if task == {name}:\n" + "".join(f"    {line}\n" for line in [*lines, "return"])
+        if not term.arguments and term.operation.startswith(f"{array} "):
+            found.add(int(term.operation.split()[1]))
+        elif term.operation == "product" and term.arguments[0].start is not None:
+            found.update(items_read(term.arguments[0].entries.flat, array))
+    return sorted(found)

@@ -17,6 +17,7 @@ from pmprofile._graph.operators import SymbolLookup, symbolic_equality
 from pmprofile._graph.quick import quick_function
 
 _TINY = 1e-100
+ROOTS_AND_LOGS = (ps.Pow, ps.Sqrt, ps.Log, ps.Log10, ps.Log2)
 
 
 class UnknownName(KeyError, AttributeError, ValueError):

@@ -1,13 +1,16 @@
 """The covariance of z, and the directions in which it has none."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.signal import fftconvolve
 
-from pmprofile._fitting.climb import correlation
-from pmprofile._fitting.ladder import Ladder
+from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.optimiser import correlation
+from pmprofile._likelihood.exact import ExactStage
+from pmprofile._likelihood.objective import Point
 from pmprofile._numerics.native import Flags, Floats, Ints
 
 KINDS = ("information", "sandwich", "newey-west")
@@ -25,15 +28,15 @@ class Geometry:
     heading: Floats  # the sign of the way to the edge
 
 
-def geometry(ladder: Ladder, precision: Floats) -> Geometry:
-    """`precision` is the Hessian of all terms other than the ODEs' series; the point has scores."""
-    point, free, transformed = ladder.point, ladder.free, ladder.objective.coordinates.transformed
+def geometry(climb: Climb, precision: Floats) -> Geometry:
+    """`precision` is the Hessian of all terms other than the ODEs' series."""
+    point, free, transformed = climb.point, climb.free, climb.objective.coordinates.transformed
     own = np.abs(np.diag(point.hessian))
     unused = ~free | ((own == 0) & (point.gradient == 0))
     losses = any(series.is_loss for stage in point.stages for series in stage.problem.series)
     faint = own < 1e-3 * point.unit
     # With exact data a noise scale comes to rest on the solver's error, so its gradient points nowhere.
-    heading = np.sign(point.z - ladder.origin if point.unit > 1 and not losses else -point.gradient)
+    heading = np.sign(point.z - climb.origin if point.unit > 1 and not losses else -point.gradient)
     edge = ~unused & ((np.abs(point.bend) > 10 * own) | ((transformed | (point.bend != 0)) & faint))
     inside = ~unused & ~edge
     matrix, scale = correlation(point.hessian)
@@ -51,14 +54,22 @@ def geometry(ladder: Ladder, precision: Floats) -> Geometry:
     return Geometry(determined, vectors[:, flat], scale, edge, unused, heading)
 
 
-def _derivatives(ladder: Ladder, directions: Floats) -> tuple[Floats, Floats, Floats] | str:
+def _precise(point: Point) -> list[Any]:
+    """The point's stages, accurate enough for differences of the gradient, and alike at all points nearby."""
+    return [
+        stage.precise() if isinstance(stage, ExactStage) else replace(stage, tolerance=1e-9)
+        for stage in point.stages
+    ]
+
+
+def _derivatives(climb: Climb, directions: Floats) -> tuple[Floats, Floats, Floats] | str:
     """In the coordinates of `directions`, from differences of the exact gradient: the gradient, the
     Hessian, and for each of its diagonal entries the gradient. Or else why there are none."""
-    point, objective = ladder.point, replace(ladder.objective, tolerance=1e-9)
+    point, objective, stages = climb.point, climb.objective, _precise(climb.point)
     curved, size = objective.coordinates.transformed | (point.bend != 0), directions.shape[1]
 
     def slope(move: Floats) -> Floats:
-        there = objective(point.z + move, point.stages, 0)
+        there = objective(point.z + move, stages, 0)
         return directions.T @ there.gradient / point.unit if there.finite else np.full(size, np.nan)
 
     reach = np.abs(directions[curved]).max(axis=0, initial=1e-9)
@@ -88,38 +99,45 @@ def _derivatives(ladder: Ladder, directions: Floats) -> tuple[Floats, Floats, Fl
     return centre, hessian, third
 
 
-def _crawl(ladder: Ladder, directions: Floats) -> None:
+def _crawl(climb: Climb, directions: Floats) -> Point:
     """Finish without derivatives, which stall at the corners of a piecewise linear g."""
-    point, size = ladder.point, directions.shape[1]
+    point, size = climb.point, directions.shape[1]
     found = minimize(
-        lambda u: ladder.objective(point.z + directions @ u, point.stages, 0).value / point.unit,
+        lambda u: climb.objective(point.z + directions @ u, point.stages, 0).value / point.unit,
         np.zeros(size),
         method="Nelder-Mead",
         options={"initial_simplex": np.vstack([np.zeros(size), np.eye(size)]), "xatol": 0.01, "fatol": 1e-3},
     )
-    ladder.point = ladder.objective(point.z + directions @ found.x, point.stages, 2)
+    return climb.objective(point.z + directions @ found.x, point.stages)
 
 
-def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
-    """Finish with exact Newton steps. Returns the inverse information, and a doubt if there is one.
+@dataclass(frozen=True, eq=False)
+class Polished:
+    climb: Climb
+    geometry: Geometry
+    inverse: Floats  # of the observed information
+    doubt: str = ""  # why this is no maximum, if so
+
+
+def polish(climb: Climb) -> Polished:
+    """Finish with exact Newton steps.
 
     The Hessian of a curved ridge changes by a tenth within 1e-3 standard errors of its crest, so
     steps go on until they would leave it alone.
     """
-    objective, refinements = ladder.objective, 0
+    objective, refinements = climb.objective, 0
+    if climb.at_top:
+        climb = replace(climb, point=climb.evaluate(_precise(climb.point)))
     for _ in range(12):
-        point = ladder.point = objective(ladder.point.z, ladder.point.stages, 2)
-        precision = objective.coordinates.rest(point.z, objective.target)[2]
-        shape = geometry(ladder, precision)
+        point = climb.point
+        shape = geometry(climb, objective.coordinates.rest(point.z, objective.target)[2])
         directions = shape.determined
-        if any(
-            stage.problem.piecewise_linear(own)
-            for stage, own in zip(point.stages, point.solutions, strict=True)
-        ):
-            _crawl(ladder, directions)
-            return shape, directions @ directions.T / point.unit, ""
-        if isinstance(found := _derivatives(ladder, directions), str):
-            return shape, np.full_like(point.hessian, np.nan), found
+        if any(stage.problem.piecewise_linear for stage in point.stages):
+            return Polished(
+                replace(climb, point=_crawl(climb, directions)), shape, directions @ directions.T / point.unit
+            )
+        if isinstance(found := _derivatives(climb, directions), str):
+            return Polished(climb, shape, np.full_like(point.hessian, np.nan), found)
         gradient, information, third = found
         values, vectors = np.linalg.eigh((information + information.T) / 2)
         axes = vectors / np.sqrt(np.abs(values) + 1e-12)
@@ -127,21 +145,23 @@ def polish(ladder: Ladder) -> tuple[Geometry, Floats, str]:
         size, convex = np.linalg.norm(pull), values.min(initial=1) > 0
         if not convex:  # leave a saddle along the way down
             pull[0] += np.copysign(0.5, pull[0])
-        moved, near = None, size < 0.02 and convex
+        moved, near = False, size < 0.02 and convex
         for length in 0.25 ** np.arange(1 if near else 6) / max(1, size):
-            trial = objective(point.z - length * directions @ axes @ pull, point.stages, 2)
-            if trial.value <= point.value + near * 1e-6 * point.unit:
-                moved = ladder.point = trial
+            trial = objective(point.z - length * directions @ axes @ pull, point.stages)
+            if moved := trial.value <= point.value + near * 1e-6 * point.unit:
+                climb = replace(climb, point=trial)
                 break
         refinements += bool(near)
         steady = (np.abs(third @ axes @ pull) <= 0.005 * np.abs(np.diag(information))).all()
-        if near and (steady or moved is None or refinements > 3):
-            return shape, inverse, ""
-        if moved is None:
+        if near and (steady or not moved or refinements > 3):
+            return Polished(climb, shape, inverse)
+        if not moved:
             break
-    if values.min(initial=1) <= 0:
-        return shape, np.full_like(inverse, np.nan), "the estimate is not a maximum in every direction"
-    return shape, inverse, "the optimiser did not converge"
+    if not convex:
+        return Polished(
+            climb, shape, np.full_like(inverse, np.nan), "the estimate is not a maximum in every direction"
+        )
+    return Polished(climb, shape, inverse, "the optimiser did not converge")
 
 
 def _bandwidth(sums: list[Floats]) -> float:

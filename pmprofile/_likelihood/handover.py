@@ -1,15 +1,16 @@
-"""Leaving a fitted spline in the model, as the start of the Op's Newton iterations."""
+"""Leaving a fit's settings in the model. A spline is the start of the Op's Newton iterations."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from pmprofile._graph.forward import IN_SAMPLE, NO_NOTICE
-from pmprofile._likelihood.coordinates import Arguments
+from pmprofile._likelihood.arguments import Arguments
+from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._likelihood.stage import Stage
-from pmprofile._model.problem import Setting
+from pmprofile._model.problem import Exact, Setting
 from pmprofile._numerics.native import Flags, Floats
 from pmprofile._numerics.spline.inner import Bends, Solution
 
@@ -17,13 +18,15 @@ from pmprofile._numerics.spline.inner import Bends, Solution
 _MOST_SLOTS, _MOST_NUMBERS = 12, 20_000_000
 
 
-def _setting(stage: Stage, own: Arguments, solution: Solution) -> Setting:
+def _setting(stage: Stage, own: Arguments, solution: Solution, exact: bool) -> Setting:
     # A wrong local optimum leaves a large residual somewhere, which the right one does not.
     trusted = 20 * solution.penalty + 1e-5 * stage.kappa * stage.gain / stage.problem.count
     weak = stage.strength < 100 or stage.problem.roles.free.any()
     in_sample = weak and leave_out(stage, solution, own.theta, own.rows).leverage > 0.2
     reference = replace(solution.reference, trusted=trusted)
-    return replace(stage.setting, reference=reference, notice=IN_SAMPLE if in_sample else NO_NOTICE)
+    return replace(
+        stage.setting, reference=reference, notice=IN_SAMPLE if in_sample else NO_NOTICE, exact=exact
+    )
 
 
 def _logged(below: Floats, at: Floats, above: Floats) -> Flags:
@@ -60,14 +63,23 @@ def _bends(stage: Stage, rows: Floats, solution: Solution, logged: Flags) -> Ben
     return Bends(logged[active], terms)
 
 
-def publish(objective: Objective, point: Point) -> list[Setting]:
-    """Leave the point's settings in the model. Those returned lack the bends, which are not stored."""
+def publish(objective: Objective, point: Point, *, exact: bool) -> list[Setting | Exact]:
+    """Leave the point's settings in the model. Those returned lack the bends, which are not stored.
+
+    `exact` says that splines stand for the exact ODE.
+    """
+    if isinstance(point.stages[0], ExactStage):
+        # Starting from the tolerance that is needed here spares each solve a first try.
+        point = objective(point.z, objective.top(), 0)
+        for stage in point.stages:
+            stage.problem.publish(stage.setting)
+        return [stage.setting for stage in point.stages]
     line = np.linspace(0.01, 0.02, point.z.size)
     with np.errstate(all="ignore"):
         below, above = (objective.coordinates.arguments(point.z + s * line, objective.data) for s in (-1, 1))
-    settings = []
+    settings: list[Setting | Exact] = []
     for index, (stage, own) in enumerate(zip(point.stages, point.arguments, strict=True)):
-        settings.append(setting := _setting(stage, own, point.solutions[index]))
+        settings.append(setting := _setting(stage, own, point.solutions[index], exact))
         logged = _logged(below[index].theta, own.theta, above[index].theta).all(axis=0)
         bends = _bends(stage, own.rows, point.solutions[index], logged)
         stage.problem.publish(replace(setting, reference=replace(setting.reference, bends=bends)))

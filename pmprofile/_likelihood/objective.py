@@ -1,26 +1,47 @@
 """What a fit minimises, with its exact gradient and a Gauss-Newton Hessian."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import pairwise
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pmprofile._likelihood.coordinates import LIKELIHOOD, Arguments, Coordinates
+from pmprofile._likelihood.arguments import Arguments
+from pmprofile._likelihood.coordinates import LIKELIHOOD, Coordinates
+from pmprofile._likelihood.exact import ExactStage, States
 from pmprofile._likelihood.stage import Stage
 from pmprofile._model.problem import Problem
 from pmprofile._numerics.native import Floats
-from pmprofile._numerics.spline import newton
-from pmprofile._numerics.spline.inner import CAUSES, Solution
+
+type Stages = Sequence[Stage | ExactStage]
+
+
+class OutOfWork(Exception):
+    """A `Meter` has reached its limit."""
+
+
+@dataclass(eq=False)
+class Meter:
+    """Counts work, so that a search has a budget and yet gives one answer on any machine.
+
+    Work is estimated from steps and sizes. Its unit is about a microsecond on a present-day core.
+    """
+
+    limit: float = np.inf
+    spent: float = 0.0
+
+    def charge(self, work: float) -> None:
+        self.spent += work
+        if self.spent > self.limit:
+            raise OutOfWork
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The objective at one z. Its `stages` start from its own splines."""
+    """The objective at one z. Its `stages` are ready for a solve nearby."""
 
     z: Floats
-    stages: Sequence[Stage]
+    stages: Sequence[Any]
     value: float = np.inf
     cause: str = ""  # why the value is infinite, or the spline is not to be believed
     gradient: Floats = field(default_factory=lambda: np.empty(0))
@@ -30,102 +51,89 @@ class Point:
     #: The change of `value` that is as significant as 1 is for a log-likelihood.
     unit: float = 1.0
     arguments: Sequence[Arguments] = ()
-    solutions: Sequence[Solution] = ()
-    losses: Sequence[Floats] = ()  # g, by ODE and row
-    scores: Sequence[Floats] = ()  # dg/dz, by ODE, row and z, if asked for
+    states: Sequence[States] = ()
+    sums: Sequence["Sums"] = ()
 
     @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.value))
 
+    @property
+    def solutions(self) -> list[Any]:
+        return [own.solution for own in self.states]
 
-class _Sums:
-    """One ODE's sums over rows, with derivatives in the slots of theta and in z."""
+    @property
+    def scores(self) -> list[Floats]:
+        """dg/dz, by ODE, row and z."""
+        return [-np.einsum("na,naz->nz", own.pulls, own.moves) for own in self.sums]
 
-    def __init__(self, problem: Problem, arguments: Arguments, level: int) -> None:
-        self.problem, self.arguments, self.level = problem, arguments, level
-        count, n_slots, size = arguments.jacobian.shape
-        self.g = np.zeros(len(arguments.rows))
-        self.slope, self.curvature = np.zeros((count, n_slots)), np.zeros((count, n_slots, n_slots))
-        self.row_slopes: dict[tuple[int, int], Floats] = {}
-        self.direct = np.zeros((size, size))
-        self.scores = np.zeros((self.g.size if level > 1 else 0, size))
-        self.units: list[float] = []
 
-    def _local(self, index: int, fitted: Floats, theta: Floats, rows: Floats) -> tuple[Floats, Floats]:
-        """Each row's gradient and Hessian of g in its (states, slots, columns)."""
-        problem, series = self.problem, self.problem.series[index]
-        pointwise, own = problem.program.compiled, problem.program.structure.series[index]
-        x, rows = fitted[own.states][:, series.rows].T, rows[series.rows]
-        self.g[series.rows], by_x, by_xx = pointwise.loss(index, x, rows, theta, series.bounds)
-        by_rest, mixed = pointwise.score(index, x, rows, theta, series.bounds)
-        first, m = np.hstack([by_x, by_rest]), own.states.size
-        if m:
-            # Noise-free data would ask for more digits than there are.
-            sharpness = np.abs(np.einsum("nii->ni", by_xx))
-            noise = (by_x**2).sum() / sharpness.sum() if series.is_loss and sharpness.any() else 1.0
-            self.units.append(max(noise, 1e-13 * float((sharpness * x * x).sum())))
-        if m and not by_xx.any():  # g is piecewise linear
-            return first, first[:, :, None] * first[:, None, :]
-        second = np.zeros((*first.shape, first.shape[1]))
-        second[:, :m, :m], second[:, m:, :m], second[:, :m, m:] = by_xx, mixed, mixed.transpose(0, 2, 1)
-        # By differences, as PyTensor lacks second derivatives in some distributions' shapes.
-        for k, column in enumerate(
-            [*pointwise.structure.active[own.slots], *own.columns] if self.level else []
-        ):
-            moved = [theta.copy(), rows.copy() if own.columns.size else rows]
-            target = moved[k >= own.slots.size][:, column]
-            typical = np.sqrt(np.mean(by_rest[:, k] ** 2)) / (self.units[-1] if m else 1.0) ** 0.5
-            step = 1e-6 * (np.abs(target).min() or min(1.0, 1 / (typical or 1.0)))
-            target += step
-            changed = pointwise.score(index, x, moved[1], moved[0], series.bounds)[0]
-            second[:, m:, m + k] = np.nan_to_num((changed - by_rest) / step)
-        return first, second
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """One ODE's sums over its rows. The last four are by row and argument, and only at level 1."""
 
-    def add(self, index: int, fitted: Floats, theta: Floats, rows: Floats, moves: Floats | None) -> None:
-        """Add one series. `moves` is the derivative of its states, by row, state and slot."""
-        series, own = self.problem.series[index], self.problem.program.structure.series[index]
-        first, second = self._local(index, fitted, theta, rows)
-        m, jacobian = own.states.size, self.arguments.jacobian
-        chain = np.zeros((*first.shape, jacobian.shape[1]))
-        if moves is not None:
-            chain[:, :m] = moves
-        chain[:, m + np.arange(own.slots.size), own.slots] = 1
-        columns = {m + own.slots.size + k: (index, column) for k, column in enumerate(own.columns)}
-        self.row_slopes |= {key: first[:, k] for k, key in columns.items()}
-        for subject, (a, b) in enumerate(pairwise(series.bounds.tolist())):
-            part = chain[a:b]
-            flat = (
-                part.reshape(-1, part.shape[-1]) if part.size else np.zeros((first[a:b].size, part.shape[-1]))
-            )
-            self.slope[subject] += first[a:b].ravel() @ flat
-            if self.level and not columns:
-                self.curvature[subject] += flat.T @ (second[a:b] @ part).reshape(flat.shape)
-            if self.level > 1 or (self.level and columns):
-                part = part @ jacobian[subject]
-                for k, key in columns.items():
-                    part[:, k] = self.arguments.row_jacobians[key][a:b]
-                if columns:
-                    self.direct += np.tensordot(part, second[a:b] @ part, axes=([0, 1], [0, 1]))
-                if self.level > 1:
-                    self.scores[series.rows[a:b]] = np.einsum("nk,nkz->nz", first[a:b], part)
+    losses: Floats  # g by row
+    on_passed: Floats  # the gradient of their sum in theta and the rows' random items
+    pulls: Any = None  # -dg
+    information: Any = None
+    moves: Any = None  # the arguments' derivatives in z
+    levels: Any = None  # the arguments themselves
 
-    def in_z(self) -> tuple[Floats, Floats, Floats]:
-        """The gradient and Hessian in z, and the gradient in what `Coordinates.bend` is about."""
-        problem, jacobian = self.problem, self.arguments.jacobian
-        flat = jacobian.reshape(-1, jacobian.shape[-1])
-        gradient, hessian = self.slope.ravel() @ flat, self.direct
-        if self.level:
-            hessian = hessian + flat.T @ (self.curvature @ jacobian).reshape(flat.shape)
-        by_theta = np.zeros(self.arguments.theta.shape)
-        by_theta[:, problem.program.structure.active] = self.slope
-        passed = [by_theta.ravel()]
-        for key in problem.random_rows:
-            positions = problem.series[key[0]].positions
-            slopes = self.row_slopes.get(key, np.zeros(positions.size))
-            gradient = gradient + slopes @ self.arguments.row_jacobians[key]
-            passed.append(slopes[np.argsort(np.argsort(positions))])
-        return gradient, hessian, np.concatenate(passed)
+    @classmethod
+    def of(cls, own: Arguments, states: States, level: int) -> "Sums":
+        problem, (n, n_row), width = own.problem, own.rows.shape, own.problem.machine.width
+        on_states, on_theta = np.zeros(np.shape(states.values)), np.zeros(own.theta.shape)  # type: ignore[arg-type]
+        wanted: dict[str, Any] = {"on_states": on_states, "on_theta": on_theta}
+        if problem.random_rows:
+            wanted |= {"on_rows": np.zeros((n, n_row)), "on_items": np.zeros((n, width, n_row))}
+        if level:
+            wanted |= {
+                "pulls": np.zeros((n, width)), "information": np.zeros((n, width, width)),
+                "moves": np.zeros((n, width, own.size)), "n_directions": own.size,
+                "slot_slopes": own.jacobian, "n_slots": problem.active.size, "arguments": np.zeros((n, width)),
+            }  # fmt: skip
+            if states.moves is not None:
+                wanted |= {
+                    "state_slopes": states.moves,
+                    "local": states.local,
+                    "n_local": states.local.shape[1],
+                }
+        losses = problem.machine.sums(states.values, own.theta, own.rows, **wanted)  # type: ignore[arg-type]
+        if states.gradient is not None:
+            on_theta += states.gradient
+        elif states.by_slot is not None:
+            by_stop = np.einsum("nd,nds->ns", on_states, states.by_slot)
+            np.add.at(on_theta, (problem.stop_owners[:, None], problem.active), by_stop)
+        on_passed = on_theta.ravel()
+        if problem.random_rows:
+            on_passed = np.r_[on_passed, wanted["on_rows"].ravel()[problem.random_places]]
+            if level:
+                rows, columns, items, values = own.row_entries
+                np.add.at(
+                    wanted["moves"].transpose(0, 2, 1),
+                    (rows, items),
+                    wanted["on_items"][rows, :, columns] * values[:, None],
+                )
+        return cls(
+            losses, -on_passed, *(wanted.get(name) for name in ("pulls", "information", "moves", "arguments"))
+        )
+
+    @property
+    def hessian(self) -> Floats:
+        flat = self.moves.reshape(-1, self.moves.shape[-1])
+        return flat.T @ np.einsum("nab,nbz->naz", self.information, self.moves).reshape(flat.shape)
+
+    def unit(self, problem: Problem) -> float:
+        """For a `Loss`, its noise. Noise-free data would ask for more digits than there are."""
+        rows, arguments, series = problem.located
+        sharpness, count = np.abs(self.information[rows, arguments, arguments]), len(problem.series)
+        sharp, pull = (
+            np.bincount(series, own, count) for own in (sharpness, self.pulls[rows, arguments] ** 2)
+        )
+        is_loss = np.array([own.is_loss for own in problem.series]) & (sharp > 0)
+        signal = np.bincount(series, sharpness * self.levels[rows, arguments] ** 2, count)
+        units = np.maximum(np.where(is_loss, pull / sharp, 1.0), 1e-13 * signal)
+        return float(units[np.unique(series)].min())
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,92 +143,80 @@ class Objective:
     coordinates: Coordinates
     data: Sequence[Floats]
     target: int = LIKELIHOOD
-    tolerance: float = 1e-7
+    meter: Meter = field(default_factory=Meter)
 
-    def _solve(self, stage: Stage, arguments: Arguments) -> Solution | None:
-        return stage.solve(arguments.theta, arguments.rows, extras=True, tolerance=self.tolerance)
+    def top(self, **accuracy: float) -> list[ExactStage]:
+        """Each ODE's stage at the top rung."""
+        return [
+            ExactStage.of(*own, **accuracy) for own in zip(self.coordinates.problems, self.data, strict=True)
+        ]
 
-    def _sum(self, sums: _Sums, position: int, stage: Stage, solution: Any) -> float:
-        index, values = stage.inner.row_basis
-        for number, series in enumerate(stage.problem.series):
-            slopes = solution.slopes.transpose(1, 2, 0)[:, stage.problem.states_of(number)]
-            moves = np.einsum("na,nams->nms", values[series.rows], slopes[index[series.rows]])
-            sums.add(number, solution.fitted, sums.arguments.theta, sums.arguments.rows, moves)
-        return float(sums.g.sum())
+    def _part(self, position: int, stage: Any, own: Arguments, level: int) -> tuple[States, Sums | None]:
+        states = stage.states(own, level)
+        return states, None if states.values is None else Sums.of(own, states, level)
 
     def _rest(self, z: Floats, level: int) -> tuple[float, Floats, Floats]:
         return self.coordinates.rest(z, self.target, level > 0)
 
-    def __call__(self, z: Floats, stages: Sequence[Stage], level: int = 1) -> Point:
-        """At `level` 0 there is no Hessian, and at 2 there are also the rows' scores."""
+    def __call__(self, z: Floats, stages: Stages, level: int = 1) -> Point:
+        """At `level` 0 there is no Hessian."""
         with np.errstate(all="ignore"):
             return self._evaluate(z, stages, level)
 
-    def _evaluate(self, z: Floats, stages: Sequence[Stage], level: int) -> Point:
-        if self.coordinates.nested:
-            for stage in stages:
-                if stage.problem.setting is not stage.setting:
-                    stage.problem.publish(stage.setting)
-        arguments = self.coordinates.arguments(z, self.data)
+    def _evaluate(self, z: Floats, stages: Stages, level: int) -> Point:
+        coordinates = self.coordinates
+        for stage in stages if coordinates.nested else ():
+            if stage.problem.setting is not stage.setting:
+                stage.problem.publish(stage.setting)
+        arguments = coordinates.arguments(z, self.data)
         value, gradient, hessian = self._rest(z, level)
-        cause, solved, solutions, totals, passed = "", [], [], [], []
+        found, totals, slope, unit = [], [], np.zeros(z.size), np.inf
+        self.meter.charge(
+            500 + level * (0.3 + 5e-4 * z.size) * z.size**2
+        )  # Python, and the optimiser's algebra
         for position, (stage, own) in enumerate(zip(stages, arguments, strict=True)):
-            solution = self._solve(stage, own)
-            if solution is not None:
-                cause = CAUSES.get(solution.status, cause)
-                if not np.isin(solution.report[:, 0], (newton.SOLVED, newton.OUTSIDE_DOMAIN)).all():
-                    return Point(z, stages, cause=cause)
-                stage = stage.with_setting(reference=solution.reference)
-                solutions.append(solution)
-            totals.append(sums := _Sums(stage.problem, own, level))
-            value += self._sum(sums, position, stage, solution)
-            if not np.isfinite(sums.g).all():
-                return Point(z, stages, cause=_impossible(stage.problem, sums.g))
-            slope, curvature, by_argument = sums.in_z()
-            gradient, hessian = gradient + slope, hessian + curvature
-            solved.append(stage)
-            passed.append(by_argument)
-        if not np.isfinite(value + gradient.sum() + hessian.sum()):
+            states, sums = self._part(position, stage, own, level)
+            self.meter.charge(states.work + len(own.rows) * (0.05 + level * z.size * (0.01 + 1e-4 * z.size)))
+            if sums is None:
+                return Point(z, stages, cause=states.cause)
+            if not np.isfinite(sums.losses).all():
+                return Point(z, stages, cause=_impossible(stage.problem, sums.losses))
+            value, slope = value + sums.losses.sum(), slope + own.in_z(sums.on_passed)
+            if level:
+                hessian, unit = hessian + sums.hessian, min(unit, sums.unit(stage.problem))
+            found.append(states)
+            totals.append(sums)
+        if not np.isfinite(value + slope.sum() + gradient.sum() + hessian.sum()):
             return Point(z, stages, cause="the log density or its derivatives are not finite")
-        bend = np.diag(self.coordinates.bend(z, np.concatenate(passed))) if level else np.zeros(z.size)
+        bend = np.zeros(z.size)
+        if level:
+            entries = np.concatenate([own.entries.values for own in arguments])
+            bend = coordinates.bend(z, entries, np.concatenate([own.on_passed for own in totals]), slope)
         return Point(
-            z, solved, value, cause, gradient, (hessian + hessian.T) / 2, bend,
-            min(unit for sums in totals for unit in sums.units) or 1e-300,
-            arguments, solutions, [sums.g for sums in totals], [sums.scores for sums in totals],
+            z, [own.stage for own in found], float(value), next((own.cause for own in found if own.cause), ""),
+            gradient + slope, (hessian + hessian.T) / 2, bend, (unit or 1e-300) if level else 1.0, arguments, found, totals,
         )  # fmt: skip
 
 
 def _impossible(problem: Problem, g: Floats) -> str:
-    series = next(series for series in problem.series if not np.isfinite(g[series.rows]).all())
-    first = int(np.argmin(np.isfinite(g[series.positions])))
-    position = series.positions[first]
+    variable = next(own for own in problem.variables if not np.isfinite(g[own.rows]).all())
+    first = int(np.argmin(np.isfinite(g[variable.positions])))
+    position = variable.positions[first]
     at_start = problem.times[position] == problem.schedule.starts[problem.owners[position]]
     hint = ", where the initial values fix the states; drop that row or estimate them" * bool(at_start)
-    where = f"row {series.labels[first]} of series {series.name!r}"
+    where = f"row {variable.labels[first]} of series {variable.name!r}"
     return f"{where} has zero likelihood at time {problem.times[position]:g}{hint}"
 
 
 @dataclass(frozen=True, eq=False)
-class Joint(Objective):
-    """The inner problem's own minimum, data and penalty together.
+class Fixed(Objective):
+    """The objective with the states at given values, by ODE, stop and state."""
 
-    At a small lambda, minimising it matches parameters and hidden states to a smooth of the data.
-    """
+    states: Sequence[Floats] = ()
 
-    def _solve(self, stage: Stage, arguments: Arguments) -> Solution:
-        return stage.solve(arguments.theta, arguments.rows, extras=True, exact=False, tolerance=1e-5)
-
-    def _sum(self, sums: _Sums, position: int, stage: Stage, solution: Any) -> float:
-        problem, alpha = stage.problem, stage.inner.alpha(stage.setting.lam)
-        rows = problem.held_rows(sums.arguments.rows, stage.setting.rows)
-        for number in range(len(problem.series)):
-            sums.add(number, solution.fitted, solution.theta, rows, None)
-        moving = stage.moving[problem.program.structure.active]
-        sums.slope = (sums.slope + solution.joint[:, -1] / alpha) * moving
-        sums.curvature = (sums.curvature + solution.joint[:, :-1] / alpha) * np.outer(moving, moving)
-        sums.row_slopes, sums.direct = {}, 0 * sums.direct
-        sums.g = np.nan_to_num(sums.g, nan=1e6, posinf=1e6)
-        return float(sums.g.sum() + solution.penalty.sum() / (2 * alpha))
+    def _part(self, position: int, stage: Any, own: Arguments, level: int) -> tuple[States, Sums | None]:
+        states = States(stage, 0.0, self.states[position])
+        return states, Sums.of(own, states, level)
 
     def _rest(self, z: Floats, level: int) -> tuple[float, Floats, Floats]:
         if self.coordinates.nested:  # its solves are not part of this criterion
@@ -229,15 +225,46 @@ class Joint(Objective):
 
 
 @dataclass(frozen=True, eq=False)
-class Fixed(Joint):
-    """The objective with the states at given values, by ODE, state and row."""
+class _JointSums(Sums):
+    penalty_hessian: Any = None
 
-    fitted: Sequence[Floats] = ()
+    @property
+    def hessian(self) -> Floats:
+        return super().hessian + self.penalty_hessian
 
-    def _solve(self, stage: Stage, arguments: Arguments) -> None:  # type: ignore[override]
-        return None
 
-    def _sum(self, sums: _Sums, position: int, stage: Stage, solution: Any) -> float:
-        for number in range(len(stage.problem.series)):
-            sums.add(number, self.fitted[position], sums.arguments.theta, sums.arguments.rows, None)
-        return float(sums.g.sum())
+@dataclass(frozen=True, eq=False)
+class Joint(Fixed):
+    """The inner problem's own minimum, data and penalty together.
+
+    At a small lambda, minimising it matches parameters and hidden states to a smooth of the data.
+    """
+
+    def _part(self, position: int, stage: Any, own: Arguments, level: int) -> tuple[States, Sums | None]:
+        problem, alpha = stage.problem, stage.inner.alpha(stage.setting.lam)
+        states = stage.states_of(stage.solve(own.theta, own.rows, extras=True, exact=False, tolerance=1e-5))
+        if states.values is None:
+            return states, None
+        solution, entries = states.solution, own.entries
+        follows = np.r_[np.tile(stage.moving, problem.count), np.zeros(problem.random_places.size)]
+        held = replace(
+            own, theta=solution.theta, rows=problem.held_rows(own.rows, stage.setting.rows),
+            entries=replace(entries, values=entries.values * follows[entries.rows]),
+        )  # fmt: skip
+        sums, jacobian = Sums.of(held, states, level), held.jacobian
+        on_passed = sums.on_passed.copy()
+        on_passed[: own.theta.size].reshape(own.theta.shape)[:, problem.active] += (
+            solution.joint[:, -1] / alpha
+        )
+        flat = jacobian.reshape(-1, own.size)
+        curvature = flat.T @ (solution.joint[:, :-1] @ jacobian).reshape(flat.shape) / alpha
+        losses = np.nan_to_num(sums.losses, nan=1e6, posinf=1e6) + solution.penalty.sum() / (
+            2 * alpha * len(own.rows)
+        )
+        parts = (
+            np.nan_to_num(part, posinf=0, neginf=0)
+            for part in (sums.pulls, sums.information, sums.moves, sums.levels)
+        )
+        return states, _JointSums(
+            losses, np.nan_to_num(on_passed * follows), *parts, penalty_hessian=curvature
+        )

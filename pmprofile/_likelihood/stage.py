@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmprofile._model.problem import Problem, Setting
+from pmprofile._likelihood.arguments import Arguments
+from pmprofile._likelihood.exact import ExactStage, States
+from pmprofile._model.problem import Exact, Problem, Setting
 from pmprofile._model.weights import (
     Weights,
     interpolate,
@@ -15,11 +17,19 @@ from pmprofile._model.weights import (
     stiffness_relief,
 )
 from pmprofile._numerics.native import Flags, Floats
-from pmprofile._numerics.spline import solver
-from pmprofile._numerics.spline.inner import Controls, InnerProblem, Reference, Solution
+from pmprofile._numerics.spline import newton, solver
+from pmprofile._numerics.spline.inner import CAUSES, Controls, InnerProblem, Reference, Solution
 from pmprofile._numerics.spline.mesh import Mesh, gauss
 
 _FEWEST_INTERVALS = 6
+#: From this strength the ODE, and not the data, shapes the spline, so that a finer mesh only adds accuracy.
+FIRM = 10.0
+
+
+def interval_work(problem: Problem) -> float:
+    """The work of one Newton step on one interval of a spline, in the units of a `Meter`."""
+    d = len(problem.labels)
+    return (0.08 + 0.01 * d**2 + 7e-4 * d**3) * (problem.options.order / 4) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +46,7 @@ class Stage:
     natural: Weights
     kappa: float
     moving: Flags
+    tolerance: float = 1e-7  # of `states`
 
     @classmethod
     def of(cls, problem: Problem, setting: Setting) -> "Stage":
@@ -49,12 +60,12 @@ class Stage:
 
     @property
     def strength(self) -> float:
+        """Lambda on the scale of the default weights, where at 1 the data and the ODE pull about equally."""
         return self.setting.lam * self.gain
 
     @property
     def firm(self) -> bool:
-        """Whether the ODE, and not the data, shapes the spline, so that a finer mesh only adds accuracy."""
-        return self.strength >= 10
+        return self.strength >= FIRM
 
     @property
     def can_halve(self) -> bool:
@@ -73,6 +84,38 @@ class Stage:
         rows = self.problem.held_rows(rows, setting.rows)
         options = Controls(**{"lam": setting.lam, **controls})  # type: ignore[arg-type]
         return self.inner.solve(theta, rows, options, setting.reference, self.moving)
+
+    def states_of(self, solution: Solution) -> States:
+        problem, statuses = self.problem, solution.report[:, solver.STATUS]
+        steps = solution.report[:, solver.ITERATIONS] + problem.active.size / 4
+        work = 150 + interval_work(problem) * float(steps @ [len(mesh) for mesh in self.setting.meshes])
+        cause = CAUSES.get(solution.status, "")
+        if ((statuses != newton.SOLVED) & (statuses != newton.OUTSIDE_DOMAIN)).any():
+            return States(self, work, cause=cause)
+        values = np.ascontiguousarray(solution.fitted.T[problem.stop_rows])
+        return States(self.with_setting(reference=solution.reference), work, values, cause, solution=solution)
+
+    def states(self, own: Arguments, level: int) -> States:
+        found = self.states_of(self.solve(own.theta, own.rows, extras=True, tolerance=self.tolerance))
+        if found.values is None:
+            return found
+        (index, values), rows, slopes = self.inner.row_basis, self.problem.stop_rows, found.solution.slopes
+        by_stop = values[rows, None] @ slopes.transpose(1, 2, 0).reshape(slopes.shape[1], -1)[index[rows]]
+        by_slot = by_stop.reshape(*found.values.shape, len(slopes))
+        if not level:
+            return replace(found, by_slot=by_slot)
+        local, jacobian = own.local(self.moving)
+        if len(jacobian) > 1:
+            moves = by_slot @ jacobian[self.problem.stop_owners]
+        else:
+            moves = by_slot.reshape(found.values.size, len(slopes)) @ jacobian[0]
+        return replace(found, by_slot=by_slot, moves=moves, local=local)
+
+    def with_starts(self, theta: Floats) -> Floats:
+        """Theta with the initial values, also those that were left free, from where the splines start."""
+        theta = theta.copy()
+        theta[:, self.problem.roles.initial] = [coefs[0] for coefs in self.coefs]
+        return theta
 
     def solve_anywhere(self, theta: Floats, rows: Floats) -> Solution:
         """Solve as the Op does, for a theta that may be far from the reference."""
@@ -175,13 +218,8 @@ class Stage:
             result.append(np.nan_to_num(energy, posinf=0.0))
         return result
 
-    def adapted_meshes(
-        self, tolerance: float, coarsen: bool, most: int, slope: float = np.inf
-    ) -> Sequence[Mesh]:
-        """Meshes on which `roughness` sums to about `tolerance`, shared evenly among intervals.
-
-        `slope` limits how fast widths grow with distance, which leaves room for a sharp front to move.
-        """
+    def adapted_meshes(self, tolerance: float, coarsen: bool, most: int) -> Sequence[Mesh]:
+        """Meshes on which `roughness` sums to about `tolerance`, shared evenly among intervals."""
         setting, options = self.setting, self.problem.options
         if options.knots is not None:
             return setting.meshes
@@ -198,13 +236,6 @@ class Stage:
                 * mesh.widths
             )
             pieces = need * (need.sum() / tolerance) ** (1 / (power - 1))
-            if slope < np.inf:
-                ramp, widths = (
-                    slope * mesh.breaks[:-1] - slope * mesh.breaks[0],
-                    mesh.widths / (pieces + 1e-9),
-                )
-                after = np.minimum.accumulate(widths - ramp) + ramp
-                pieces = mesh.widths / (np.minimum.accumulate((after + ramp)[::-1])[::-1] - ramp)
             fewest = max(0.34, _FEWEST_INTERVALS / len(mesh)) if coarsen else 1.0
             wanted.append(np.clip(pieces, fewest, max(fewest, 6)))
         room = min(most, options.max_intervals // 2)  # half, as every mesh is checked against its double
@@ -212,3 +243,7 @@ class Stage:
         return [
             mesh.redistributed(shrink * pieces) for mesh, pieces in zip(setting.meshes, wanted, strict=True)
         ]
+
+
+def stage_of(problem: Problem, setting: Setting | Exact) -> Stage | ExactStage:
+    return ExactStage(problem, setting) if isinstance(setting, Exact) else Stage.of(problem, setting)

@@ -1,7 +1,6 @@
-"""From the user's description of an ODE to its `Problem` and the graph of its solution."""
+"""From the user's description of an ODE to its `Problem`, and the tensors of its solution."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,23 +10,17 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.raise_op import CheckAndRaise
 
-from pmprofile._graph.forward import Choice, Integrate, unless_failed
-from pmprofile._graph.ops import BUNDLE_HEAD, Solve
-from pmprofile._graph.program import Program, build_program
+from pmprofile._graph.forward import Choice, Known, unless_failed
+from pmprofile._graph.ops import Measure, Predict, Solve
 from pmprofile._graph.quick import tidied
+from pmprofile._model.assembly import assemble
 from pmprofile._model.columns import refuse_rows
-from pmprofile._model.equations import INNER_FLOOR, Equations
-from pmprofile._model.events import add_events
 from pmprofile._model.forcing import Event
 from pmprofile._model.levels import first_setting, impossible_rows
-from pmprofile._model.observations import Loss, Observations
-from pmprofile._model.options import Options
+from pmprofile._model.observations import Observations
 from pmprofile._model.parameters import Parameters
-from pmprofile._model.problem import Problem, Roles, Series
-from pmprofile._model.schedule import Schedule, Tables, snapped
-from pmprofile._numerics.integrate import Timeline
 from pmprofile._numerics.native import Floats, Ints
-from pmprofile._numerics.spline.mesh import JUMP, KINK
+from pmprofile._numerics.states import HEAD
 
 
 def listed(items: Any, kind: type, argument: str, example: str) -> list[Any]:
@@ -37,222 +30,204 @@ def listed(items: Any, kind: type, argument: str, example: str) -> list[Any]:
     return list(items)
 
 
-@dataclass(frozen=True, eq=False)
-class Follower:
-    """The function of `forward.Integrate`: the ODE's solution from each subject's start or end."""
-
-    problem: Problem
-    subjects: Ints | None  # by time; None if `times` holds the same times for each subject in turn
-    from_end: bool = False
-
-    def __call__(self, theta: Floats, states: Floats, times: Floats, slopes: bool) -> Floats:
-        problem, d = self.problem, states.shape[1]
-        theta, active = theta.reshape(problem.count, -1), problem.program.structure.active
-        origins = problem.schedule.ends if self.from_end else problem.schedule.starts
-        subjects = self.subjects
-        if subjects is None:
-            subjects = np.repeat(np.arange(problem.count), times.size // problem.count)
-        result = np.zeros((times.size, d, theta.size + states.size) if slopes else (times.size, d))
-        for s in np.unique(subjects):
-            own = np.flatnonzero(subjects == s)
-            path = problem.follow(s, theta[s], origins[s], states[s], times[own], slopes)
-            if slopes:
-                columns = np.r_[s * theta.shape[1] + active, theta.size + s * d + np.arange(d)]
-                result[np.ix_(own, np.arange(d), columns)] = path[:, 1:].transpose(0, 2, 1)
-            else:
-                result[own] = path[:, 0]
-        return result
-
-
-def _timeline(tables: Tables, jumps: tuple[Floats, Ints], kinks: Floats) -> Timeline:
-    groups = [(jumps[0], JUMP), (kinks, KINK), *tables.corners()]
-    special = np.concatenate([times for times, _ in groups])
-    if jumps[0].size:
-        special = snapped(special, jumps[0])
-    roughness = np.concatenate([np.full(times.size, kind) for times, kind in groups])
-    return Timeline(special, roughness, tables, *jumps)
-
-
-def _roles(equations: Equations, program: Program) -> Roles:
-    parameters, structure = equations.parameters, program.structure
-    floors = parameters.flags(equations.floors)
-    dispersion = parameters.flags(equations.dispersion)
-    dispersion[structure.active[structure.forcing[:, 1]]] = False
-    return Roles(
-        slice(equations.initial[0].columns.start, equations.initial[-1].columns.stop),
-        np.array(equations.free),
-        parameters.flags(equations.held) | floors,
-        dispersion | floors,
-        np.where(floors, INNER_FLOOR, np.nan),
-    )
-
-
-def _place_rows(observations: Sequence[Observations], schedule: Schedule) -> tuple[list[Series], Ints]:
-    """Order all rows by subject, keeping series and rows in order within each."""
-    owners = np.concatenate(schedule.owners)
-    order = np.argsort(owners, kind="stable")
-    positions = np.split(np.argsort(order), np.cumsum([own.size for own in schedule.owners])[:-1])
-    series = []
-    for source, own in zip(observations, positions, strict=True):
-        rows = np.sort(own)
-        bounds = np.searchsorted(owners[order][rows], np.arange(schedule.count + 1))
-        series.append(Series(source.name, isinstance(source, Loss), own, rows, bounds, source._kept))
-    return series, order
-
-
 def _index(positions: Ints) -> Any:
     consecutive = (np.diff(positions) == 1).all()
     return slice(int(positions[0]), int(positions[-1]) + 1) if consecutive else positions
 
 
+def _data(values: Any) -> Any:
+    """Shared and not constant, so that the compiled code does not depend on it."""
+    return values if isinstance(values, Variable) else pytensor.shared(np.array(values))
+
+
+def _unchanged(value: Any, variable: Any, known: Floats, message: str) -> Any:
+    """`value`, with an error if `pm.set_data` has changed a variable from what was read of it."""
+    check = CheckAndRaise(ValueError, message)
+    same_size = check(variable.ravel(), pt.eq(variable.size, known.size))
+    return check(value, pt.allclose(same_size, known, rtol=1e-7, atol=0))
+
+
 class Built:
-    """An ODE's `Problem`, and its tensors: `theta`, `coefs`, `fitted` and each series' terms."""
+    """An ODE's `Problem`, and its tensors: `theta`, `coefs`, `states` and each series' terms."""
 
     def __init__(
         self, name: str, rhs: Callable[..., Any], params: Any, initial: Any,
         observations: Sequence[Observations], events: Sequence[Event], breakpoints: Any,
-        schedule: Schedule, parameters: Parameters, choices: tuple[Any, Any, Any, Any],
+        parameters: Parameters, timing: tuple[Any, Any], choices: tuple[Any, Any, Any, Any],
     ) -> None:  # fmt: skip
-        if not callable(rhs):
-            raise TypeError("`rhs` must be a function (t, x, p) that returns a dict by state.")
-        self.equations = equations = Equations(parameters, params, initial)
-        options = Options(*choices, equations.states, any(equations.free), schedule)
-        tables = schedule.tables(equations.inputs)
-        kinks = np.empty(0) if breakpoints is None else schedule.clock.numbers(breakpoints, "`breakpoints`")
-        f = equations.rhs(rhs)
-        jumps = add_events(events, schedule, parameters, equations.states, equations.params)
-        equations.seal_dynamics()
-        self.traced = [equations.series(series) for series in observations]
-        n_row = len(equations.columns) + 1 + max(len(traced.rows) for traced in self.traced)
-        program = build_program(
-            f, [traced.g for traced in self.traced], equations.all_sources(),
-            parameters.size, len(equations.columns), n_row,
-        )  # fmt: skip
-        if not any(own.states.size for own in program.structure.series):
-            raise ValueError("No series depends on a state. Name one in an argument, as in mu='V'.")
-
-        series, order = _place_rows(observations, schedule)
-        labels = [
-            state + (f"[{', '.join(map(str, index))}]" if index else "")
-            for state, source in equations.states.items()
-            for index in np.ndindex(source.shape)
-        ]
-        random = [
-            (index, equations.sources[placeholder].start, value)
-            for index, traced in enumerate(self.traced)
-            for placeholder, value in traced.rows.items()
-            if equations.sources[placeholder].varies
-        ]
-        self.problem = problem = Problem(
-            name, labels, schedule, options,
-            [_timeline(*own, np.r_[kinks, program.switches]) for own in zip(tables, jumps, strict=True)],
-            program, _roles(equations, program), series,
-            np.concatenate(schedule.times)[order], np.concatenate(schedule.owners)[order],
-            [item[:2] for item in random],
-        )  # fmt: skip
-        guess = np.hstack([piece.guess for piece in parameters.pieces])
-        self.rows = self._rows(n_row)
+        self.problem, self.equations, self.traced = assemble(
+            name, rhs, params, initial, observations, events, breakpoints, parameters, timing, choices
+        )
+        problem, guess = self.problem, np.hstack([piece.guess for piece in parameters.pieces])
+        self.rows = self._rows()
         self._check_support(guess)
         problem.publish(first_setting(problem, self.rows, guess))
-
-        self.theta = parameters.theta()
-        rows = self._symbolic_rows()
-        fitted, self.coefs, _ = Solve(program, options.order, len(self.rows))(
-            self.theta, rows, problem.shared
-        )
-        self.start = self.theta.reshape((problem.count, -1))[:, problem.roles.initial]
+        self.theta, self.live_rows = parameters.theta(), self._symbolic_rows()
+        for label, variable in {"t0": timing[0], "knots": choices[1]}.items():
+            if isinstance(variable, Variable) and not parameters.unknowns(variable):
+                message = f"`{label}` has changed since the ODE was built. Build the model again."
+                self.theta = _unchanged(
+                    self.theta, variable, parameters.guess(variable, label).ravel(), message
+                )
+        states, self.coefs, _ = Solve(problem)(problem.shared, self.theta, self.live_rows)
+        self.begun = self.theta
         if problem.roles.free.any():
-            self.start = self.spline(np.arange(problem.count), schedule.starts)
-        forward = Integrate(Follower(problem, problem.owners))(self.theta, self.start, problem.times).T
-        self.fitted = Choice(problem)(fitted, forward, self.theta, rows, *(item[2] for item in random))
-        self.solved = ~pt.isnan(self.fitted[0, 0])
+            self.begun = self._starting_from(self.spline(np.arange(problem.count), problem.schedule.starts))
+        exact = self._marched(self.begun, np.nan, problem.machine.stop_bounds, problem.stop_times)
+        random = [
+            value.astype("float64") for own in self.traced for k, value in own.rows.items() if self._varies(k)
+        ]
+        self.states = Choice(problem, at_data=True)(states, exact, self.theta, self.live_rows, *random)
+        self.solved = ~pt.isnan(self.states[0, 0])
 
-    def _rows(self, n_row: int) -> Floats:
+    def _varies(self, placeholder: Any) -> bool:
+        return self.equations.sources[placeholder].varies
+
+    def _rows(self) -> Floats:
         problem, equations = self.problem, self.equations
-        rows = np.zeros((problem.times.size, n_row))
+        rows = np.zeros((problem.times.size, problem.n_row))
         for subject, timeline in enumerate(problem.timelines):
             own = slice(*problem.row_bounds[subject : subject + 2])
             rows[own, : problem.y_column] = timeline.columns(problem.times[own])
-        for series, traced in zip(problem.series, self.traced, strict=True):
-            rows[series.positions, problem.y_column] = traced.source._values[series.labels]
+        for variable, traced in zip(problem.variables, self.traced, strict=True):
+            rows[variable.positions, problem.y_column] = traced.source._values[variable.labels]
             for placeholder, value in traced.rows.items():
                 if isinstance(value, Variable):
                     value = equations.parameters.guess(value, traced.source._where)
-                rows[series.positions, equations.sources[placeholder].start] = value
+                rows[variable.positions, equations.sources[placeholder].start] = value
         return rows
 
     def _check_support(self, guess: Floats) -> None:
-        for index, (series, traced) in enumerate(zip(self.problem.series, self.traced, strict=True)):
-            bad = np.zeros(len(self.rows), dtype=bool)
-            bad[series.rows] = impossible_rows(self.problem, index, self.rows, guess)
+        bad = impossible_rows(self.problem, self.rows, guess)
+        for variable, traced in zip(self.problem.variables, self.traced, strict=True):
             source, original = traced.source, np.zeros(traced.source._values.size, dtype=bool)
-            original[series.labels] = bad[series.positions]
-            refuse_rows(
-                original, source._where, "a value outside the distribution's support",
-                "Check it and the arguments, set it to NaN to leave it out, or use a distribution that "
-                "allows it, such as `pm.Censored` for values below a limit.", source._values,
-            )  # fmt: skip
+            original[variable.labels] = bad[variable.positions]
+            columns = original.reshape(source._table.shape if source._table else (-1, 1)).T
+            for column, own in enumerate(columns):
+                refuse_rows(
+                    own, source._where + f", column {column}" * bool(source._table),
+                    "a value outside the distribution's support",
+                    "Check it and the arguments, set it to NaN to leave it out, or use a distribution that "
+                    "allows it, such as `pm.Censored` for values below a limit.", source._values[column :: len(columns)],
+                )  # fmt: skip
 
     def _symbolic_rows(self) -> Any:
-        """The Op's rows, with the columns that `pm.set_data` can change read from the model."""
+        """The Ops' rows, with the columns that hold variables or `pm.Data` read from the model."""
         problem, sources = self.problem, self.equations.sources
-        rows = problem.shared[BUNDLE_HEAD : BUNDLE_HEAD + self.rows.size].reshape(self.rows.shape)
-        for series, traced in zip(problem.series, self.traced, strict=True):
+        rows = problem.shared[HEAD : HEAD + self.rows.size].reshape(self.rows.shape)
+        for variable, traced in zip(problem.variables, self.traced, strict=True):
             source = traced.source
-            columns = {sources[key].start: v for key, v in traced.rows.items() if not sources[key].varies}
-            columns[problem.y_column] = source._symbolic_values
-            check = CheckAndRaise(
-                ValueError,
+            message = (
                 f"{source._where}: `pm.set_data` can change its values, but not their times or number. "
-                "Build the model again for those; to predict at other times use `ode.at` or `trajectory`.",
+                "Build the model again for those; to predict at other times use `ode.at` or `trajectory`."
             )
-            for column, value in columns.items():
+            columns = {sources[key].start: (value, self._varies(key)) for key, value in traced.rows.items()}
+            for column, (value, varies) in (
+                columns | {problem.y_column: (source._symbolic_values, False)}
+            ).items():
                 if isinstance(value, Variable):
-                    value = check(value, pt.eq(value.shape[0], series.rows.size))
-                    rows = rows[_index(series.positions), column].set(value)
-            if (times := source._symbolic_times) is not None:
-                same = pt.eq(times.shape[0], source._times.size)
-                rows = check(rows, pt.allclose(check(times, same), source._times, rtol=1e-7, atol=0))
+                    value = CheckAndRaise(ValueError, message)(
+                        value.ravel(), pt.eq(value.size, variable.rows.size)
+                    )
+                    value = value if varies else Known(f"{source._where}, a value for each row,")(value)
+                    rows = rows[_index(variable.positions), column].set(value)
+            if source._symbolic_times is not None:
+                known = source._times[:: source._table.shape[1] if source._table else 1]
+                rows = _unchanged(rows, source._symbolic_times, known, message)
         return rows
+
+    def _starting_from(self, states: Any) -> Any:
+        """Theta with these initial values, by subject."""
+        return self.theta.reshape((self.problem.count, -1))[:, self.problem.roles.initial].set(states).ravel()
+
+    def _marched(self, theta: Any, origins: Any, bounds: Any, times: Any) -> Any:
+        origins = np.broadcast_to(origins, self.problem.count).astype(float)
+        return Predict(self.problem)(self.problem.shared, theta, origins, bounds, times, np.zeros((0, 0)))[0]
 
     def spline(self, subjects: Ints, times: Floats) -> Any:
         """x-hat by time and state, each time for its own subject."""
         index, values = self.problem.view(subjects, times)
         return (self.coefs[index] * values[:, :, None]).sum(axis=1)
 
+    def at(self, times: Any) -> Any:
+        """See `ProfiledODE.at`."""
+        problem, schedule = self.problem, self.problem.schedule
+        everyone, d, first = (
+            np.arange(problem.count),
+            len(problem.labels),
+            -np.inf if schedule.onset else schedule.starts.max(),
+        )
+        if isinstance(times, Variable):
+            times = pt.atleast_1d(times).astype("float64")
+            size, order, ranks = times.shape[0], pt.argsort(times), pt.argsort(pt.argsort(times))
+            ordered = pt.tile(times[order], problem.count)
+        else:
+            times = schedule.clock.numbers(times, "`times`", infinite=True)
+            refuse_rows(times < first, "`at`", "a time before t0", "Use later times.", times)
+            size, ranks, ordered = (
+                times.size,
+                np.argsort(np.argsort(times)),
+                np.tile(np.sort(times), problem.count),
+            )
+        bounds, shape = size * np.arange(problem.count + 1), (problem.count, size, d)
+        values = self._marched(self.begun, np.nan, bounds, ordered).reshape(shape)
+        if isinstance(times, Variable):
+            values = pt.switch((times[order] >= first)[:, None], values, np.nan)
+        elif not problem.code.obstacle:
+            subjects = np.repeat(everyone, size)
+            spline = self.spline(subjects, np.minimum(ordered, schedule.ends[subjects]))
+            if (later := np.flatnonzero(ordered > schedule.ends[subjects])).size:
+                ending = self._starting_from(self.spline(everyone, schedule.ends))
+                shares = np.searchsorted(subjects[later], np.arange(problem.count + 1))
+                spline = spline[later].set(self._marched(ending, schedule.ends, shares, ordered[later]))
+            values = Choice(problem)(spline.reshape(shape), values, self.theta)
+        return values[0, ranks] if schedule.subjects is None else values[:, ranks]
+
     def observed(self, index: int) -> Any:
+        """A variable's data, as a table if it is one with no value missing."""
         source = self.traced[index].source
         if source._symbolic_values is not None:
             return source._symbolic_values
-        return source._values[source._kept]
+        whole = source._table and source._kept.size == source._values.size
+        return source._values[source._kept].reshape(source._table.shape if whole else -1)  # type: ignore[union-attr]
 
-    def vectorised(self, index: int, graphs: Sequence[Any]) -> list[Any]:
-        """Graphs of one datum of a series, for all its rows."""
-        equations, traced, series = self.equations, self.traced[index], self.problem.series[index]
-        where, owners = _index(series.positions), self.problem.owners[series.positions]
-
-        def data(values: Any) -> Any:
-            """Shared and not constant, so that the compiled code does not depend on it."""
-            return values if isinstance(values, Variable) else pytensor.shared(np.array(values))
-
-        values = {key: data(self.rows[series.positions, j]) for j, key in enumerate(equations.columns)}
-        values |= {key: data(v).astype("float64") for key, v in traced.rows.items()}
-        values[traced.y] = data(self.observed(index)).astype("float64")
+    def _inputs(self, index: int) -> dict[Any, Any]:
+        """For each of the inputs of a variable's law, its value in all rows."""
+        problem, equations, traced = self.problem, self.equations, self.traced[index]
+        inputs, positions = traced.measurement.inputs, problem.variables[index].positions
+        if traced.measurement.items is not None:  # the generated code finds each row's own item
+            table = Measure(problem)(problem.shared, self.theta, self.live_rows, self.states)
+            shape, where = self.observed(index).shape, _index(positions)
+            return {placeholder: table[where, j].reshape(shape) for j, placeholder in enumerate(inputs)}
+        stops, owners = _index(problem.row_stops[positions]), problem.owners[positions]
+        values = {key: _data(self.rows[positions, j]) for j, key in enumerate(equations.columns)}
+        values |= {key: _data(value).astype("float64") for key, value in traced.rows.items()}
         for name, source in equations.states.items():
-            if source.shape:
-                own = self.fitted[source.items.start : source.items.stop][:, where]
-                values[equations.x[name]] = own.T.reshape((series.rows.size, *source.shape))
-            else:
-                values[equations.x[name]] = self.fitted[source.start, where]
+            own = (
+                self.states[:, source.items.start : source.items.stop][stops]
+                if source.shape
+                else self.states[stops, source.start]
+            )
+            values[equations.x[name]] = (
+                own.reshape((positions.size, *source.shape)) if len(source.shape) > 1 else own
+            )
         for piece in equations.parameters.pieces:
-            value = piece.value[owners] if piece.per_subject else piece.value
-            values[piece.placeholder] = value
-        return list(vectorize_graph(list(graphs), values))
+            values[piece.placeholder] = piece.value[owners] if piece.per_subject else piece.value
+        return dict(zip(inputs, vectorize_graph(list(inputs.values()), values), strict=True))
+
+    def arguments(self, index: int) -> dict[str, Any]:
+        """The arguments of a variable's distribution, for all its rows."""
+        arguments = self.traced[index].arguments
+        symbolic = {name: value for name, value in arguments.items() if isinstance(value, Variable)}
+        return arguments | dict(
+            zip(symbolic, vectorize_graph(list(symbolic.values()), self._inputs(index)), strict=True)
+        )
 
     def pointwise(self, index: int) -> Any:
-        """-g for each row of a series."""
-        (g,) = self.vectorised(index, [tidied(self.traced[index].g)])
-        return unless_failed(-g, self.solved)
+        """-g for each row of a variable."""
+        own = self.traced[index].measurement
+        values = self._inputs(index) | {own.y: _data(self.observed(index)).astype("float64")}
+        return unless_failed(-vectorize_graph(tidied(own.g), values), self.solved)
 
     def criterion(self) -> Any:
         terms = [self.pointwise(index).sum() for index in range(len(self.traced))]

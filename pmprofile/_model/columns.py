@@ -44,7 +44,9 @@ def only_column(values: Any) -> Any:
 def _series(values: Any, where: str) -> pd.Series:
     """Any kind of column as a pandas one, with a NumPy type where it can have one."""
     if isinstance(values, Variable):
-        values = _known(values, where)
+        values = known_values(values, where)
+        if values.ndim > 1:
+            raise ValueError(f"{where} must be one column, but has shape {values.shape}.")
     else:
         values = only_column(np.array(values, dtype=object) if isinstance(values, list | tuple) else values)
     if isinstance(values, xr.DataArray) and isinstance(values.dtype, pd.DatetimeTZDtype):
@@ -65,14 +67,11 @@ def _series(values: Any, where: str) -> pd.Series:
     return column
 
 
-def _known(variable: Variable, where: str) -> Any:
+def known_values(variable: Variable, where: str) -> Any:
     """The present value of data. A random variable has none, though evaluating it gives a draw."""
     if not any(isinstance(v.type, RandomType) for v in ancestors([variable])):
         with suppress(MissingInputError):
-            values = quick_function([], [variable])()[0]
-            if values.ndim > 1:
-                raise ValueError(f"{where} must be one column, but has shape {values.shape}.")
-            return values
+            return quick_function([], [variable])()[0]
     name = f" {variable.name!r}" if variable.name else ""
     raise TypeError(
         f"{where} must be known data, not the symbolic variable{name}. Give numbers or `pm.Data`."

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmprofile._graph.forward import NO_NOTICE, UNTUNED
-from pmprofile._model.problem import Problem, Setting
+from pmprofile._model.problem import Exact, Problem, Series, Setting
 from pmprofile._model.weights import Weights, mean_curvature, ranges
 from pmprofile._numerics.native import Flags, Floats
 from pmprofile._numerics.spline.inner import Reference
@@ -13,8 +13,8 @@ from pmprofile._numerics.spline.inner import Reference
 
 def observed_states(problem: Problem) -> Flags:
     seen = np.zeros(len(problem.labels), dtype=bool)
-    for own in problem.program.structure.series:
-        seen[own.states] = True
+    for index in range(len(problem.series)):
+        seen[problem.states_of(index)] = True
     return seen
 
 
@@ -66,22 +66,30 @@ def find_levels(problem: Problem, rows: Floats, theta: Floats, known: Floats | N
     return level
 
 
-def impossible_rows(problem: Problem, index: int, rows: Floats, theta: Floats) -> Flags:
-    """The rows of a series whose g is not finite, whatever the states and parameters."""
-    series = problem.series[index]
-    y = rows[series.rows, problem.y_column]
-    varied = np.isin(np.arange(theta.shape[1]), problem.program.structure.active)
+def impossible_rows(problem: Problem, rows: Floats, theta: Floats) -> Flags:
+    """The rows whose g is not finite, whatever the states and parameters."""
+    varied, d = np.isin(np.arange(theta.shape[1]), problem.active), len(problem.labels)
 
     def trials() -> Iterator[tuple[Floats, Floats]]:
+        y, own = rows[:, problem.y_column], np.empty(problem.stop_times.size)
         for values in (theta, np.where(varied, 1.0, theta), np.where(varied, 0.5, theta)):
-            for x in (rows[:, problem.y_column], *_candidates(y)):
-                for ratio in (0, 1, -1)[: 1 if problem.states_of(index).size < 2 else 3]:
-                    spread = 2.0 ** (ratio * np.arange(len(problem.labels)))
-                    yield spread[:, None] * np.broadcast_to(x, len(rows)), values
+            for level in (
+                1.0,
+                0.5,
+                *_candidates(y),
+                *(series for series in problem.series if bad[series.rows].any()),
+            ):
+                own[:] = 1.0 if isinstance(level, Series) else level
+                if isinstance(level, Series):  # the data themselves, twice, as a stop may have several
+                    for order in (level.rows, level.rows[::-1]):
+                        own[problem.row_stops[order]] = y[order]
+                        yield np.repeat(own[:, None], d, axis=1), values
+                for ratio in (0, 1, -1)[: 1 if d < 2 else 3]:
+                    yield own[:, None] * 2.0 ** (ratio * np.arange(d) * min(1, 20 / d)), values
 
-    bad = np.ones(y.size, dtype=bool)
-    for fitted, values in trials():
-        bad &= ~np.isfinite(problem.loss(index, fitted, rows, values)[0])
+    bad = np.ones(len(rows), dtype=bool)
+    for states, values in trials():
+        bad &= ~np.isfinite(problem.machine.sums(states, values, rows))
         if not bad.any():
             break
     return bad
@@ -109,15 +117,19 @@ def level_weights(problem: Problem, level: Floats, rows: Floats, theta: Floats) 
     return Weights([pace.times for pace in problem.paces], logs)
 
 
-def first_setting(problem: Problem, rows: Floats, theta: Floats) -> Setting:
-    """The setting until a fit chooses one: the ODE's own solution on a generous mesh."""
+def first_setting(problem: Problem, rows: Floats, theta: Floats) -> Setting | Exact:
+    """The setting until a fit chooses one: the top rung, or if the user wants a spline, a generous mesh."""
+    return first_spline(problem, rows, theta) if problem.needs_spline(problem.options.lam) else Exact(rows)
+
+
+def first_spline(problem: Problem, rows: Floats, theta: Floats) -> Setting:
     options, theta = problem.options, problem.for_inner(theta)
     level = find_levels(problem, rows, theta)
     default = weights = level_weights(problem, level, rows, theta)
     if options.weights is not None:
         weights = Weights.constant(options.weights, problem.count)
     lam = options.lam or (1e3 * default.typical() / weights.typical() if problem.roles.free.any() else np.inf)
-    meshes = problem.meshes(10, 100, 1000)
+    meshes = problem.meshes(10, 100, 1000, theta)
     coefs = np.tile(level, (sum(mesh.size for mesh in meshes), 1))
     notice = UNTUNED if options.lam is None or options.knots is None else NO_NOTICE
     return Setting(lam, meshes, weights, Reference(theta, coefs), rows, notice=notice)

@@ -8,17 +8,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pmprofile._graph.forward import Choice, Integrate, Solved, Total
-from pmprofile._model.build import Built, Follower, listed
-from pmprofile._model.columns import refuse_rows
-from pmprofile._model.forcing import Event
+from pmprofile._graph.forward import Solved, Total
+from pmprofile._model.build import Built, listed
+from pmprofile._model.forcing import Event, SteadyState
 from pmprofile._model.observations import Loss, Observations, Observed, single_dim
 from pmprofile._model.parameters import Parameters
-from pmprofile._model.schedule import Schedule
 
 
 def _observations(observations: Any) -> list[Observations]:
@@ -53,13 +50,15 @@ class ProfiledODE:
         time and one subject, in PyTensor operations. `x` and `p` allow ``x.V`` and ``x["V"]``.
     params : dict
         Numbers, arrays, model variables or `Input` tables, by name.
-    initial : dict
+    initial : dict or SteadyState
         Each state's value at `t0`. None leaves it to the inner problem.
     observations : list of Observed or Loss
-    t0 : number or date, optional
+    t0 : number, date or model variable, optional
         By default the first observation time. With `dims`, it may have a value for each subject.
+        A variable is an estimated onset, before which the states rest at `initial`.
     lam : float, optional
-        The weight of the ODE penalty, which may be inf. By default `fit` chooses it.
+        The weight of the ODE penalty, by default chosen by `fit`. With no `knots`, inf is the ODE's
+        exact solution.
     knots : int or array-like, optional
         A number of equal intervals, or the breakpoints with both ends. By default `fit` chooses.
     order : int
@@ -68,7 +67,7 @@ class ProfiledODE:
         Each state's weight in the penalty. The default makes `lam` independent of all units.
     events : list of Event, optional
     breakpoints : array-like, optional
-        Times at which `rhs` jumps or has a corner.
+        Times at which `rhs` changes sharply. Its comparisons and roundings are found without them.
     dims : str, optional
         The model dimension of the subjects or experiments. An entry of `params` or `initial`
         whose first axis has that length has a value for each, unless its own dims say otherwise.
@@ -89,7 +88,7 @@ class ProfiledODE:
         rhs: Callable[..., Mapping[str, Any]],
         *,
         params: Mapping[str, Any],
-        initial: Mapping[str, Any],
+        initial: Mapping[str, Any] | SteadyState,
         observations: Sequence[Observed | Loss],
         t0: Any = None,
         lam: float | None = None,
@@ -112,10 +111,10 @@ class ProfiledODE:
             if names.count(source.name) > 1 or model.name_for(source.name) in model.named_vars:
                 raise ValueError(f"The name {source.name!r} is already in use. Give the series another.")
         dim = single_dim(dims, "`ProfiledODE`")
-        schedule = Schedule(series, _subjects(model, dim), t0, time_unit, [e._times for e in events])
+        series = [source._in_model(model.coords) for source in series]
         self._built = built = Built(
             model.name_for(name), rhs, params, initial, series, events, breakpoints,
-            schedule, Parameters(model, schedule.subjects), (lam, knots, order, weights),
+            Parameters(model, _subjects(model, dim)), (t0, time_unit), (lam, knots, order, weights),
         )  # fmt: skip
         self.name, self.states = built.problem.name, list(built.problem.labels)
         # Nothing is added to the model until every series has been built.
@@ -127,37 +126,40 @@ class ProfiledODE:
         built = self._built
         if not isinstance(source, Observed):
             return Total((built.problem, index))(built.pointwise(index))
-        labels = model.coords.get(source._dim)
-        if labels is not None and len(labels) != source._times.size:
+        rows = source._table.shape[0] if source._table else source._times.size
+        dim = source._table.dims[0] if source._table else source._dim
+        if (labels := model.coords.get(dim)) is not None and len(labels) != rows:
             raise ValueError(
-                f"{source._where} has {source._times.size} rows, but its dimension "
-                f"{source._dim!r} has length {len(labels)}."
+                f"{source._where} has {rows} rows, but its dimension {dim!r} has length {len(labels)}."
             )
-        arguments = dict(built.traced[index].arguments)
-        symbolic = [name for name, value in arguments.items() if isinstance(value, Variable)]
-        arguments.update(
-            zip(symbolic, built.vectorised(index, [arguments[n] for n in symbolic]), strict=True)
-        )
-        variable = source._make(**arguments)
+        variable, shape = source._make(**built.arguments(index)), built.observed(index).shape
         if variable.ndim == 0:
-            variable = pm.distributions.shape_utils.change_dist_size(variable, source._kept.size)
+            variable = pm.distributions.shape_utils.change_dist_size(variable, shape)
         return Solved(variable.owner.op, (built.problem, index))(variable, built.solved)
 
     def _register(self, index: int, source: Observations, term: Any, model: pm.Model) -> None:
         if not isinstance(source, Observed):
             pm.Potential(source.name, term)
             return
-        dim, kept = source._dim, source._kept
-        if dim is None or kept.size < source._times.size:
-            labels = model.coords.get(dim) if dim else None
-            dim = f"{model.name_for(source.name)}_row"
-            model.add_coord(dim, kept if labels is None else [labels[row] for row in kept])
-        elif dim not in model.coords:
-            model.add_coord(dim, kept)
+        name, kept, table = model.name_for(source.name), source._kept, source._table
+        if kept.size < source._times.size:
+            labels = model.coords.get(source._dim) if source._dim else None
+            coords = {f"{name}_row": kept if labels is None else [labels[row] for row in kept]}
+        elif table is None:
+            coords = {source._dim or f"{name}_row": kept}
+        else:
+            rows, columns = map(np.arange, table.shape)
+            coords = {
+                table.dims[0] or f"{name}_row": rows,
+                table.dims[1] or f"{name}_item": table.labels or columns,
+            }
+        for dim, labels in coords.items():
+            if dim not in model.coords:
+                model.add_coord(dim, labels)
         observed = self._built.observed(index)
         if not isinstance(observed, Variable):
             observed = pytensor.shared(observed.astype(term.dtype))
-        model.register_rv(term, source.name, observed=observed, dims=(dim,))
+        model.register_rv(term, source.name, observed=observed, dims=tuple(coords))
 
     def __repr__(self) -> str:
         return f"ProfiledODE({self.name!r}, states={self.states})"
@@ -170,36 +172,17 @@ class ProfiledODE:
     def at(self, times: Any) -> TensorVariable:
         """The states at `times`, as a differentiable tensor by (subject,) time and state.
 
-        Past the last observation, and for `times` that are `pm.Data`, the values come from an ODE
-        solver, which is much slower than the spline.
+        They are the ODE's exact solution, unless the user chose lambda. Then they are the spline's
+        within the data's interval. `times` may be `pm.Data`, and ``np.inf`` is the steady state.
         """
-        built, problem = self._built, self._built.problem
-        schedule, count, d = problem.schedule, problem.count, len(self.states)
-        everyone = np.arange(count)
-        if isinstance(times, Variable):
-            times = pt.atleast_1d(times).astype("float64")
-            values = Integrate(Follower(problem, None))(built.theta, built.start, pt.tile(times, count))
-            size = times.shape[0]
-        else:
-            times = schedule.clock.numbers(times, "`times`")
-            refuse_rows(times < schedule.starts.max(), "`at`", "a time before t0", "Use later times.", times)
-            size, subjects, times = times.size, np.repeat(everyone, times.size), np.tile(times, count)
-            values = built.spline(subjects, np.minimum(times, schedule.ends[subjects]))
-            if (later := np.flatnonzero(times > schedule.ends[subjects])).size:
-                onwards = Integrate(Follower(problem, subjects[later], from_end=True))
-                values = values[later].set(
-                    onwards(built.theta, built.spline(everyone, schedule.ends), times[later])
-                )
-            forward = Integrate(Follower(problem, subjects))(built.theta, built.start, times)
-            values = Choice()(values, forward, built.theta)
-        return values.reshape((size, d) if schedule.subjects is None else (count, size, d))
+        return self._built.at(times)
 
 
 def profiled_likelihood(
     rhs: Callable[..., Mapping[str, Any]],
     *,
     params: Mapping[str, Any],
-    initial: Mapping[str, Any],
+    initial: Mapping[str, Any] | SteadyState,
     observations: Sequence[Observed | Loss],
     lam: float,
     knots: Any,
@@ -212,16 +195,15 @@ def profiled_likelihood(
 ) -> TensorVariable:
     """H_n(x-hat(theta*, lam)) as a scalar tensor, with no model needed. It is -inf if the solve fails.
 
-    The arguments are those of `ProfiledODE`, but `lam` and `knots` must be given, and a symbolic
-    argument of an observation must come through `params`.
+    The arguments are those of `ProfiledODE`, but `lam` must be given, and `knots` too unless it is
+    inf. A symbolic argument of an observation must come through `params`.
     """
-    if lam is None or knots is None:
+    if lam is None or (knots is None and lam != np.inf):
         raise ValueError(
             "`profiled_likelihood` needs `lam` and `knots`. `pmp.fit` can choose them for a model."
         )
     series, events = _observations(observations), listed(events, Event, "events", "`pmp.Event`")
-    schedule = Schedule(series, None, t0, time_unit, [event._times for event in events])
     return Built(
         "ode", rhs, params, initial, series, events, breakpoints,
-        schedule, Parameters(None, None), (lam, knots, order, weights),
+        Parameters(None, None), (t0, time_unit), (lam, knots, order, weights),
     ).criterion()  # fmt: skip

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._graph.program import Source
+from pmprofile._graph.builder import Source
 from pmprofile._graph.tracing import unknown
 from pmprofile._model.schedule import Schedule, snapped
 from pmprofile._numerics.native import Floats

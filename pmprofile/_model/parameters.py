@@ -14,13 +14,19 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 
-from pmprofile._graph.program import Source
+from pmprofile._graph.builder import Source
+from pmprofile._graph.forward import Known
 from pmprofile._graph.quick import quick_function
 from pmprofile._graph.tracing import is_constant, unknown
 from pmprofile._model.columns import only_column, read_array
 from pmprofile._model.labels import Scaled, by_subject, names_subjects
 from pmprofile._numerics.native import Floats, Ints
+
+#: Data with up to this many values for each subject have derivatives, since `pm.do` can tie them to a
+#: variable. More would slow every gradient.
+_MOST_TIED = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,7 @@ class Piece:
     placeholder: Any
     source: Source
     per_subject: bool
+    estimated: bool  # whether it holds a free variable
 
     @property
     def columns(self) -> slice:
@@ -100,6 +107,10 @@ class Parameters:
             return pt.as_tensor(value, allow_xtensor_conversion=True)
         return pt.constant(read_array(only_column(value) if hasattr(value, "columns") else value, where))
 
+    def folded(self, value: Any, where: str) -> Any:
+        """The tensor, as a constant if nothing can change it."""
+        return pt.constant(self.guess(value, where)) if is_constant(value) else value
+
     def entry(self, value: Any, where: str) -> Piece:
         """Add an entry of `params` or `initial`. Labels, if it has any, tell whose each value is."""
         dims = () if self.model is None else self.model.coords
@@ -145,15 +156,29 @@ class Parameters:
         guess = self.guess(value, where)
         if per_subject is None:
             per_subject = self._per_subject(value, guess)
+        shape, fixed = guess.shape[per_subject:], is_constant(value)
+        estimated = not fixed if self.model is None else bool(self.unknowns(value))
         if varies is None:
-            varies = not is_constant(value) if self.model is None else bool(self.unknowns(value))
-        shape = guess.shape[per_subject:]
-        source = Source("theta", self.size, shape, varies)
+            varies = estimated or (not fixed and "float" in value.dtype and np.prod(shape) <= _MOST_TIED)
+        value = value.astype("float64") if fixed else self._guarded(value, guess.shape, where, varies)
+        source = Source("theta", self.size, shape, bool(varies))
         guess = np.broadcast_to(guess, (self.count, *shape)).reshape(self.count, -1)
         placeholder = pt.tensor(dtype="float64", shape=shape)
-        self.pieces.append(Piece(value.astype("float64"), guess, placeholder, source, per_subject))
+        self.pieces.append(Piece(value, guess, placeholder, source, per_subject, estimated))
         self.size += guess.shape[1]
         return self.pieces[-1]
+
+    def _guarded(self, value: Any, shape: tuple[int, ...], where: str, varies: bool) -> Any:
+        """The value, with errors for the changes of its data that the generated code cannot follow."""
+        free = set() if self.model is None else set(self.model.root.free_RVs)
+        data = [v for v in ancestors([value], blockers=free) if isinstance(v, SharedVariable) and v.name]
+        name, value = f"{where}{f' (from {[v.name for v in data]})' if data else ''}", value.astype("float64")
+        if data and shape:
+            message = (
+                f"{name} had shape {shape} when the ODE was built. Build the model again for another shape."
+            )
+            value = CheckAndRaise(ValueError, message)(value, pt.eq(value.shape, shape).all())
+        return value if varies else Known(name)(value)
 
     def flags(self, pieces: Sequence[Piece]) -> Any:
         """Which columns belong to these pieces."""

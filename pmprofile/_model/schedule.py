@@ -1,7 +1,6 @@
-"""Each subject's interval, data times, inputs and events, as numbers."""
+"""Each subject's interval, and data times, as numbers."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,49 +8,29 @@ import pandas as pd
 
 from pmprofile._model.clock import Clock
 from pmprofile._model.columns import find_subjects, read_times, refuse_rows
-from pmprofile._model.forcing import Input
 from pmprofile._model.labels import by_subject
 from pmprofile._model.observations import Observations
 from pmprofile._numerics.native import Floats, Ints
-from pmprofile._numerics.spline.mesh import BEND, KINK
+
+#: A row that sees the events at its time is placed this share of that time later.
+_JUST_AFTER = 2e-14
 
 
-@dataclass(frozen=True, eq=False)
-class Tables:
-    """One subject's inputs. Called with times, it gives the columns that `rhs` reads."""
-
-    tables: list[tuple[Floats, Floats, bool]]
-
-    def __call__(self, times: Floats) -> Floats:
-        columns = [
-            values[np.maximum(np.searchsorted(known, times, "right") - 1, 0)]
-            if step
-            else np.interp(times, known, values)
-            for known, values, step in self.tables
-        ]
-        return np.stack([times, *columns], axis=-1)
-
-    def corners(self) -> list[tuple[Floats, int]]:
-        """The times at which an input jumps or bends, and what the solution does there."""
-        found = []
-        for known, values, step in self.tables:
-            if step:
-                found.append((known[1:][np.diff(values) != 0], KINK))
-            else:
-                slopes = np.r_[0, np.diff(values) / np.diff(known), 0]
-                found.append((known[np.abs(np.diff(slopes)) > 1e-9 * np.abs(slopes[1:])], BEND))
-        return found
-
-
-def snapped(times: Floats, targets: Floats) -> Floats:
+def snapped(times: Floats, targets: Floats, share: float = 1e-14) -> Floats:
     """Move times that miss a target by rounding onto it, so that they fall on a definite side."""
-    targets = np.unique(targets)
+    targets = np.unique(targets[np.isfinite(targets)])
+    if not targets.size:
+        return times
     nearest = targets[np.searchsorted((targets[1:] + targets[:-1]) / 2, times)]
-    return np.where(np.abs(times - nearest) <= 1e-14 * np.abs(nearest), nearest, times)
+    return np.where(np.abs(times - nearest) <= share * np.abs(nearest), nearest, times)
 
 
 class Schedule:
-    """The subjects, the clock, and where each subject's interval starts and ends."""
+    """The subjects, the clock, and where each subject's interval starts and ends.
+
+    With an `onset`, t0 is estimated, and the interval starts at the first observation or event.
+    `rests` says that the states start from a steady state, so that data at t0 alone are of use.
+    """
 
     def __init__(
         self,
@@ -60,19 +39,25 @@ class Schedule:
         t0: Any,
         time_unit: str | None,
         event_times: Sequence[Any],
+        *,
+        onset: bool = False,
+        rests: bool = False,
     ) -> None:
+        self.onset, t0 = onset, None if onset else t0
         self.subjects, self.count = subjects, 1 if subjects is None else len(subjects)
         given = None if t0 is None else read_times(by_subject(t0, subjects, "`t0`")[0], "`t0`")
         self.clock = Clock.of({series._where: series._times for series in observations}, given, time_unit)
-        every = [self.clock.numbers(series._times, series._where) for series in observations]
+        every = [self.clock.numbers(series._times, series._where, infinite=True) for series in observations]
+        events = [self.clock.numbers(times, "Event") for times in event_times]
         if given is None:
             # A row with a missing value still tells when the experiment was under way.
-            self.starts = np.full(self.count, min(times.min() for times in every))
+            first = np.concatenate(every + events * onset).min()
+            self.starts = np.full(self.count, first if first < np.inf else 0.0)
         elif given.size in (1, self.count):
             self.starts = np.broadcast_to(self.clock.numbers(given, "`t0`"), self.count).copy()
         else:
             raise ValueError("`t0` must be one time, or one for each subject.")
-        targets = np.concatenate([self.starts, *(self.clock.numbers(t, "Event") for t in event_times)])
+        targets = np.concatenate([self.starts, *events])
         #: For each series, the time and subject of each row that is kept.
         self.times: list[Floats] = []
         self.owners: list[Ints] = []
@@ -89,40 +74,23 @@ class Schedule:
             )
             self.times.append(times[series._kept])
             self.owners.append(owners[series._kept])
-            np.maximum.at(self.ends, self.owners[-1], self.times[-1])
+            np.maximum.at(
+                self.ends, self.owners[-1], np.where(self.times[-1] < np.inf, self.times[-1], -np.inf)
+            )
         span = (self.ends - self.starts).max()
+        if span == 0 and (rests or onset or any(np.isinf(times).any() for times in self.times)):
+            span = 1.0
         if span == 0:
             raise ValueError(
                 "All observations are at t0, so the interval has zero length. Add data at later "
                 "times, or give an earlier `t0`."
             )
         self.ends = np.where(self.ends > self.starts, self.ends, self.starts + span)
+        for series, times, owners in zip(observations, self.times, self.owners, strict=True):
+            if series._after is not None:
+                after = series._after[series._kept] & (times < np.inf)
+                times[after] += _JUST_AFTER * np.abs(times[after]) + 1e-27 * span
+                np.maximum.at(self.ends, owners[after], times[after])
 
     def describe(self, subject: int) -> str:
         return "" if self.subjects is None else f" for subject {self.subjects[subject]}"
-
-    def tables(self, inputs: Mapping[str, Input]) -> list[Tables]:
-        result = [Tables([]) for _ in range(self.count)]
-        for name, table in inputs.items():
-            times = self.clock.numbers(table._times, f"Input {name!r}")
-            owners = find_subjects(table._labels, self.subjects, f"Input {name!r}")
-            for subject, own in enumerate(result):
-                where = f"Input {name!r}{self.describe(subject)}"
-                rows = np.arange(times.size) if owners is None else np.flatnonzero(owners == subject)
-                rows = rows[np.argsort(times[rows])]
-                start, end = self.starts[subject], self.ends[subject]
-                known, values = snapped(times[rows], np.r_[start, end]), table._values[rows]
-                if not rows.size or known[0] > start or (known[-1] < end and not table._step):
-                    raise ValueError(
-                        f"{where} does not cover the interval from {start:g} to {end:g}. "
-                        "Add rows for its ends."
-                    )
-                repeated = np.diff(known) == 0
-                if (repeated & (np.diff(values) != 0)).any():
-                    raise ValueError(
-                        f"{where} has two values at one time. Keep one; for a jump use "
-                        "`interpolation='step'`."
-                    )
-                unique = np.r_[True, ~repeated]
-                own.tables.append((known[unique], values[unique], table._step))
-        return result

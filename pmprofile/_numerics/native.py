@@ -7,9 +7,12 @@ small and cacheable.
 
 import ctypes
 import logging
+import os
+import re
+import sys
 import threading
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from hashlib import sha256
 from pathlib import Path
 from types import FunctionType
@@ -19,6 +22,7 @@ from uuid import uuid4
 import llvmlite.binding
 import numba
 import numpy as np
+import pytensor
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -33,8 +37,6 @@ type Ints = NDArray[np.int64]
 
 FLOATS = types.CPointer(types.float64)
 INTS = types.CPointer(types.int64)
-#: A model's pointwise code: (task, number of points, states, columns, theta, multipliers, output).
-POINTWISE = types.void(types.int64, types.int64, FLOATS, FLOATS, FLOATS, FLOATS, FLOATS)
 #: Stands for `Form.nodes` in a function until `export_kernel` fills it in.
 NODES: tuple[int, ...] = ()
 
@@ -42,6 +44,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "ar
 _log = logging.getLogger("pymc.pmprofile")
 _lock = threading.RLock()
 _compiled: dict[str, Any] = {}
+_apart: list[Callable[..., Any]] = []
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -55,23 +58,38 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 @cache
-def _source_key() -> str:
-    """A hash of all compiled code in this package, because numba's own key sees just one file."""
-    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py"))]
-    marks = (b"@kernel", b"@intrinsic", b"DOMAIN =")
-    return sha256(b"".join(text for text in sources if any(mark in text for mark in marks))).hexdigest()
+def _source_key(module: str) -> str:
+    """A hash of a module and all that it imports from this package: numba's own key sees just one file."""
+    sources, waiting = {}, [module, __name__]
+    while waiting:
+        if (name := waiting.pop()) not in sources and (
+            file := getattr(sys.modules.get(name), "__file__", "")
+        ):
+            sources[name] = Path(file).read_text(encoding="utf-8")
+            for package, names in re.findall(
+                r"^from (pmprofile\S*) import (.*)", sources[name], re.MULTILINE
+            ):
+                waiting += [package, *(f"{package}.{own.strip()}" for own in names.split(","))]
+    return sha256("".join(sources[name] for name in sorted(sources)).encode()).hexdigest()
+
+
+def _symbol(label: str, key: str) -> str:
+    return f"pmprofile_{label}_{sha256(key.encode()).hexdigest()[:32]}"
+
+
+def _can_keep() -> bool:
+    return bool(pytensor.config.numba__cache) and os.access(NUMBA_CACHE_PATH, os.W_OK)
 
 
 def _export(label: str, key: str | None, define: Callable[[str], Any], signature: Any, news: str) -> Any:
-    digest = sha256(f"{_source_key()}{label}{uuid4() if key is None else key}".encode()).hexdigest()[:32]
-    symbol = f"pmprofile_{label}_{digest}"
+    symbol = _symbol(label, uuid4().hex if key is None else key)
     with _lock:
         if symbol not in _compiled:
             if news and not any(NUMBA_CACHE_PATH.glob(f"*{symbol}*")):
                 _log.info(news)
             function = define(symbol)
-            CACHED_SRC_FUNCTIONS[function] = digest  # PyTensor's cache folder, under our key
-            compiled = numba.cfunc(signature, cache=key is not None, **_OPTIONS)(function)
+            CACHED_SRC_FUNCTIONS[function] = symbol[-32:]  # PyTensor's cache folder, under our key
+            compiled = numba.cfunc(signature, cache=key is not None and _can_keep(), **_OPTIONS)(function)
             compiled.symbol = symbol
             compiled.raw = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(signature.args))(compiled.address)
             llvmlite.binding.add_symbol(symbol, compiled.address)
@@ -92,7 +110,9 @@ def export(
         named = source.replace("def entry(", f"def {symbol}(")
         return compile_numba_function_src(named, symbol, {"__name__": __name__, **scope})
 
-    return _export(label, None if key is None else source + key, define, signature, news)
+    return _export(
+        label, None if key is None else _source_key(__name__) + source + key, define, signature, news
+    )
 
 
 def export_kernel(function: Any, order: int, n_integers: int, n_arrays: int, news: str = "") -> Any:
@@ -107,18 +127,45 @@ def export_kernel(function: Any, order: int, n_integers: int, n_arrays: int, new
         return own
 
     signature = types.void(*[types.int64] * n_integers, INTS, *[FLOATS] * n_arrays)
-    return _export(function.__name__, str(order), define, signature, news)
+    return _export(function.__name__, f"{_source_key(function.__module__)}{order}", define, signature, news)
 
 
 def export_function(function: Any, signature: Any, news: str = "") -> Any:
-    """Export a function of a file that has a `kernel`, and is thus in the key."""
+    """Export a function of this package."""
 
     def define(symbol: str) -> Any:
         own = FunctionType(function.__code__, function.__globals__)
         own.__qualname__ = symbol
         return own
 
-    return _export(function.__name__, "", define, signature, news)
+    return _export(function.__name__, _source_key(function.__module__), define, signature, news)
+
+
+def apart(**records: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator for kernels that are compiled once and called by name. `compile_apart` must run first.
+
+    Their arguments are as annotated, or `records` by name, or else pointers to floats.
+    """
+    kinds = {int: types.int64, float: types.float64, bool: types.boolean, None: types.void}
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        *arguments, result = (
+            numba.from_dtype(records[name]) if name in records else kinds.get(kind, FLOATS)
+            for name, kind in function.__annotations__.items()
+        )
+        _apart.append(partial(export_function, function, result(*arguments)))
+        return types.ExternalFunction(
+            _symbol(function.__name__, _source_key(function.__module__)), result(*arguments)
+        )
+
+    return decorate
+
+
+def compile_apart(news: str) -> None:
+    """`news` is logged if the first is not in the cache on disk."""
+    _apart[0](news=news)
+    for compile_one in _apart:
+        compile_one()
 
 
 class Table:
@@ -128,8 +175,36 @@ class Table:
         self._items = [
             np.asarray(item, order="C") if isinstance(item, np.ndarray) else item for item in items
         ]
-        numbers = [item.ctypes.data if isinstance(item, np.ndarray) else item for item in self._items]
+        arrays = [item.ints if isinstance(item, Table) else item for item in self._items]
+        numbers = [item.ctypes.data if isinstance(item, np.ndarray) else item for item in arrays]
         self.ints = np.array(numbers, dtype=np.int64)
+
+
+class Struct:
+    """A record for compiled code, with the address in place of each array, which it keeps alive."""
+
+    def __init__(self, dtype: Any, **fields: Any) -> None:
+        self.values, self._kept = np.zeros((), dtype), dict[str, Any]()
+        self.address = self.values.ctypes.data
+        self.set(**fields)
+
+    def set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                value = np.ascontiguousarray(value)
+            self._kept[name] = value
+            if isinstance(value, list):  # of records
+                self._kept[name] = value, (value := np.array([own.address for own in value], np.int64))
+            self.values[name] = (
+                value.ctypes.data if isinstance(value, np.ndarray) else getattr(value, "address", value)
+            )
+
+
+def layout(integers: str, reals: str = "") -> Any:
+    """The type of a record with these fields. Addresses are integers."""
+    return np.dtype(
+        [(name, kind) for names, kind in ((integers, "i8"), (reals, "f8")) for name in names.split()]
+    )
 
 
 def address_of(symbol: str) -> Any:
@@ -189,13 +264,70 @@ def aligned(typingctx: Any, base: Any) -> Any:
     return base(base), codegen
 
 
+def _from_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+
 @intrinsic
 def at_address(typingctx: Any, address: Any, dtype: Any) -> Any:
     """A pointer to items of a NumPy scalar type."""
     kind = types.CPointer(dtype.instance_type)
-    return kind(types.int64, dtype), lambda context, builder, _, args: builder.inttoptr(
-        args[0], context.get_value_type(kind)
-    )
+    return kind(types.int64, dtype), _from_address
+
+
+@intrinsic
+def floats_at(typingctx: Any, address: Any) -> Any:
+    return FLOATS(types.int64), _from_address
+
+
+@intrinsic
+def ints_at(typingctx: Any, address: Any) -> Any:
+    return INTS(types.int64), _from_address
+
+
+@intrinsic
+def record_at(typingctx: Any, address: Any, dtype: Any) -> Any:
+    """The record of a `layout` at an address. Changing it changes that memory."""
+    return dtype.dtype(types.int64, dtype), _from_address
+
+
+@intrinsic
+def location(typingctx: Any, base: Any) -> Any:
+    """The address of a pointer, a record or an array."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start = args[0]
+        if isinstance(base, types.Array):
+            start = context.make_array(base)(context, builder, start).data
+        return builder.ptrtoint(start, ir.IntType(64))
+
+    return types.int64(base), codegen
+
+
+@intrinsic
+def resize(typingctx: Any, address: Any, count: Any) -> Any:
+    """C's `realloc`, for `count` floats or integers. Address 0 asks for new memory, and means failure."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word, raw = ir.IntType(64), cgutils.voidptr_t
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(raw, [raw, word]), "realloc"
+        )
+        found = builder.call(function, [builder.inttoptr(args[0], raw), builder.mul(args[1], word(8))])
+        return builder.ptrtoint(found, word)
+
+    return types.int64(types.int64, types.int64), codegen
+
+
+@intrinsic
+def release(typingctx: Any, address: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+        function = cgutils.get_or_insert_function(builder.module, kind, "free")
+        builder.call(function, [builder.inttoptr(args[0], cgutils.voidptr_t)])
+        return context.get_dummy_value()
+
+    return types.void(types.int64), codegen
 
 
 @intrinsic

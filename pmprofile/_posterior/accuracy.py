@@ -1,75 +1,84 @@
-"""Whether lambda and the mesh are enough at a posterior's draws, and finer meshes where they are not."""
+"""Whether the likelihood that was sampled is the exact one, at a posterior's draws."""
 
-from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from pmprofile._likelihood.coordinates import Arguments, Coordinates
+from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.stage import Stage
-from pmprofile._numerics.spline.inner import Solution
-from pmprofile._posterior.draws import each_draw, spread_out
+from pmprofile._model.problem import Exact, Problem, Setting
+from pmprofile._numerics.machine import Accuracy
+from pmprofile._posterior.density import logliks
+from pmprofile._posterior.draws import passed_by, spread_out
 from pmprofile._warnings import warn
 
-#: How far halving the mesh may move the log-likelihood at a draw that it was refined for.
-_DRAW_GAP = 0.03
+#: Reweighting the draws moves no mean by more than about the gap's sd, in posterior sds. Above the first
+#: of these, sampling moves to the top rung if it may. Above the second, the user is warned.
+NOTICEABLE, _SERIOUS = 0.05, 0.2
+#: All draws are tested unless that is over this share of the sampler's own solves, and this many rows
+#: and states, which take about a second.
+_SHARE_OF_RUN, _FREE_SIZE = 0.1, 1e7
 
 
-def _solved(stage: Stage, own: Arguments) -> tuple[Solution, float]:
-    """The spline at these arguments, and its log-likelihood."""
-    solution = stage.solve_anywhere(own.theta, own.rows)
-    if solution.status:
-        return solution, -np.inf
-    return solution, -stage.problem.losses(solution.fitted, own.rows, own.theta)[0].sum()
+def _judge(problem: Problem) -> Setting | Exact:
+    """The top rung, more closely than it is sampled. Initial values that are None have none, so then a
+    larger lambda on twice the knots."""
+    setting = problem.setting
+    if isinstance(setting, Exact):
+        return Exact(setting.rows, replace(setting.accuracy, tolerance=setting.accuracy.tolerance / 30))
+    if not problem.roles.free.any():
+        return Exact(setting.rows, Accuracy())
+    stage = Stage.of(problem, setting)
+    return (stage.halved() if stage.can_halve else stage).stiffer().setting
 
 
-def _loglik(stages: Sequence[Stage], arguments: Sequence[Arguments]) -> float:
-    return sum(_solved(stage, own)[1] for stage, own in zip(stages, arguments, strict=True))
+def _affordable(coordinates: Coordinates, tree: Any) -> int:
+    """How many draws can be tested, at two solves each."""
+    stats = tree.children.get("sample_stats", {})
+    total = tree["posterior"].sizes["chain"] * tree["posterior"].sizes["draw"]
+    solves = float(stats["n_steps"].sum()) if "n_steps" in stats else 10.0 * total
+    size = sum(p.times.size + 20 * len(p.labels) * p.count for p in coordinates.problems)
+    return int(max(_SHARE_OF_RUN * solves / 2, _FREE_SIZE / size, 200))
 
 
-def _stricter(stage: Stage) -> Stage:
-    """Twice the knots, and the limit in lambda if there is one."""
-    return (stage.halved() if stage.can_halve else stage).stiffer()
-
-
-def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int) -> tuple[xr.Dataset, str]:
+def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int | None = None) -> tuple[xr.Dataset, str]:
     """The `profiling` group, and a warning's text if the posterior would change."""
-    stages = [Stage.of(problem, problem.setting) for problem in coordinates.problems]
-    stricter, chosen = [_stricter(stage) for stage in stages], spread_out(tree, count)
+    settings, chosen = (
+        [p.setting for p in coordinates.problems],
+        spread_out(tree, count or _affordable(coordinates, tree)),
+    )
+    passed = passed_by(coordinates, tree, chosen)
     with np.errstate(all="ignore"):
-        gap = np.array(
-            [_loglik(stricter, own) - _loglik(stages, own) for own in each_draw(coordinates, tree, chosen)]
+        gap = logliks(coordinates, list(map(_judge, coordinates.problems)), passed) - logliks(
+            coordinates, settings, passed
         )
     valid = gap[np.isfinite(gap)]
     spread, k = float(valid.std()) if valid.size > 1 else np.inf, np.inf
     if spread < 1e-8:
         k = 0.0
     elif valid.size >= 25:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), suppress(ValueError):  # the largest may be one repeated draw
             k = float(array_stats.psislw(-valid)[1])
-    group = xr.Dataset(
-        {"gap": ("sample", gap), "gap_sd": spread, "pareto_k": k},
-        {"sample": chosen},
-        {
-            "lam": max(stage.setting.lam for stage in stages),
-            "intervals": sum(s.setting.n_intervals for s in stages),
-        },
-    )
-    # Reweighting by exp(gap) moves no mean by more than about sd(gap) posterior sds.
-    if spread < 0.2 and valid.size >= 0.99 * gap.size and not (k > 0.7 and np.ptp(valid) > 2):
+    attrs = {"lam": max(own.lam for own in settings), "intervals": sum(own.n_intervals for own in settings)}
+    attrs["exact"] = int(all(own.exact for own in settings))
+    group = xr.Dataset({"gap": ("sample", gap), "gap_sd": spread, "pareto_k": k}, {"sample": chosen}, attrs)
+    # A large k says little if the weights hardly differ.
+    if spread < _SERIOUS and valid.size >= 0.99 * gap.size and not (k > 0.7 and np.ptp(valid) > 2):
         return group, ""
     failed = f", and the solve fails at {gap.size - valid.size} of {gap.size} draws" * (valid.size < gap.size)
     return group, (
-        f"The posterior would change with a larger λ and a finer mesh: the log-likelihood moves with sd "
+        f"The posterior would change with the ODE's exact solution: the log-likelihood moves with sd "
         f"{spread:.2g} over the draws (Pareto k {k:.2f}){failed}. Raise `lam` or `knots`, "
         "or leave them to `pmp.sample`. If they were, tighten the priors."
     )
 
 
-def check(idata: xr.DataTree, *, model: Any = None, draws: int = 200) -> xr.Dataset:
-    """Check a posterior from plain `pm.sample` against a larger lambda and a finer mesh.
+def check(idata: xr.DataTree, *, model: Any = None, draws: int | None = None) -> xr.Dataset:
+    """Check a posterior from plain `pm.sample` against the exact likelihood.
 
     Call it before the model is fitted again, since it compares with the model's present settings.
 
@@ -78,8 +87,9 @@ def check(idata: xr.DataTree, *, model: Any = None, draws: int = 200) -> xr.Data
     idata : xarray.DataTree
         It gains the result as its group ``profiling``.
     model : pymc.Model, optional
-    draws : int
-        How many of the draws to solve at.
+    draws : int, optional
+        How many of the draws to solve at. By default all, unless that would take over a tenth of
+        the time that sampling took.
 
     Returns
     -------
@@ -99,39 +109,3 @@ def check(idata: xr.DataTree, *, model: Any = None, draws: int = 200) -> xr.Data
     if problem:
         warn(problem)
     return group
-
-
-def _refined_at(stage: Stage, own: Arguments) -> Stage:
-    """The stage with knots added until it is accurate at these arguments too."""
-    options = stage.problem.options
-    most = min(8 * stage.setting.n_intervals, options.max_intervals // 2)
-    for _ in range(8):
-        if options.knots is not None or 1.05 * stage.setting.n_intervals > most:
-            break
-        solution, loglik = _solved(stage, own)
-        if solution.status or abs(_solved(stage.halved(), own)[1] - loglik) < _DRAW_GAP:
-            break
-        there = stage.with_setting(reference=solution.reference)
-        present = max(part.sum() for part in there.roughness())
-        stage = stage.on(there.adapted_meshes(present / 30 + 1e-300, False, most))
-    return stage
-
-
-def refined_for(
-    stages: Sequence[Stage], coordinates: Coordinates, tree: xr.DataTree, group: xr.Dataset
-) -> list[Stage] | None:
-    """Stages whose meshes suit the draws with the largest gaps, or None if knots of ours cannot help.
-
-    A mesh is chosen around the mode, and a posterior's long tail can hold much faster solutions.
-    """
-    gap, finer = np.abs(group["gap"].to_numpy()), list(stages)
-    worst = group["sample"].to_numpy()[np.argsort(-np.nan_to_num(gap, nan=np.inf))[:8]]
-    with np.errstate(all="ignore"):
-        draws = list(each_draw(coordinates, tree, worst))
-        for arguments in draws:
-            finer = [_refined_at(stage, own) for stage, own in zip(finer, arguments, strict=True)]
-        if all(new is old for new, old in zip(finer, stages, strict=True)):
-            return None
-        stiffer = [stage.stiffer() for stage in finer]
-        left = [_loglik(stiffer, own) - _loglik(finer, own) for own in draws]
-    return finer if np.abs(left).mean() < 0.2 else None  # otherwise it is lambda that falls short

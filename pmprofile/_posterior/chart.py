@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pmprofile._fitting.climb import correlation, model_hessian
-from pmprofile._fitting.ladder import Ladder
+from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.optimiser import correlation, model_hessian
 from pmprofile._model.problem import TOLERANCE
 from pmprofile._numerics.native import Floats, Table, run
 from pmprofile._numerics.transport import compiled_probe
@@ -50,17 +50,17 @@ class Chart:
         return values, on_v, on_terms
 
 
-def whitened(ladder: Ladder) -> Chart:
-    """The linear chart from the covariance at the ladder's point, or only from its diagonal.
+def whitened(climb: Climb) -> Chart:
+    """The linear chart from the covariance at the climb's point, or only from its diagonal.
 
     With random effects the curvature at the mode says little of the correlations elsewhere.
     """
-    coordinates = ladder.objective.coordinates
-    matrix, scale = correlation(model_hessian(ladder.point, ladder.origin))
+    coordinates = climb.objective.coordinates
+    matrix, scale = correlation(model_hessian(climb.point, climb.origin))
     factor = np.where(coordinates.transformed, np.minimum(scale, 1), scale)
     if coordinates.reaching.all() and all(problem.count == 1 for problem in coordinates.problems):
         values, vectors = np.linalg.eigh(matrix)
         dense = scale[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))) @ vectors.T
         if (np.linalg.norm(dense, axis=1)[coordinates.transformed] < 3).all():
             factor = dense
-    return Chart(density_of(coordinates, TOLERANCE), ladder.point.z, factor)
+    return Chart(density_of(coordinates, TOLERANCE), climb.point.z, factor)

@@ -16,16 +16,15 @@ import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
-from pmprofile._graph.lowering import scalars
-from pmprofile._graph.ops import unbundle
-from pmprofile._graph.program import compile_pointwise
-from pmprofile._graph.quick import COMPILING
-from pmprofile._graph.scalars import Scalar, loop_source
 from pmprofile._graph.unrolled import Unrolled
 from pmprofile._likelihood.coordinates import UNCONSTRAINED, Coordinates
-from pmprofile._numerics.density import DENSITY, compiled_density, space_for
-from pmprofile._numerics.native import Floats, Ints, Table, at_address, export, view
-from pmprofile._numerics.spline import solver
+from pmprofile._model.problem import Exact, Setting
+from pmprofile._numerics import states
+from pmprofile._numerics.density import DENSITY, compiled_density, compiled_losses
+from pmprofile._numerics.native import Floats, Table, at_address, export, run, view
+
+#: Draws for each call of compiled code, between which Ctrl-C can act.
+_BATCH = 100
 
 # The table holds the address and then the shape of each shared variable.
 _GRAPH = """
@@ -49,39 +48,40 @@ class Density:
     table: Table
 
 
+def _odes(coordinates: Coordinates, bundles: Sequence[Floats]) -> list[Any]:
+    """The end of a density's table, from SOLVE on."""
+    table = [states.compiled(states.solve).address, states.compiled(states.pull_back).address, len(bundles)]
+    for problem, rows, own in zip(coordinates.problems, coordinates.frozen.rows, bundles, strict=True):
+        table += [own, rows, problem.random_places.size, problem.random_places]
+    return table
+
+
+def logliks(coordinates: Coordinates, settings: Sequence[Setting | Exact], passed: Floats) -> Floats:
+    """The ODEs' log-likelihood at these settings, for each row of what is passed to them."""
+    bundles = [problem.bundle(own) for problem, own in zip(coordinates.problems, settings, strict=True)]
+    table, values = (
+        Table([0, 0, 0, passed.shape[1], 0, 0, *_odes(coordinates, bundles)]),
+        np.empty(len(passed)),
+    )
+    for start in range(0, len(passed), _BATCH):
+        batch = passed[start : start + _BATCH]
+        run(compiled_losses(), table.ints, len(batch), np.vstack([batch, batch[:1]]), values[start:])
+    return -values
+
+
 @dataclass(frozen=True, eq=False)
 class _Direct:
-    rest: Any
-    passing: Any
-    n_passed: int
-    pattern: Ints
-
-    @classmethod
-    def of(cls, rest: Unrolled, passing: Unrolled) -> "_Direct":
-        def compiled(source: Unrolled, outputs: Sequence[Scalar]) -> Any:
-            return compile_pointwise(loop_source("0", outputs, {}, 1), source.borrowed)
-
-        (value, gradient, _), (passed, jacobian) = rest.outputs, passing.outputs
-        return cls(
-            compiled(rest, scalars(value) + scalars(gradient)),
-            compiled(passing, scalars(passed) + scalars(jacobian[jacobian != 0.0])),
-            passed.size,
-            np.argwhere(jacobian != 0.0),
-        )
+    rest: Unrolled
+    passing: Unrolled
 
     def density(self, coordinates: Coordinates, bundles: Sequence[Floats]) -> Density:
-        odes, space = [], 0
-        for problem, rows, own in zip(coordinates.problems, coordinates.data(), bundles, strict=True):
-            order, (ints, floats, guide) = problem.options.order, unbundle(own)
-            places = [problem.series[s].positions * rows.shape[1] + j for s, j in problem.random_rows]
-            odes += [solver.compiled_solve(order).address, solver.compiled_pull_back(order).address]
-            odes += [problem.program.compiled.function.address, ints, floats, guide]
-            odes += [problem.held_rows(rows, problem.setting.rows), rows]
-            odes += [sum(map(len, places)), np.concatenate([np.empty(0, np.int64), *places])]
-            space = max(space, space_for(ints, problem.program.structure))
-        space += 1 + coordinates.size + 2 * self.n_passed + len(self.pattern)
-        head = [coordinates.size, self.rest.address, self.passing.address, self.n_passed, len(self.pattern)]
-        return Density(compiled_density(), Table([*head, self.pattern, space, len(bundles), *odes]))
+        n_passed, pattern = self.passing.shapes[0][0], self.passing.pattern
+        rest, passing = (
+            Table([own.function.address, own.n_varying, own.constants.size, own.constants, count, own.index])
+            for own, count in ((self.rest, 1 + coordinates.size), (self.passing, n_passed + len(pattern)))
+        )
+        head = [coordinates.size, rest, passing, n_passed, len(pattern), pattern]
+        return Density(compiled_density(), Table([*head, *_odes(coordinates, bundles)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,18 +122,17 @@ class _Graph:
 
 
 def _compile(coordinates: Coordinates) -> _Direct | _Graph:
-    passing = coordinates.passing
-    if isinstance(passing, Unrolled) and isinstance(
-        rest := coordinates.rest_function(UNCONSTRAINED), Unrolled
-    ):
-        return _Direct.of(rest, passing)
-    return _Graph.of(coordinates)
+    if not coordinates.is_compiled(UNCONSTRAINED):
+        return _Graph.of(coordinates)
+    return _Direct(coordinates.rest_function(UNCONSTRAINED).function, coordinates.passing.function)  # type: ignore[arg-type]
 
 
 def density_of(coordinates: Coordinates, tolerance: float) -> Density:
-    """The log density at the model's present settings and data, with this tolerance for the solves."""
-    with COMPILING:
-        if "density" not in coordinates.cache:
-            coordinates.cache["density"] = _compile(coordinates)
-    bundles = [problem.bundled(tolerance) for problem in coordinates.problems]
-    return coordinates.cache["density"].density(coordinates, bundles)
+    """The log density at the model's present settings, with this tolerance for the splines' solves."""
+    compiled = coordinates.once(
+        ("density", *(p.setting.exact for p in coordinates.problems if coordinates.nested)),
+        lambda: _compile(coordinates),
+    )
+    return compiled.density(
+        coordinates, [problem.bundle(problem.setting, tolerance) for problem in coordinates.problems]
+    )

@@ -8,23 +8,34 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
-from pmprofile._likelihood.coordinates import Arguments, Coordinates
+from pmprofile._graph.unrolled import Unrolled
+from pmprofile._likelihood.arguments import Arguments
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.leaveout import leave_out
-from pmprofile._likelihood.stage import Stage
+from pmprofile._likelihood.stage import Stage, stage_of
 from pmprofile._numerics.native import Floats, Ints
 
 
-def each_draw(coordinates: Coordinates, tree: Any, chosen: Ints | None = None) -> Iterator[list[Arguments]]:
-    """The ODEs' arguments at the draws, counted chain after chain."""
-    names = [variable.name for variable in coordinates.model.free_RVs]
+def passed_by(coordinates: Coordinates, tree: Any, chosen: Ints | None = None) -> Floats:
+    """What each of the draws, counted chain after chain, passes to the ODEs."""
+    names = [variable.name for variable in coordinates.frozen.free]
     if not isinstance(tree, xr.DataTree) or "posterior" not in tree.children:
         raise TypeError("Expected the DataTree from `pm.sample` or `pmp.sample`.")
     if missing := [name for name in names if name not in tree["posterior"]]:
         raise ValueError(f"The posterior lacks {missing}. Sample this model, without `var_names`.")
     arrays = [tree["posterior"][name].transpose("chain", "draw", ...).to_numpy() for name in names]
-    arrays, data = [array.reshape(-1, *array.shape[2:]) for array in arrays], coordinates.data()
-    for index in range(len(arrays[0])) if chosen is None else chosen:
-        yield coordinates.arguments_at([array[index] for array in arrays], data)
+    arrays = [
+        array.reshape(-1, *array.shape[2:])[slice(None) if chosen is None else chosen] for array in arrays
+    ]
+    if isinstance(function := coordinates.passed_at, Unrolled):
+        return function.at_each(np.hstack([array.reshape(len(array), -1) for array in arrays]))[0]
+    return np.array([function(*draw)[0] for draw in zip(*arrays, strict=True)])
+
+
+def each_draw(coordinates: Coordinates, tree: Any, chosen: Ints | None = None) -> Iterator[list[Arguments]]:
+    """The ODEs' arguments at the draws."""
+    return map(coordinates.unpacked, passed_by(coordinates, tree, chosen))
 
 
 def spread_out(tree: Any, count: int) -> Ints:
@@ -40,8 +51,8 @@ def held_out(coordinates: Coordinates, tree: xr.DataTree) -> xr.Dataset:
     and the predictions, so the array stored is minus the log ratio, shifted for each datum to make
     the estimate come out right. As lambda grows it tends to the ordinary log-likelihood.
     """
-    stages = [Stage.of(problem, problem.setting) for problem in coordinates.problems]
-    orders = [np.concatenate([series.positions for series in stage.problem.series]) for stage in stages]
+    stages = [stage_of(problem, problem.setting) for problem in coordinates.problems]
+    orders = [np.concatenate([series.positions for series in stage.problem.variables]) for stage in stages]
     sizes = tree["posterior"].sizes
     ratios, predictions = np.empty((2, sizes["chain"] * sizes["draw"], sum(map(len, orders))))
     for index, arguments in enumerate(each_draw(coordinates, tree)):
@@ -50,7 +61,7 @@ def held_out(coordinates: Coordinates, tree: xr.DataTree) -> xr.Dataset:
             for stage, own, order in zip(stages, arguments, orders, strict=True)
         ]
         ratios[index], predictions[index] = np.hstack(parts)
-    every = [series for stage in stages for series in stage.problem.series]
+    every = [series for stage in stages for series in stage.problem.variables]
     name = every[0].name if len(every) == 1 else "observations"
     dim = f"{name}_row" if len(every) == 1 else "observation"
     coords = {"chain": tree["posterior"]["chain"].to_numpy(), "draw": tree["posterior"]["draw"].to_numpy()}
@@ -74,8 +85,14 @@ def _smoothed(ratios: Floats) -> Floats:
         return np.asarray(array_stats.psislw(-ratios)[0])
 
 
-def _one_draw(stage: Stage, own: Arguments) -> Floats:
+def _one_draw(stage: Stage | ExactStage, own: Arguments) -> Floats:
     """By row: the log importance ratio, and the log density of the datum had it been left out."""
+    if isinstance(stage, ExactStage):
+        machine = stage.problem.machine
+        g = machine.sums(
+            machine.at_data(own.theta, own.rows, stage.setting.accuracy).states, own.theta, own.rows
+        )
+        return np.array([g, -g])
     problem, solution = stage.problem, stage.solve_anywhere(own.theta, own.rows)
     if solution.status:
         raise RuntimeError("The spline fit fails at a posterior draw. Was the model changed after sampling?")

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.sparse import csr_array
 
-from pmprofile._fitting.start import noise_items
+from pmprofile._fitting.smooth import noise_items
 from pmprofile._likelihood.objective import Objective
 from pmprofile._numerics.native import Flags, Floats
 from pmprofile._numerics.transport import MOST_SKEW

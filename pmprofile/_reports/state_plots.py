@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from pmprofile._intervals.estimates import select_rows
+from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.stage import Stage
+from pmprofile._likelihood.stage import Stage, stage_of
 from pmprofile._model.problem import Problem
 from pmprofile._numerics.native import Floats
 from pmprofile._reports.panels import lam_positions, legend, panels
@@ -41,29 +42,34 @@ def _by_subject(problem: Problem, values: Any, subjects: Any) -> list[tuple[int,
 
 def _measured_state(problem: Problem, index: int, rows: Floats, theta: Floats) -> str | None:
     """The state on whose scale a series is, if any: the one that fits best when it equals the datum."""
-    states, y = problem.states_of(index), rows[:, problem.y_column]
+    states, own = problem.states_of(index), problem.series[index].rows
     if states.size != 1:
         return None
-    with np.errstate(all="ignore"):
-        below, equal, above = (
-            problem.loss(index, np.tile(ratio * y, (len(problem.labels), 1)), rows, theta)[0]
-            for ratio in (0.7, 1, 1.3)
-        )
+    own = own[np.unique(problem.row_stops[own], return_index=True)[1]]
+    y, level = rows[own, problem.y_column], np.ones((problem.stop_times.size, len(problem.labels)))
+    level[problem.row_stops[own]] = y[:, None]
+    below, equal, above = (problem.machine.sums(ratio * level, theta, rows)[own] for ratio in (0.7, 1, 1.3))
     best = (equal <= below) & (equal <= above)
-    return problem.labels[states[0]] if best[y[problem.series[index].rows] != 0].mean() > 0.8 else None
+    return problem.labels[states[0]] if y.any() and best[y != 0].mean() > 0.8 else None
 
 
-def _centre(result: Any, model: Any) -> tuple[Coordinates, Mapping[str, Any], list[Stage], Sequence[Floats]]:
-    """The model, a typical point, and the stages and data that go with it."""
+def _centre(result: Any, model: Any) -> tuple[Coordinates, Mapping[str, Any], list[Any]]:
+    """The model, a typical point, and the stages that go with it."""
     if isinstance(result, Fit):
-        ladder = result._ladder(model)
-        return ladder.objective.coordinates, result.point, list(ladder.point.stages), ladder.objective.data
+        coordinates = result._frozen or result._matched(model)
+        return coordinates, result.point, [result._curves[p.name].stage(p) for p in coordinates.problems]
     coordinates = Coordinates.of(model)
     point = {
         v.name: result["posterior"][v.name].mean(["chain", "draw"]).to_numpy()
-        for v in coordinates.model.free_RVs
+        for v in coordinates.frozen.free
     }
-    return coordinates, point, [Stage.of(p, p.setting) for p in coordinates.problems], coordinates.data()
+    return coordinates, point, [stage_of(p, p.setting) for p in coordinates.problems]
+
+
+def _states(stage: Any, own: Arguments) -> Any:
+    if isinstance(stage, Stage):
+        return stage.solve_anywhere(own.theta, own.rows).fitted.T[stage.problem.stop_rows]
+    return stage.states(own, 0).values
 
 
 def plot_trajectory(
@@ -83,18 +89,20 @@ def plot_trajectory(
     what to show; the default is all states and the first twelve subjects.
     """
     spread = bands(result, times, ci_prob=ci_prob, ode=ode, model=model)
-    coordinates, point, stages, data = _centre(result, model)
-    arguments = coordinates.arguments_at([point[v.name] for v in coordinates.model.free_RVs], data)
+    coordinates, point, stages = _centre(result, model)
+    arguments = coordinates.unpacked(
+        coordinates.passed_at(*(point[v.name] for v in coordinates.frozen.free))[0]
+    )
     position, problem = pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
     rows, shown = arguments[position].rows, _chosen_states(problem.labels, states)
     homes = [_measured_state(problem, i, rows, arguments[position].theta) for i in range(len(problem.series))]
-    apart = [series.name for series, home in zip(problem.series, homes, strict=True) if home is None]
+    apart = list(
+        dict.fromkeys(own.name for own, home in zip(problem.series, homes, strict=True) if home is None)
+    )
     titles = [state if state in homes else f"{state} (not measured directly)" for state in shown]
     figure, axes = panels(titles + apart, "time", wide=True, sharex=True)
     if apart:
-        fitted = [
-            stage.solve_anywhere(a.theta, a.rows).fitted for stage, a in zip(stages, arguments, strict=True)
-        ]
+        fitted = list(map(_states, stages, arguments))
         means = np.mean([own[position] for own in simulate(coordinates, point, fitted, 1000, 0)], axis=0)
 
     kind = "delta-method" if isinstance(result, Fit) else "posterior"

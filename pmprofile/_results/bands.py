@@ -7,31 +7,31 @@ import xarray as xr
 
 from pmprofile._intervals.estimates import normal_quantile
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.curve import Frame, read_output_times, states_at
+from pmprofile._likelihood.curve import Frame, exact_states, states_at
 from pmprofile._likelihood.stage import Stage
+from pmprofile._model.levels import first_spline
+from pmprofile._model.problem import Exact
 from pmprofile._posterior.draws import each_draw, spread_out
 from pmprofile._results.result import Fit, pick
 from pmprofile._warnings import warn
 
 
 def _delta(fit: Fit, times: Any, ci_prob: float, ode: str | None, cov: str | None) -> xr.Dataset:
-    curve = pick(fit._curves, ode)
-    times, reference = read_output_times(times, curve.frame.clock, curve.setting), curve.setting.reference
-    slopes = (
-        np.zeros((curve.jacobian.shape[1], *reference.coefs.shape))
-        if reference.slopes is None
-        else reference.slopes
-    )
-    states = states_at(curve.setting, curve.theta, reference.coefs, slopes, times, lambda: fit._problem(ode))
+    curve, covariances = pick(fit._curves, ode), fit._covariances
+    # Each subject's states move with only some items of z, so one direction serves an item of each.
+    moving = curve.jacobian.any(axis=1)
+    items = np.argsort(~moving, axis=1, kind="stable")[:, : moving.sum(axis=1).max()]
+    times = curve.frame.times(times)
+    states = fit._path(ode, times, (np.arange(moving.shape[1])[:, None] == items[:, None]).astype(float))
     value, moves = states[:, :, 0], states[:, :, 1:]
 
     def variance(matrix: Any) -> Any:
-        by_slot = curve.jacobian @ matrix @ curve.jacobian.transpose(0, 2, 1)
-        return np.maximum(np.einsum("stad,sab,stbd->std", moves, by_slot, moves, optimize=True), 0)
+        own = matrix[items[:, :, None], items[:, None]]
+        return np.maximum(np.einsum("stad,sab,stbd->std", moves, own, moves, optimize=True), 0)
 
-    se = np.sqrt(variance(fit._covariances.matrix(cov)))
+    se = np.sqrt(variance(covariances.matrix(cov)))
     # A state that moves along a direction which the data leave open is not known at all.
-    flat, scale = fit._covariances.flat, fit._covariances.scale
+    flat, scale = covariances.flat, covariances.scale
     open_ = flat * scale[:, None]
     se[variance(open_ @ open_.T) > 1e-5 * variance(np.diag(scale**2 * flat.any(axis=1)))] = np.inf
     half = normal_quantile(ci_prob) * se
@@ -44,16 +44,30 @@ def _posterior(
 ) -> xr.Dataset:
     coordinates = Coordinates.of(model)
     position, problem = pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
-    stage, frame = Stage.of(problem, problem.setting), Frame.of(problem)
-    if "profiling" in tree.children and len(coordinates.problems) == 1:
-        stage = stage.with_setting(lam=float(tree["profiling"].attrs["lam"]))
-    times, paths = read_output_times(times, frame.clock, stage.setting), []
-    for arguments in each_draw(coordinates, tree, chosen := spread_out(tree, draws)):
-        own = arguments[position]
-        solution = stage.solve_anywhere(own.theta, own.rows)
-        coefs = solution.coefs * (np.nan if solution.status else 1.0)
-        paths.append(states_at(stage.setting, own.theta, coefs, None, times, lambda: problem)[:, :, 0])
-    values = frame.labelled(np.array(paths), times, ("sample",)).assign_coords(sample=chosen)
+    frame, chosen, setting = Frame.of(problem), spread_out(tree, draws), problem.setting
+    times, arguments = frame.times(times), [own[position] for own in each_draw(coordinates, tree, chosen)]
+    sampled = (
+        tree["profiling"].attrs if "profiling" in tree.children and len(coordinates.problems) == 1 else {}
+    )
+    if sampled.get("exact", setting.exact) and not problem.roles.free.any():
+        paths = exact_states(problem, np.vstack([own.theta for own in arguments]), times)[:, :, 0]
+        paths = paths.reshape(chosen.size, problem.count, *paths.shape[1:])
+    else:
+        setting = (
+            first_spline(problem, arguments[0].rows, arguments[0].theta)
+            if isinstance(setting, Exact)
+            else setting
+        )
+        stage, splines = (
+            Stage.of(problem, setting).with_setting(lam=float(sampled.get("lam", setting.lam))),
+            [],
+        )
+        for own in arguments:
+            solution = stage.solve_anywhere(own.theta, own.rows)
+            coefs = solution.coefs * (np.nan if solution.status else 1.0)
+            splines.append(states_at(stage.setting, own.theta, coefs, None, times, lambda: problem)[:, :, 0])
+        paths = np.array(splines)
+    values = frame.labelled(paths, times, ("sample",)).assign_coords(sample=chosen)
     failed = values.isnull() & ~values.isnull().all("sample")
     if count := int(failed.any([dim for dim in values.dims if dim != "sample"]).sum()):
         warn(

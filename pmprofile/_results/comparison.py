@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from itertools import pairwise
 from typing import Any
 
 import arviz_stats
@@ -11,13 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmprofile._fitting.estimation import at_lam
+from pmprofile._fitting.finish import Outcome
 from pmprofile._fitting.ladder import overlap
 from pmprofile._intervals.estimates import normal_quantile
+from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Point
 from pmprofile._model.options import read_lam
 from pmprofile._numerics.native import Floats
 from pmprofile._results.conclusion import conclude
+from pmprofile._results.fitting import up_to_date
 from pmprofile._results.jobs import Failure, run_jobs
 from pmprofile._results.result import Fit
 from pmprofile._results.sampling import diagnostics, sample_from
@@ -102,33 +105,35 @@ def _holdout(fit: Fit, point: Point, inverse: Floats) -> Floats:
     predicts better. This score is free of that, so it is the more sensitive to a misfit.
     """
     terms = []
-    for stage, own, solution, scores in zip(
-        point.stages, point.arguments, point.solutions, point.scores, strict=True
+    for stage, own, states, scores in zip(
+        point.stages, point.arguments, point.states, point.scores, strict=True
     ):
         problem, curve = stage.problem, fit._curves[stage.problem.name]
-        theta = np.where(problem.roles.dispersion, curve.theta, own.theta)
-        fitted = leave_out(stage, solution, own.theta, own.rows).fitted
-        shifts, (index, values) = scores @ np.nan_to_num(inverse), stage.inner.row_basis
-        assert solution.slopes is not None
-        for subject, (a, b) in enumerate(pairwise(problem.row_bounds)):
-            slopes = np.einsum("na,snad->nsd", values[a:b], solution.slopes[:, index[a:b]])
-            fitted[:, a:b] += np.einsum("nsd,ns->dn", slopes, shifts[a:b] @ own.jacobian[subject].T)
+        if problem.code.obstacle:  # there is no other lambda to compare with
+            continue
+        theta, fitted = (
+            np.where(problem.roles.dispersion, curve.theta, own.theta),
+            states.values[problem.row_stops].T,
+        )  # type: ignore[index]
+        if not isinstance(stage, ExactStage):
+            fitted = leave_out(stage, states.solution, own.theta, own.rows).fitted
+        shifts = np.take_along_axis(scores @ np.nan_to_num(inverse), states.local[problem.owners], axis=1)
+        moves = np.reshape(states.moves, (*np.shape(states.values), shifts.shape[1]))  # type: ignore[arg-type]
+        fitted = fitted + np.einsum("ndk,nk->dn", moves[problem.row_stops], shifts)
         terms.append(-problem.losses(fitted, problem.held_rows(own.rows, curve.setting.rows), theta)[0])
-    return np.nan_to_num(np.concatenate(terms), nan=-np.inf, neginf=-np.inf)
+    return np.nan_to_num(np.concatenate(terms or [[0.0]]), nan=-np.inf, neginf=-np.inf)
 
 
 def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
     lam, ci_prob, options = job
-    ladder = fit._ladder(fresh_data=True)
-    ladder.walk(lam)
-    if not ladder.point.finite:
-        raise RuntimeError(ladder.point.cause)
-    own = conclude(ladder, [], [])
-    holdout = _holdout(fit, ladder.point, own._covariances.inverse)
-    sizes = np.concatenate(
-        [np.abs(curve.setting.reference.coefs).max(axis=0) for curve in own._curves.values()]
-    )
-    tree, (*doubts, _) = sample_from(ladder, options, compared=True)
+    climb = at_lam(fit._climb(), lam)
+    if not climb.point.finite:
+        raise RuntimeError(climb.point.cause)
+    own = conclude(Outcome(climb, exact=climb.at_top))
+    climb = own._climb()
+    holdout = _holdout(fit, climb.point, own._covariances.inverse)
+    sizes = np.concatenate([np.abs(states.values).max(axis=0) for states in climb.point.states])  # type: ignore[arg-type]
+    tree, (*doubts, _) = sample_from(climb, options, exact=climb.at_top, compared=True)
     with ignoring(UserWarning), np.errstate(all="ignore"):  # its Pareto k is reported below
         loo = arviz_stats.loo(tree, pointwise=True)
     notes = [*([] if own.converged else own.notes[:1]), *doubts]
@@ -140,7 +145,7 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
     row = {
         "loglik": own.loglik,
         "deviation": (own.deviation["total"].to_numpy() / (sizes + 1e-300)).max(),
-        **diagnostics(tree, ladder.objective.coordinates.model),
+        **diagnostics(tree, climb.objective.coordinates.model),
         "elpd": loo.elpd,
         "elpd_se": loo.se,
         "pareto_k": float(loo.pareto_k.max()),
@@ -191,13 +196,16 @@ def _judge(entries: dict[float, _Entry], table: pd.DataFrame) -> tuple[float, st
 
 
 def _default_lams(fit: Fit) -> list[float]:
-    """From a lambda at which the data bend the spline freely to one past the fit's."""
-    gain = min(curve.setting.weights.typical() / curve.natural.typical() for curve in fit._curves.values())
-    even = -round(np.log10(gain))
-    rungs = {float(f"1e{even + power}") for power in (-4, -2, 0)}
-    return sorted(
-        rungs | {fit.lam, float(f"{10 * fit.lam:.12g}") if fit.lam < np.inf else float(f"1e{even + 3}")}
-    )
+    """From a lambda at which the data bend the spline freely to the exact solution."""
+    problems = fit._coordinates().problems
+    if any(problem.code.obstacle for problem in problems):
+        return [np.inf]
+    even = -round(np.log10(min(stage.gain for stage in fit._climb().point.stages)))
+    rungs = {float(f"1e{even + power}") for power in (-4, -2, 0)} | {
+        fit.lam if fit.lam < np.inf else float(f"1e{even + 3}")
+    }
+    free = any(problem.roles.free.any() for problem in problems)  # then there is no limit
+    return sorted(rungs | {float(f"{10 * fit.lam:.12g}") if free else np.inf})
 
 
 def compare(
@@ -214,7 +222,7 @@ def compare(
     ----------
     fit : Fit
     lams : list of float, optional
-        By default the fit's, ten times that, and three small ones.
+        By default three small ones, the fit's, and inf, which is the exact solution.
     ci_prob : float
         For both kinds of interval; the posterior's is equal-tailed.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -234,6 +242,7 @@ def compare(
         raise ValueError(
             "`compare` keeps all variables; select rows of its `parameters` instead of giving `var_names`."
         )
+    fit = up_to_date(fit)
     lams = (
         _default_lams(fit)
         if lams is None
@@ -241,7 +250,7 @@ def compare(
     )
     if not lams:
         raise ValueError("`lams` is empty. Give at least one, or leave it out.")
-    fit._ladder()  # a fit that failed, or is of another model, is an error and not a failed job
+    fit._climb()  # a fit that failed, or is of another model, is an error and not a failed job
     shown = kwargs.pop("progressbar", True) and not kwargs.get("quiet")
     seed = int(np.random.default_rng(kwargs.pop("random_seed", None)).integers(2**30))
     options = {**kwargs, "progressbar": False, "quiet": True, "random_seed": seed}

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmprofile._fitting.ladder import Ladder, Rung, rough_covariance
+from pmprofile._fitting.climb import Climb, Rung, rough_covariance
+from pmprofile._fitting.finish import Outcome
+from pmprofile._fitting.search import Optimum
 from pmprofile._intervals.covariance import Covariances, Geometry, polish
 from pmprofile._intervals.estimates import (
     ON_BOUND,
@@ -18,6 +21,7 @@ from pmprofile._intervals.estimates import (
     Link,
     classify,
     find_support,
+    flattened,
     row_labels,
 )
 from pmprofile._likelihood.coordinates import LIKELIHOOD, Coordinates
@@ -25,8 +29,9 @@ from pmprofile._likelihood.curve import Curve, Frame
 from pmprofile._likelihood.deviation import deviation, lam_deviation
 from pmprofile._likelihood.handover import publish
 from pmprofile._likelihood.objective import Point
+from pmprofile._model.problem import Exact
 from pmprofile._numerics.native import Floats
-from pmprofile._results.result import Fit, Optimum
+from pmprofile._results.result import Fit, Position
 
 _FLAGS = {
     ON_BOUND: "On the bound of its support: {}. It has no standard error or Wald interval, and the others' "
@@ -41,7 +46,7 @@ _FLAGS = {
 def _loglik(coordinates: Coordinates, point: Point) -> float:
     if not point.finite:
         return -np.inf
-    return float(-sum(g.sum() for g in point.losses) - coordinates.rest(point.z, LIKELIHOOD)[0])
+    return float(-sum(own.losses.sum() for own in point.sums) - coordinates.rest(point.z, LIKELIHOOD)[0])
 
 
 def _state_labels(coordinates: Coordinates) -> list[str]:
@@ -49,10 +54,10 @@ def _state_labels(coordinates: Coordinates) -> list[str]:
     return [f"{p.name}.{label}" if several else label for p in coordinates.problems for label in p.labels]
 
 
-def _path(ladder: Ladder, estimates: Estimates) -> xr.Dataset:
+def _path(climb: Climb, estimates: Estimates) -> xr.Dataset:
     """Intervals on the way up come from the Gauss-Newton Hessian, as in the stopping rule."""
-    coordinates, states = ladder.objective.coordinates, _state_labels(ladder.objective.coordinates)
-    rungs: Sequence[Rung] = ladder.rungs
+    coordinates, states = climb.objective.coordinates, _state_labels(climb.objective.coordinates)
+    rungs: Sequence[Rung] = climb.rungs
     tables, deviations = [], []
     for rung in rungs:
         point = rung.point
@@ -60,7 +65,7 @@ def _path(ladder: Ladder, estimates: Estimates) -> xr.Dataset:
         covariance, status = np.full((point.z.size,) * 2, np.nan), np.full(value.size, REGULAR)
         deviations.append(np.full(len(states), np.nan))
         if point.finite:
-            covariance, known = rough_covariance(point, ladder.origin, ladder.free)
+            covariance, known = rough_covariance(point, climb.origin, climb.free)
             status[(jacobian[:, ~known] != 0).any(axis=1)] = UNIDENTIFIED
             deviations[-1] = np.concatenate([lam_deviation(stage) for stage in point.stages])
         own = Estimates(estimates.labels[: value.size], value, jacobian, estimates.link[: value.size], status)
@@ -80,14 +85,14 @@ def _path(ladder: Ladder, estimates: Estimates) -> xr.Dataset:
     )
 
 
-def _covariances(ladder: Ladder, inverse: Floats, shape: Geometry | None) -> Covariances:
-    coordinates, point = ladder.objective.coordinates, ladder.point
+def _covariances(climb: Climb, inverse: Floats, shape: Geometry | None) -> Covariances:
+    coordinates, point = climb.objective.coordinates, climb.point
     problems = coordinates.problems
     offsets = np.cumsum([0, *(problem.count for problem in problems)])
     times = np.concatenate([problem.times for problem in problems])
     return Covariances(
         inverse,
-        coordinates.rest(point.z, ladder.objective.target)[2],
+        coordinates.rest(point.z, climb.objective.target)[2],
         np.vstack(point.scores) if point.finite else np.zeros((times.size, point.z.size)),
         times,
         np.concatenate([problem.owners + offset for problem, offset in zip(problems, offsets, strict=False)]),
@@ -97,43 +102,48 @@ def _covariances(ladder: Ladder, inverse: Floats, shape: Geometry | None) -> Cov
     )
 
 
-def _strayed(ladder: Ladder, deviations: Floats) -> list[str]:
-    """Errors that the ODE magnifies enough escape the tests of lambda and the mesh, which are local."""
-    sizes = np.concatenate([np.abs(s.setting.reference.coefs).max(axis=0) for s in ladder.point.stages])
-    far = deviations > 0.3 * sizes + 1e-9 * sizes.max()
-    names = np.array(_state_labels(ladder.objective.coordinates))[far]
-    return [
-        f"The spline is not the ODE's solution: at these estimates a solver would give another path for "
-        f"{', '.join(names[:5])} (see `deviation`), since the ODE magnifies small errors. Try other "
-        "`initvals`, or fit a shorter stretch of time."
-    ] * bool(far.any())
+def _optima(climb: Climb, optima: Sequence[Optimum]) -> pd.DataFrame:
+    """The first row is the finished fit."""
+    coordinates, target, rows = climb.objective.coordinates, climb.objective.target, []
+    names = [variable.name for variable in coordinates.frozen.free]
+    found = [(climb.point.z, climb.point.value, len(optima[0].ends) if optima else 1)]
+    for z, value, count in found + [(own.best.z, own.best.value, len(own.ends)) for own in optima[1:]]:
+        point = coordinates.point(z, solved=False)
+        point, priors = (
+            {name: point[name] for name in names},
+            coordinates.rest(z, target)[0] - coordinates.rest(z, LIKELIHOOD)[0],
+        )
+        rows.append([priors - value, count, -value, *flattened(point)])
+    table = pd.DataFrame(rows, columns=["loglik", "count", "logp", *row_labels(coordinates.model, point)])
+    return table.iloc[:, np.r_[0, 1, 3 - (target != LIKELIHOOD) : table.shape[1]]]
 
 
-def conclude(ladder: Ladder, faults: list[str], notes: list[str], *, solves: bool = False) -> Fit:
-    """`faults` make the fit unusable and `notes` do not. The fit's settings are left in the model.
+def _blank(stage: Any) -> Any:
+    """The setting of a stage that failed."""
+    setting = stage.setting
+    if isinstance(setting, Exact):
+        return setting
+    return replace(setting, reference=replace(setting.reference, coefs=setting.reference.coefs * np.nan))
 
-    `solves` says that lambda is held to be large enough, so that a large deviation is a fault.
-    """
-    coordinates, faults, notes = ladder.objective.coordinates, list(faults), list(notes)
+
+def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
+    """The fit's settings are left in the model."""
+    climb, faults, notes = outcome.climb, list(outcome.faults), list(outcome.notes)
+    coordinates = climb.objective.coordinates
     size, states = coordinates.size, _state_labels(coordinates)
     inverse, deviations, shape = np.full((size, size), np.nan), np.full((len(states), 3), np.nan), None
-    if ladder.point.finite:
-        shape, inverse, doubt = polish(ladder)
-        if doubt and not faults:
-            faults.append(f"The fit did not converge: {doubt}. Try other `initvals`, or simplify the model.")
-        ladder.converged = not doubt
-        ladder.record(ladder.lam)
-        settings = publish(ladder.objective, ladder.point)
-        deviations = np.vstack([deviation(stage) for stage in ladder.point.stages])
-        if solves and not faults:
-            faults += _strayed(ladder, deviations[:, 0])
-    else:
-        blank = [
-            replace(s.setting.reference, coefs=s.setting.reference.coefs * np.nan)
-            for s in ladder.point.stages
-        ]
-        settings = [replace(s.setting, reference=r) for s, r in zip(ladder.point.stages, blank, strict=True)]
-    point, covariances = ladder.point, _covariances(ladder, inverse, shape)
+    settings = list(map(_blank, climb.point.stages))
+    if climb.point.finite:
+        polished = polish(climb)
+        shape, inverse = polished.geometry, polished.inverse
+        if polished.doubt and not faults:
+            faults.append(
+                f"The fit did not converge: {polished.doubt}. Try other `initvals`, or simplify the model."
+            )
+        climb = replace(polished.climb, converged=not polished.doubt).recorded(climb.lam)
+        settings = publish(climb.objective, climb.point, exact=outcome.exact)
+        deviations = np.vstack([deviation(stage) for stage in climb.point.stages])
+    point, covariances = climb.point, _covariances(climb, inverse, shape)
     values, (value, jacobian) = coordinates.point(point.z), coordinates.reported(point.z)
     link, status = (
         Link(np.full(value.size, -np.inf), np.full(value.size, np.inf)),
@@ -146,22 +156,21 @@ def conclude(ladder: Ladder, faults: list[str], notes: list[str], *, solves: boo
     flags = {
         k: v
         for k, v in _FLAGS.items()
-        if k != UNUSED or ladder.objective.target == LIKELIHOOD or not ladder.held.any()
+        if k != UNUSED or climb.objective.target == LIKELIHOOD or not climb.held.any()
     }
     notes += [text.format(estimates.named(kind)) for kind, text in flags.items() if (status == kind).any()]
-
     curves = {}
-    arguments = coordinates.arguments(point.z, ladder.objective.data)
-    for stage, setting, own in zip(point.stages, settings, arguments, strict=True):
+    for stage, setting, own in zip(
+        point.stages, settings, coordinates.arguments(point.z, climb.objective.data), strict=True
+    ):
         setting = replace(setting, rows=stage.problem.held_rows(own.rows, setting.rows))
+        weights = () if isinstance(setting, Exact) else (stage.natural, stage.kappa)
         curves[stage.problem.name] = Curve(
-            Frame.of(stage.problem), setting, stage.natural, stage.kappa, own.theta, own.jacobian
+            Frame.of(stage.problem), setting, own.theta, own.jacobian, *weights
         )
-    names = [variable.name for variable in coordinates.model.value_vars]
+    names = [variable.name for variable in coordinates.frozen.values]
     return Fit(
-        values, _loglik(coordinates, point), ladder.lam, not faults, (*faults, *notes),
-        _path(ladder, estimates),
-        pd.DataFrame(deviations, pd.Index(states, name="state"), ["total", "lam", "mesh"]),
-        estimates, covariances, curves,
-        Optimum(point.z, ladder.origin, ladder.held, ladder.objective.target, names), coordinates.model,
+        values, _loglik(coordinates, point), climb.lam, not faults, (*faults, *notes), _path(climb, estimates),
+        pd.DataFrame(deviations, pd.Index(states, name="state"), ["total", "lam", "mesh"]), _optima(climb, optima),
+        estimates, covariances, curves, Position(point.z, climb.origin, climb.held, climb.objective.target, names), coordinates,
     )  # fmt: skip

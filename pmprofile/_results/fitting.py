@@ -1,37 +1,26 @@
-"""`fit`: the search, the ladder, and the checks of what they found."""
+"""`fit`: reading its options, and reporting what the search found."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from pmprofile._fitting.forecast import forecast_errors
-from pmprofile._fitting.ladder import Ladder
+from pmprofile._fitting.estimation import Stopping, estimate
 from pmprofile._fitting.progress import progress
-from pmprofile._fitting.search import search
-from pmprofile._fitting.start import Smooth
-from pmprofile._fitting.verdict import finish
+from pmprofile._fitting.search import Effort, Found
+from pmprofile._fitting.workers import check_executor
 from pmprofile._likelihood.coordinates import LIKELIHOOD, POSTERIOR, Coordinates
 from pmprofile._likelihood.objective import Objective
 from pmprofile._model.options import read_lam
 from pmprofile._results.conclusion import conclude
+from pmprofile._results.jobs import settings_restored
 from pmprofile._results.result import Fit
 from pmprofile._warnings import warn
 
-
-@contextmanager
-def restored_on_error(coordinates: Coordinates) -> Iterator[None]:
-    """An error or Ctrl-C leaves the model with the settings that it had."""
-    before = [problem.setting for problem in coordinates.problems]
-    try:
-        yield
-    except BaseException:
-        for problem, setting in zip(coordinates.problems, before, strict=True):
-            if problem.setting is not setting:
-                problem.publish(setting)
-        raise
+#: Another optimum this close in log-likelihood is one that the data hardly tell from the best.
+RIVAL = 3.0
 
 
 def read_caps(coordinates: Coordinates, lam: Any) -> list[float | None]:
@@ -42,44 +31,23 @@ def read_caps(coordinates: Coordinates, lam: Any) -> list[float | None]:
     ]
 
 
-def _release_scales(ladder: Ladder) -> list[str]:
-    """Let the scales of random effects go, and take them back if they collapse."""
-    held, point = ladder.held, ladder.point
-    if ladder.objective.target == LIKELIHOOD or not held.any() or not point.finite:
-        return []
-    ladder.held = np.zeros_like(held)
-    ladder.move(point.stages, 0.01, 80)
-    if ladder.converged or (ladder.point.z - point.z)[held].min() > -7:
-        ladder.refine()
-        return []
-    names = [
-        v.name
-        for v in ladder.objective.coordinates.model.free_RVs
-        if (ladder.objective.coordinates.flags([v]) & held).any()
-    ]
-    ladder.held, ladder.point = held, point
-    return [
-        "The posterior has no mode: its density grows without limit as a scale of random effects goes to "
-        f"zero, so {', '.join(names)} stay at their starting values. Use `pmp.sample` for a hierarchical "
-        "model."
-    ]
-
-
-def _by_forecast(ladder: Ladder, smooths: Sequence[Smooth], horizon: float | None) -> dict[float, float]:
-    """Go back to the rung that predicts best. Returns each rung's error.
-
-    A loose spline has seen the data just ahead, so the top rung stays unless it is clearly worse.
-    """
-    terms = {r.lam: forecast_errors(r.point, smooths, horizon) for r in ladder.rungs if r.point.finite}
-    errors = {rung.lam: float(np.mean(terms.get(rung.lam, np.inf))) for rung in ladder.rungs}
-    best = min(reversed(ladder.rungs), key=lambda rung: errors[rung.lam])
-    if np.isfinite(errors[ladder.lam]):
-        excess = terms[ladder.lam] - terms[best.lam]
-        best = best if excess.mean() * excess.size**0.5 > 3 * excess.std() else ladder.rungs[-1]
-    if best is not ladder.rungs[-1]:
-        ladder.point, ladder.caps = best.point, [best.lam] * len(ladder.caps)
-        ladder.step(best.lam, last=True, tolerance=0.01, limit=100)
-    return errors
+def _search_notes(found: Found) -> list[str]:
+    optima, notes = found.optima, []
+    if not optima:
+        return notes
+    best = optima[0].best
+    if rivals := [own.best for own in optima[1:] if own.best.value - best.value < RIVAL * best.unit]:
+        notes.append(
+            f"The search found {len(rivals)} other optim{'a' if rivals[1:] else 'um'} with nearly the same "
+            f"likelihood, the closest {max(rivals[0].value - best.value, 0):.2g} lower in its log. The intervals "
+            "describe only this one. See `fit.optima`, and use bounds or priors to choose."
+        )
+    if len(optima[0].ends) == 1 and found.n_starts > 1:
+        notes.append(
+            f"The best optimum was reached by only one of {len(found.ends)} climbs, so there may be a better "
+            "one. See `fit.optima`, and try more `starts`."
+        )
+    return notes
 
 
 def _positive(value: Any, name: str) -> None:
@@ -98,8 +66,11 @@ def fit(
     lam0: float | None = None,
     alpha: float = 0.05,
     horizon: float | None = None,
+    starts: int | None = None,
+    executor: Any = None,
+    random_seed: Any = None,
 ) -> Fit:
-    """Maximise the profiled likelihood, choosing lambda and the knots, which stay in the model.
+    """Search for the maximum of the likelihood, choosing lambda and the knots, which stay in the model.
 
     Parameters
     ----------
@@ -107,7 +78,8 @@ def fit(
     initvals : dict, optional
         Rough guesses by variable. Noise scales and observed initial values need none.
     lam : float or "forecast", optional
-        Overrides the ODE's own. By default lambda rises tenfold until the answer stands.
+        Overrides the ODE's own. By default lambda rises tenfold until the answer is that of the
+        exact ODE. Where the spline cannot get there, or is much dearer, it is inf: the exact solution.
         ``"forecast"`` takes the rung that predicts the data best a short way ahead, which suits an
         ODE that is known to be only roughly right.
     priors : bool
@@ -121,6 +93,13 @@ def fit(
         The ladder stops when consecutive rungs' intervals overlap by more than 1 - `alpha`.
     horizon : float, optional
         How far ahead ``"forecast"`` predicts. The default is a tenth of the interval.
+    starts : int, optional
+        How many starts to climb from, the guess being the first. By default the search goes on until
+        several climbs have reached the best optimum, or its budget is spent.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the starts side by side. The result does not depend on it.
+    random_seed : int or numpy.random.Generator, optional
+        For the starts. Without one a fixed seed is used, so that a second call gives the same answer.
 
     Warns
     -----
@@ -133,28 +112,47 @@ def fit(
     forecast = isinstance(lam, str) and lam == "forecast"
     if alpha >= 1 or (horizon is not None and not forecast):
         raise ValueError("`alpha` must be below 1, and `horizon` goes with lam='forecast'.")
-    caps = [None] * len(coordinates.sites) if forecast else read_caps(coordinates, lam)
-    guess, given = coordinates.start(initvals)
-    objective = Objective(coordinates, coordinates.data(), POSTERIOR if priors else LIKELIHOOD)
-    errors: dict[float, float] = {}
-
-    def end(ladder: Ladder, smooths: Sequence[Smooth]) -> tuple[list[str], list[str]]:
-        if forecast:
-            errors.update(_by_forecast(ladder, smooths, horizon))
-        return finish(ladder, smooths, lam0 or 0.0, alpha)
-
-    with restored_on_error(coordinates), progress(progressbar) as report:
-        ladder, faults, notes = search(objective, guess, given, caps, lam_start, report, end, not forecast)
-        faults += _release_scales(ladder)
-        if forecast and notes:
-            notes = [
-                f"The ODE predicts best from a spline that does not solve it (λ = {ladder.lam:g}), so it "
-                "may misfit the data. The Wald intervals are not to be trusted at such a λ."
-            ]
-        result = conclude(ladder, faults, notes, solves=not notes)
-    path = result.path.sortby("lam")
-    if forecast:
-        path["forecast_error"] = ("lam", [errors.get(float(rung), np.nan) for rung in path["lam"]])
+    if starts is not None and (
+        isinstance(starts, bool) or not isinstance(starts, numbers.Integral) or int(starts) < 1
+    ):
+        raise ValueError(f"`starts` must be a whole number of at least 1, not {starts!r}.")
+    check_executor(executor)
+    caps = [None] * len(coordinates.problems) if forecast else read_caps(coordinates, lam)
+    seed = 0 if random_seed is None else int(np.random.default_rng(random_seed).integers(2**30))
+    with progress(progressbar) as report:
+        stopping, effort = (
+            Stopping(caps, lam0 or 0.0, alpha, forecast, horizon),
+            Effort(starts, seed, executor, lam_start, report),
+        )
+        result = _fitted(coordinates, initvals, POSTERIOR if priors else LIKELIHOOD, stopping, effort)
     for note in result.notes:
         warn(note)
-    return replace(result, path=path)
+    return result
+
+
+def _fitted(coordinates: Coordinates, initvals: Any, target: int, stopping: Stopping, effort: Effort) -> Fit:
+    with settings_restored(coordinates):
+        objective = Objective(coordinates, coordinates.frozen.rows, target)
+        best = estimate(objective, *coordinates.start(initvals), stopping, effort)
+        result = conclude(best.outcome, best.found.optima)
+    path = result.path.sortby("lam")
+    if stopping.forecast:
+        path["forecast_error"] = (
+            "lam",
+            [best.forecast_errors.get(float(rung), np.inf) for rung in path["lam"]],
+        )
+    return replace(result, path=path, notes=(*result.notes, *_search_notes(best.found)))
+
+
+def up_to_date(old: Fit, model: Any = None) -> Fit:
+    """The fit, or if the model or its data have changed since, a new one like it."""
+    coordinates = old._matched(model)
+    if old._frozen is None or old._frozen is coordinates:
+        return replace(old, _frozen=coordinates)
+    guess = {variable.name: old.point[variable.name] for variable in coordinates.frozen.free}
+    try:
+        coordinates.start(guess)
+    except ValueError:  # the estimate is on a bound, or outside the new support
+        guess = {}
+    caps = [None if old._exact else old._curves[problem.name].setting.lam for problem in coordinates.problems]
+    return _fitted(coordinates, guess, old._position.target, Stopping(caps), Effort())

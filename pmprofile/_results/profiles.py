@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmprofile._fitting.climb import climb
-from pmprofile._fitting.ladder import MESH_GAP, Ladder
+from pmprofile._fitting.meshing import refined
+from pmprofile._fitting.optimiser import minimise
 from pmprofile._intervals.estimates import ON_BOUND, REGULAR, Link, normal_quantile, select_rows
-from pmprofile._likelihood.objective import Point
-from pmprofile._likelihood.stage import Stage
+from pmprofile._likelihood.objective import Point, Stages
 from pmprofile._numerics.native import Floats
 from pmprofile._results.jobs import Failure, run_jobs
 from pmprofile._results.result import Fit
@@ -53,15 +52,14 @@ class _Tracer:
     """
 
     def __init__(self, fit: Fit, row: int) -> None:
-        self.ladder: Ladder = fit._ladder()
-        self.coordinates, estimates, self.row = self.ladder.objective.coordinates, fit._estimates, row
-        self.solved = row >= self.coordinates.reported(self.ladder.point.z, solved=False)[0].size
-        self.most = [32 * stage.setting.n_intervals for stage in self.ladder.point.stages]
-        if finer := self.finer(self.ladder.point):  # the mesh was only tested at the estimate
-            self.ladder.move(finer, 0.003, 50)
-        for stage in self.ladder.point.stages if self.solved else ():
+        self.climb = fit._climb(top=True)
+        self.coordinates, estimates, self.row = self.climb.objective.coordinates, fit._estimates, row
+        self.solved = row >= self.coordinates.reported(self.climb.point.z, solved=False)[0].size
+        if self.climb.at_top:
+            self.climb = self.climb.maximised(self.climb.objective.top(allowed=1e-4), 0.003, 50)
+        for stage in self.climb.point.stages if self.solved else ():
             stage.problem.publish(stage.setting)
-        self.top, self.support = self.ladder.point, estimates.link[row : row + 1]
+        self.top, self.support = self.climb.point, estimates.link[row : row + 1]
         self.link = (
             Link(np.array([-np.inf]), np.array([np.inf]))
             if estimates.status[row] == ON_BOUND
@@ -80,29 +78,16 @@ class _Tracer:
                 else max(0.3, 0.3 * abs(self.centre) * np.isinf(self.link.lower[0]))
             )
 
-    def finer(self, point: Point) -> list[Stage]:
-        """The point's stages with the meshes that are ours halved, or none if no mesh may be."""
-        stages = [
-            stage.halved()
-            if stage.problem.options.knots is None
-            and stage.firm
-            and stage.can_halve
-            and 2 * stage.setting.n_intervals <= most
-            else stage
-            for stage, most in zip(point.stages, self.most, strict=True)
-        ]
-        return stages if any(new is not old for new, old in zip(stages, point.stages, strict=True)) else []
-
     def linked(self, z: Floats) -> tuple[float, Floats]:
         value, jacobian = self.coordinates.reported(z, solved=self.solved)
         linked, slope = self.link.forward(value[self.row : self.row + 1])
         return float(linked[0]), slope[0] * jacobian[self.row]
 
     def rest_at(self, target: float, width: float, start: Point) -> Point | None:
-        ladder, stiffness = self.ladder, self.unit / (0.05 * width) ** 2
+        climb, stiffness = self.climb, self.unit / (0.05 * width) ** 2
 
-        def tied(z: Floats, stages: Sequence[Stage]) -> Point:
-            point = ladder.objective(z, stages)
+        def tied(z: Floats, stages: Stages) -> Point:
+            point = climb.objective(z, stages)
             value, slope = self.linked(z)
             if not (point.finite and np.isfinite(value + slope.sum())):
                 return Point(z, stages)
@@ -114,23 +99,13 @@ class _Tracer:
                 bend=point.bend * (slope == 0),
             )
 
-        found, converged = climb(
-            tied,
-            tied(start.z, start.stages),
-            ladder.free,
-            ladder.origin,
-            self.coordinates.transformed,
-            0.01,
-            100,
-        )
-        if not converged:
-            return None
-        found = ladder.objective(found.z, found.stages)
-        if finer := self.finer(found):
-            check = ladder.objective(found.z, finer)
-            if check.finite and abs(check.value - found.value) > MESH_GAP * self.unit:
-                return self.rest_at(target, width, check)
-        return found
+        found, converged = minimise(tied, tied(start.z, start.stages), climb.space, 0.01, 100)
+        if converged and climb.firm and not climb.at_top:  # the mesh was only tested at the estimate
+            stages = refined(replace(climb, point=climb.objective(found.z, found.stages)), fixed=True)[
+                0
+            ].point.stages
+            found, converged = minimise(tied, tied(found.z, stages), climb.space, 0.01, 100)
+        return climb.objective(found.z, found.stages) if converged else None
 
     def root(self, point: Point) -> float:
         """The square root of the deviance."""
@@ -219,7 +194,7 @@ def profile(
     """
     labels, quantile = fit._estimates.labels, normal_quantile(ci_prob)
     if var_names is None:
-        var_names = [variable.name for variable in fit._coordinates().model.free_RVs]
+        var_names = [variable.name for variable in fit._coordinates().frozen.free]
     rows = select_rows(labels, var_names)
     results = run_jobs(
         _profile_one, fit, [(row, quantile) for row in rows], executor, "Profiling" if progressbar else None

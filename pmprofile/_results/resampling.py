@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pymc.pytensorf import compile as compile_with_seeds
+from pytensor.graph.replace import graph_replace
 
+from pmprofile._fitting.meshing import refined
 from pmprofile._graph.quick import COMPILING, quick_mode
 from pmprofile._intervals.estimates import flattened, normal_quantile
 from pmprofile._likelihood.coordinates import Coordinates
@@ -44,41 +46,44 @@ class Bootstrap:
 
 
 def simulate(
-    coordinates: Coordinates, point: Mapping[str, Any], fitted: Sequence[Floats], draws: int, random_seed: Any
+    coordinates: Coordinates, point: Mapping[str, Any], states: Sequence[Floats], draws: int, random_seed: Any
 ) -> list[list[Floats]]:
-    """For each draw and ODE, a column of data drawn around the states `fitted`; NaN for a `Loss`."""
-    model = coordinates.model
-    terms = {key: variable for key, variable in coordinates.terms.items() if variable in model.observed_RVs}
+    """For each draw and ODE, a column of data drawn around the `states`; NaN for a `Loss`."""
+    frozen = coordinates.frozen
+    terms = {key: variable for key, variable in frozen.terms.items() if variable in frozen.observed}
+    inputs = {
+        variable: variable.type() for variable in [*frozen.free, *(site.states for site in frozen.sites)]
+    }
     with COMPILING:
         draw = compile_with_seeds(
-            [*model.free_RVs, *(site.fitted for site in coordinates.sites)], list(terms.values()),
+            list(inputs.values()), frozen.fixed(graph_replace(list(terms.values()), inputs, strict=False)),
             mode=quick_mode(), on_unused_input="ignore",
             random_seed=int(np.random.default_rng(random_seed).integers(2**30)),
         )  # fmt: skip
     replicates = []
     for _ in range(draws):
         columns = {problem: np.full(problem.times.size, np.nan) for problem in coordinates.problems}
-        values = draw(*(point[variable.name] for variable in model.free_RVs), *fitted)
+        values = draw(*(point[variable.name] for variable in frozen.free), *states)
         for (problem, index), y in zip(terms, values, strict=True):
-            columns[problem][problem.series[index].positions] = y
+            columns[problem][problem.variables[index].positions] = y.ravel()
         replicates.append(list(columns.values()))
     return replicates
 
 
 def _refit(fit: Fit, columns: list[Floats]) -> Floats:
-    ladder = fit._ladder()
-    coordinates, data = ladder.objective.coordinates, [rows.copy() for rows in ladder.objective.data]
+    climb = fit._climb(top=True)
+    coordinates, data = climb.objective.coordinates, [rows.copy() for rows in climb.objective.data]
     for problem, rows, y in zip(coordinates.problems, data, columns, strict=True):
         rows[:, problem.y_column] = y
-    ladder.objective = replace(ladder.objective, data=data)
-    ladder.move(ladder.point.stages, 0.003, 200)
-    if ladder.firm:
-        ladder.refine()
-    if not ladder.converged:
-        raise RuntimeError(ladder.point.cause or "the optimiser did not converge")
+    climb = replace(climb, objective=replace(climb.objective, data=data)).maximised(
+        climb.point.stages, 0.003, 200
+    )
+    climb = refined(climb)[0] if climb.firm else climb
+    if not climb.converged:
+        raise RuntimeError(climb.point.cause or "the optimiser did not converge")
     if coordinates.solved:
-        publish(ladder.objective, ladder.point)
-    return flattened(coordinates.point(ladder.point.z))
+        publish(climb.objective, climb.point, exact=fit._exact)
+    return flattened(coordinates.point(climb.point.z))
 
 
 def bootstrap(
@@ -106,16 +111,14 @@ def bootstrap(
     normal_quantile(ci_prob)
     if not isinstance(draws, int | np.integer) or draws < 2:
         raise ValueError(f"`draws` must be a whole number of at least 2, not {draws!r}.")
-    ladder = fit._ladder()
-    coordinates = ladder.objective.coordinates
-    if set(coordinates.terms.values()) != set(coordinates.model.observed_RVs):
+    climb = fit._climb(top=True)
+    coordinates = climb.objective.coordinates
+    if set(coordinates.frozen.terms.values()) != set(coordinates.frozen.observed):
         raise ValueError(
             "The parametric bootstrap needs all data to be `pmp.Observed` series, from whose "
             "distributions it draws. Use `summary(cov='sandwich')` or `pmp.profile` instead."
         )
-    data = simulate(
-        coordinates, fit.point, [own.fitted for own in ladder.point.solutions], draws, random_seed
-    )
+    data = simulate(coordinates, fit.point, [own.values for own in climb.point.states], draws, random_seed)
     results = run_jobs(_refit, fit, data, executor, "Bootstrap" if progressbar else None)
     failures = {index: result.reason for index, result in enumerate(results) if isinstance(result, Failure)}
     kept = [index for index in range(draws) if index not in failures]

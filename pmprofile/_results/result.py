@@ -1,6 +1,6 @@
 """What `fit` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any
 
@@ -9,18 +9,18 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pmprofile._fitting.ladder import Ladder
+from pmprofile._fitting.climb import Climb
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.curve import Curve, read_output_times, states_at
+from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.objective import Objective, Point
-from pmprofile._model.problem import Problem
+from pmprofile._model.problem import Exact, Problem
 from pmprofile._numerics.native import Flags, Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class Position:
     """Where a fit ended, for the methods that go on from there."""
 
     z: Floats
@@ -40,7 +40,7 @@ def pick[T](by_name: dict[str, T], ode: str | None) -> T:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The result of `fit`. It is not made directly, and later fits do not change it.
+    """The result of `fit`. It is not made directly. Later fits and `pm.set_data` do not change it.
 
     Attributes
     ----------
@@ -49,6 +49,7 @@ class Fit:
     loglik : float
         The profiled log-likelihood n H_n at the estimate, without priors.
     lam : float
+        It is inf if the likelihood is that of the ODE's exact solution, with no spline.
     converged : bool
         False if the estimate should not be used; `notes` says why.
     notes : tuple of str
@@ -58,6 +59,9 @@ class Fit:
     deviation : pandas.DataFrame
         For each state, the largest distance of the spline from the ODE's solution (``total``), and
         its parts from finite lambda (``lam``) and from the mesh (``mesh``).
+    optima : pandas.DataFrame
+        The distinct optima that the search found, best first: the exact ``loglik``, the ``count`` of
+        climbs that ended there, and each free value. With priors they are ordered by ``logp``.
     """
 
     point: dict[str, Any]
@@ -67,11 +71,13 @@ class Fit:
     notes: tuple[str, ...]
     path: xr.Dataset
     deviation: pd.DataFrame
+    optima: pd.DataFrame
     _estimates: Estimates
     _covariances: Covariances
     _curves: dict[str, Curve]
-    _optimum: Optimum
-    _model: Any = field(default=None)
+    _position: Position
+    #: The model and data as they were fitted. A fit that was loaded without its model has none.
+    _frozen: Coordinates | None = None
 
     def summary(
         self, ci_prob: float = 0.95, cov: str | None = None, *, lags: int | None = None
@@ -101,10 +107,12 @@ class Fit:
         `ode` names the ODE if the model has several. `bands` adds the uncertainty.
         """
         curve = pick(self._curves, ode)
-        times = read_output_times(times, curve.frame.clock, curve.setting)
-        coefs = curve.setting.reference.coefs
-        values = states_at(curve.setting, curve.theta, coefs, None, times, lambda: self._problem(ode))
-        return curve.frame.labelled(values[:, :, 0], times)
+        times = curve.frame.times(times)
+        return curve.frame.labelled(self._path(ode, times)[:, :, 0], times)
+
+    def _path(self, ode: str | None, times: Floats, directions: Floats | None = None) -> Floats:
+        stored = self._frozen is None and pm.Model.get_context(error_if_none=False) is None
+        return pick(self._curves, ode).path(times, lambda: self._problem(ode), directions, stored=stored)
 
     def residuals(self, times: Any = None, *, ode: str | None = None) -> xr.DataArray:
         """The ODE's residual x-hat' - f(x-hat), by (subject,) time and state.
@@ -112,29 +120,41 @@ class Fit:
         At a small lambda it shows where, and in which equation, the data disagree with the ODE.
         """
         curve = pick(self._curves, ode)
-        times = read_output_times(times, curve.frame.clock, curve.setting)
+        times = curve.frame.times(times)
         return curve.frame.labelled(curve.residuals(self._problem(ode), times), times)
 
     def knots(self, *, ode: str | None = None) -> Any:
-        """The breakpoints of the spline, with both ends; with subjects, a dict of them."""
-        curve = pick(self._curves, ode)
-        breaks = [curve.frame.clock.labels(mesh.breaks.copy()) for mesh in curve.setting.meshes]
+        """The breakpoints of the spline, with both ends; with subjects, a dict of them.
+
+        At the top rung there is no spline, and these are only the ends.
+        """
+        curve, ends = pick(self._curves, ode), np.array(pick(self._curves, ode).frame.interval)
+        every = (
+            [ends] * len(curve.theta)
+            if isinstance(curve.setting, Exact)
+            else [m.breaks for m in curve.setting.meshes]
+        )
+        breaks = [curve.frame.clock.labels(own.copy()) for own in every]
         return (
             breaks[0]
             if curve.frame.subjects is None
             else dict(zip(curve.frame.subjects, breaks, strict=True))
         )
 
-    def _coordinates(self, model: Any = None) -> Coordinates:
-        """Those of the given model, the fit's own or the current one, once it is seen to match."""
-        model = model or self._model or pm.Model.get_context(error_if_none=False)
+    def _coordinates(self) -> Coordinates:
+        """The model as it was fitted, or for a loaded fit the current one."""
+        return self._frozen or self._matched(None)
+
+    def _matched(self, model: Any) -> Coordinates:
+        """The given model, the fit's own or the current one as it stands now, once it is seen to match."""
+        model = model or (self._frozen and self._frozen.model) or pm.Model.get_context(error_if_none=False)
         if model is None:
             raise TypeError("This fit was loaded without its model. Use `pmp.load(path, model=model)`.")
         coordinates = Coordinates.of(model)
         names = [variable.name for variable in coordinates.model.value_vars]
-        if names != self._optimum.names or coordinates.size != self._optimum.z.size:
+        if names != self._position.names or coordinates.size != self._position.z.size:
             raise ValueError(
-                f"The fit is of the variables {self._optimum.names}, but the model has {names}, "
+                f"The fit is of the variables {self._position.names}, but the model has {names}, "
                 "or other shapes. Fit this model."
             )
         for problem in coordinates.problems:
@@ -143,11 +163,10 @@ class Fit:
                 curve is not None
                 and len(self._curves) == len(coordinates.problems)
                 and curve.frame.states == problem.labels
-                and curve.jacobian.shape[:2] == (problem.count, problem.program.structure.active.size)
-                and curve.theta.shape[1] == problem.program.structure.n_theta
+                and curve.theta.shape == (problem.count, problem.roles.held.size)
                 and curve.setting.rows.shape == problem.setting.rows.shape
                 and np.array_equal(curve.setting.rows[:, 0], problem.times)
-                and problem.fits(curve.setting.meshes)
+                and (isinstance(curve.setting, Exact) or problem.fits(curve.setting.meshes))
             ):
                 raise ValueError(
                     f"The fit is not of the ODE {problem.name!r}: its states, parameters or times differ. "
@@ -158,30 +177,41 @@ class Fit:
     def _problem(self, ode: str | None) -> Problem:
         return pick({problem.name: problem for problem in self._coordinates().problems}, ode)
 
-    def _ladder(self, model: Any = None, target: int | None = None, *, fresh_data: bool = False) -> Ladder:
-        """A climb that stands where this fit ended, on its own data or the model's present ones."""
+    @property
+    def _exact(self) -> bool:
+        """Whether it stands for the exact ODE, and not for a lambda that the user chose."""
+        return all(curve.setting.exact for curve in self._curves.values())
+
+    def _climb(self, *, top: bool = False) -> Climb:
+        """A climb that stands where this fit ended. With `top`, on the top rung if the fit stands for that."""
         if not np.isfinite(self.loglik):
             raise ValueError(f"The fit failed, so there is nothing to go on from. {' '.join(self.notes)}")
-        coordinates, optimum = self._coordinates(model), self._optimum
-        stages = [self._curves[problem.name].stage(problem) for problem in coordinates.problems]
-        data = coordinates.data() if fresh_data else [stage.setting.rows for stage in stages]
-        objective = Objective(coordinates, data, optimum.target if target is None else target)
-        ladder = Ladder(
-            objective,
-            optimum.origin,
-            [None] * len(stages),
-            Point(optimum.z, stages),
-            optimum.held,
-            lam=self.lam,
+        coordinates, own = self._coordinates(), self._position
+        objective, problems = (
+            Objective(coordinates, coordinates.frozen.rows, own.target),
+            coordinates.problems,
         )
-        ladder.point = ladder.evaluate(stages)
-        return ladder
+        top = top and self._exact and not any(problem.roles.free.any() for problem in problems)
+        stages = (
+            objective.top() if top else [self._curves[problem.name].stage(problem) for problem in problems]
+        )
+        climb = Climb(
+            objective,
+            own.origin,
+            own.held,
+            [None] * len(stages),
+            Point(own.z, stages),
+            np.inf if top else self.lam,
+        )
+        return replace(climb, point=climb.evaluate(stages), converged=self.converged)
 
     def _headline(self) -> str:
         intervals = sum(curve.setting.n_intervals for curve in self._curves.values())
         state = "converged" if self.converged else "NOT CONVERGED"
-        setting = f"λ = {self.lam:g}, {intervals} intervals"
-        return f"Profiled fit, {state}: log-likelihood {self.loglik:.6g}, {setting}"
+        setting = f"λ = {self.lam:g}, {intervals} intervals" if intervals else "λ = ∞, the exact solution"
+        return (
+            f"{'Profiled fit' if intervals else 'Fit'}, {state}: log-likelihood {self.loglik:.6g}, {setting}"
+        )
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=40)

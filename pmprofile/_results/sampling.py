@@ -12,50 +12,51 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
-from pmprofile._fitting.ladder import Ladder
+from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.estimation import Stopping, at_lam, estimate
+from pmprofile._fitting.meshing import refined
 from pmprofile._fitting.progress import progress
-from pmprofile._fitting.search import search
+from pmprofile._fitting.search import Effort
 from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
 from pmprofile._likelihood.coordinates import UNCONSTRAINED, Coordinates
 from pmprofile._likelihood.handover import publish
 from pmprofile._likelihood.objective import Objective
 from pmprofile._model.options import read_lam
-from pmprofile._posterior.accuracy import accuracy, refined_for
+from pmprofile._posterior.accuracy import NOTICEABLE, accuracy
 from pmprofile._posterior.chart import whitened
 from pmprofile._posterior.draws import held_out
 from pmprofile._posterior.nuts import NUTS_OPTIONS, run_nuts
 from pmprofile._posterior.straightening import straightened
-from pmprofile._results.fitting import read_caps, restored_on_error
+from pmprofile._results.fitting import read_caps, up_to_date
+from pmprofile._results.jobs import settings_restored
 from pmprofile._results.result import Fit
 from pmprofile._warnings import ProfilingWarning, ignoring, warn
 
-_CHECKED_DRAWS = 200
-_MOST_RUNS = 3
-#: A finer mesh is tried well before a warning is due, since the checked draws are few in a long tail.
-_GAP_SD = 0.05
+#: A value whose z is this far from the guess has run to its bound.
+_AT_BOUND = 15
 _log = logging.getLogger("pymc.pmprofile")
 
 
-def _recentre(ladder: Ladder) -> None:
-    """Move to the mode of the density that NUTS sees, which unlike the fit is never on a bound."""
-    coordinates = ladder.objective.coordinates
-    ladder.objective = replace(ladder.objective, target=UNCONSTRAINED)
-    ladder.held = ~coordinates.reaching & coordinates.transformed
+def _recentred(climb: Climb) -> Climb:
+    """The climb at the mode of the density that NUTS sees, which unlike the fit is never on a bound."""
+    coordinates, point = climb.objective.coordinates, climb.point
+    held = ~coordinates.reaching & coordinates.transformed
+    climb = replace(climb, objective=replace(climb.objective, target=UNCONSTRAINED), held=held)
     # The scale of a random effect may have no mode, and what has run to an edge is slow to return.
-    strayed = ladder.held | (np.abs(ladder.point.z - ladder.origin) > 15) & coordinates.transformed
-    back = ladder.objective(np.where(strayed, ladder.origin, ladder.point.z), ladder.point.stages)
-    here = ladder.evaluate(ladder.point.stages)
-    ladder.point = (
-        back if back.value < here.value or ((strayed == ladder.held).all() and back.finite) else here
+    strayed = held | (np.abs(point.z - climb.origin) > _AT_BOUND) & coordinates.transformed
+    back, here = (
+        climb.objective(np.where(strayed, climb.origin, point.z), point.stages),
+        climb.evaluate(point.stages),
     )
-    ladder.move(ladder.point.stages, 0.05, 100)
-    if ladder.firm:
-        ladder.refine()
-    if not ladder.point.finite:
+    point = back if back.value < here.value or ((strayed == held).all() and back.finite) else here
+    climb = replace(climb, point=point).maximised(point.stages, 0.05, 100)
+    climb = refined(climb)[0] if climb.firm else climb
+    if not climb.point.finite:
         raise ValueError(
-            f"Sampling cannot start: {ladder.point.cause}. Check the priors and the model, "
+            f"Sampling cannot start: {climb.point.cause}. Check the priors and the model, "
             "or fit with other `initvals`."
         )
+    return climb
 
 
 def diagnostics(tree: xr.DataTree, model: Any) -> dict[str, float]:
@@ -95,10 +96,10 @@ def _sampler_doubts(tree: xr.DataTree, model: Any, quiet: bool) -> list[str]:
     return doubts
 
 
-def _run_nutpie(ladder: Ladder, options: dict[str, Any]) -> xr.DataTree:
-    coordinates, linear = ladder.objective.coordinates, whitened(ladder)
+def _run_nutpie(climb: Climb, options: dict[str, Any]) -> xr.DataTree:
+    coordinates, linear = climb.objective.coordinates, whitened(climb)
     threads = min(options.get("cores") or options.get("chains") or 4, os.cpu_count() or 1)
-    if chart := straightened(linear, ladder.objective, max(1, threads)):
+    if chart := straightened(linear, climb.objective, max(1, threads)):
         tree = run_nuts(coordinates, chart, options)
         if not tree["sample_stats"]["diverging"].any():
             return tree
@@ -108,13 +109,13 @@ def _run_nutpie(ladder: Ladder, options: dict[str, Any]) -> xr.DataTree:
     return run_nuts(coordinates, linear, options)
 
 
-def _run(ladder: Ladder, options: dict[str, Any]) -> xr.DataTree:
-    coordinates = ladder.objective.coordinates
+def _run(climb: Climb, options: dict[str, Any]) -> xr.DataTree:
+    coordinates = climb.objective.coordinates
     with ignoring(ProfilingWarning, "At this small lambda"):
         if options.keys() <= NUTS_OPTIONS:
-            tree = _run_nutpie(ladder, options)
+            tree = _run_nutpie(climb, options)
         else:
-            point = coordinates.point(ladder.point.z, solved=False)
+            point = coordinates.point(climb.point.z, solved=False)
             start = {variable.name: point[variable.name] for variable in coordinates.model.free_RVs}
             tree = _run_pymc(coordinates.model, start, options)
     if "divergence_message" in tree["sample_stats"]:  # None is not a value that a file can hold
@@ -123,33 +124,35 @@ def _run(ladder: Ladder, options: dict[str, Any]) -> xr.DataTree:
 
 
 def sample_from(
-    ladder: Ladder, options: Mapping[str, Any], *, compared: bool = False
+    climb: Climb, options: Mapping[str, Any], *, exact: bool, compared: bool = False
 ) -> tuple[xr.DataTree, list[str]]:
-    """The posterior at the ladder's lambda, and its doubts, the last being that of `accuracy`.
+    """The posterior at the climb's lambda, and its doubts, the last being that of `accuracy`.
 
-    One that is `compared` with others keeps its mesh, and always gets a held-out log-likelihood.
+    A spline that is to stand for the `exact` ODE, and fails to at the draws, gives way to the top rung.
+    A posterior that is `compared` with others always gets a held-out log-likelihood.
     """
-    coordinates = ladder.objective.coordinates
+    coordinates = climb.objective.coordinates
     model, options = coordinates.model, dict(options)
-    _recentre(ladder)
+    climb = _recentred(climb)
     wanted, quiet = options.pop("var_names", None), bool(options.get("quiet"))
     checked = options.pop("compute_convergence_checks", True)
     if "step" not in options and "target_accept" not in options.get("nuts", {}):
         options.setdefault("target_accept", 0.9)  # 0.8 diverges on the curved ridges of ODE posteriors
     # A user's own step or trace is used up by one run.
-    runs = 1 if compared or {"step", "trace"} & options.keys() else _MOST_RUNS
-    for run in range(1, runs + 1):
-        settings = publish(ladder.objective, ladder.point)
-        tree = _run(ladder, dict(options))
-        group, inaccurate = accuracy(coordinates, tree, _CHECKED_DRAWS)
-        if run == runs or not (inaccurate or group["gap_sd"] > _GAP_SD):
+    may_repeat = (
+        exact
+        and not {"step", "trace"} & options.keys()
+        and not any(p.roles.free.any() for p in coordinates.problems)
+    )
+    while True:
+        settings = publish(climb.objective, climb.point, exact=exact)
+        tree = _run(climb, dict(options))
+        group, inaccurate = accuracy(coordinates, tree)
+        if climb.at_top or not may_repeat or not (inaccurate or group["gap_sd"] > NOTICEABLE):
             break
-        finer = refined_for(ladder.point.stages, coordinates, tree, group)
-        if finer is None or not (point := ladder.evaluate(finer)).finite:
-            break
-        ladder.point = point
+        climb = climb.on_top_rung()
         if not quiet:
-            _log.info("Some draws need a finer mesh than the fit did. Sampling again on one.")
+            _log.info("The spline is not accurate at all draws. Sampling again from the exact solution.")
     doubts = _sampler_doubts(tree, model, quiet) if checked else []
     tree["profiling"] = xr.DataTree(group)
     if compared or any(setting.notice == IN_SAMPLE for setting in settings):
@@ -180,7 +183,8 @@ def sample(
 ) -> xr.DataTree:
     """Sample the posterior, starting from a fit, and check the result.
 
-    If some draws need a finer mesh than the fit chose, it adds knots for them and samples again.
+    The draws are checked against the exact likelihood. If the fit's spline fails that check, it samples
+    again from the exact one. A fit of other data than the model now has is first made again.
 
     Parameters
     ----------
@@ -215,25 +219,30 @@ def sample(
         raise NotImplementedError(NO_JAX)
     if kwargs.get("nuts_sampler") == "nutpie":
         del kwargs["nuts_sampler"]
-    coordinates = Coordinates.of(model) if fit is None else fit._coordinates(model)
-    with restored_on_error(coordinates):
+    coordinates = Coordinates.of(model) if fit is None else fit._matched(model)
+    with settings_restored(coordinates):
         if fit is None:
-            guess, given = coordinates.start(kwargs.pop("initvals", None))
-            objective = Objective(coordinates, coordinates.data(), UNCONSTRAINED)
+            objective = Objective(coordinates, coordinates.frozen.rows, UNCONSTRAINED)
+            guess, stopping = (
+                coordinates.start(kwargs.pop("initvals", None)),
+                Stopping(read_caps(coordinates, lam)),
+            )
             with progress(bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")) as report:
-                ladder, faults, _ = search(objective, guess, given, read_caps(coordinates, lam), None, report)
-            ladder.report = lambda text: None
+                outcome = estimate(objective, *guess, stopping, Effort(report=report)).outcome
+            climb, faults, exact = outcome.climb, list(outcome.faults), outcome.exact
         else:
-            ladder = fit._ladder(coordinates.model, fresh_data=True)
+            fit = up_to_date(fit, coordinates.model)
+            climb, exact = fit._climb(), fit._exact
             faults = (
                 []
                 if fit.converged
                 else [f"The fit that sampling starts from did not converge. {fit.notes[0]}"]
             )
-            faults = [fault for fault in faults if "has no mode" not in fault]
             if lam is not None:
-                ladder.walk(read_lam(lam))
-        tree, doubts = sample_from(ladder, kwargs)
+                climb = at_lam(climb, read_lam(lam))
+                exact = climb.at_top
+        faults = [fault for fault in faults if "has no mode" not in fault]
+        tree, doubts = sample_from(climb, kwargs, exact=exact)
     for message in filter(None, [*faults, *doubts]):
         warn(message)
     return tree

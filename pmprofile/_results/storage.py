@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from pmprofile._model.weights import Weights
 from pmprofile._numerics.spline.inner import Reference
 from pmprofile._numerics.spline.mesh import Mesh
 from pmprofile._results.comparison import Comparison
-from pmprofile._results.result import Fit, Optimum
+from pmprofile._results.result import Fit, Position
 from pmprofile._warnings import ignoring
 
 #: Raise this when the layout changes, and make `load` convert the older ones.
@@ -68,6 +69,7 @@ def _curve_groups(name: str, curve: Curve) -> dict[str, xr.Dataset]:
         "clock": [frame.clock.unit, frame.clock.origin],
         "lam": setting.lam,
         "notice": setting.notice,
+        "exact": setting.exact,
         "kappa": curve.kappa,
         "order": setting.meshes[0].order,
         "sizes": [mesh.breaks.size for mesh in setting.meshes],
@@ -96,17 +98,28 @@ def _read_curve(node: Any) -> tuple[str, Curve]:
     meshes = [Mesh(breaks, roughness, own["order"]) for breaks, roughness in pairs]
     reference = Reference(own["inner_theta"], own["coefs"], own.get("slopes"), own["trusted"])
     setting = Setting(
-        own["lam"], meshes, _read_weights(node["weights"]), reference, own["rows"], own["notice"]
+        own["lam"],
+        meshes,
+        _read_weights(node["weights"]),
+        reference,
+        own["rows"],
+        own["notice"],
+        own.get("exact", False),
     )
     subjects = None if own["dim"] is None else pd.Index(list(own["subjects"]), name=own["dim"])
-    frame = Frame(own["states"], subjects, Clock(*own["clock"]))
+    frame = Frame(
+        own["states"],
+        subjects,
+        Clock(*own["clock"]),
+        (float(own["breaks"].min()), float(own["breaks"].max())),
+    )
     return own["name"], Curve(
-        frame, setting, _read_weights(node["natural"]), own["kappa"], own["theta"], own["jacobian"]
+        frame, setting, own["theta"], own["jacobian"], _read_weights(node["natural"]), own["kappa"]
     )
 
 
 def _fit_groups(fit: Fit) -> dict[str, Any]:
-    estimates, covariances, optimum = fit._estimates, dict(vars(fit._covariances)), fit._optimum
+    estimates, covariances, optimum = fit._estimates, dict(vars(fit._covariances)), fit._position
     facts = {
         "loglik": fit.loglik,
         "lam": fit.lam,
@@ -133,7 +146,7 @@ def _fit_groups(fit: Fit) -> dict[str, Any]:
     return groups
 
 
-def _read_fit(tree: xr.DataTree, model: Any) -> Fit:
+def _read_fit(tree: xr.DataTree) -> Fit:
     own, point, estimates = _read(tree["fit"]), _read(tree["point"]), _read(tree["estimates"])
     return Fit(
         {name: point[f"v{i}"] for i, name in enumerate(point["names"])},
@@ -143,14 +156,14 @@ def _read_fit(tree: xr.DataTree, model: Any) -> Fit:
         tuple(own["notes"]),
         tree["path"].to_dataset(),
         pd.DataFrame(own["deviation"], pd.Index(own["states"], name="state"), ["total", "lam", "mesh"]),
+        pd.DataFrame({"loglik": [own["loglik"]], "count": [1]}),
         Estimates(
             estimates["labels"], estimates["value"], estimates["jacobian"],
             Link(estimates["lower"], estimates["upper"]), estimates["status"],
         ),
         Covariances(**_read(tree["covariances"])),
         dict(_read_curve(tree[f"odes/{index}"]) for index in range(len(tree["odes"].children))),
-        Optimum(own["z"], own["origin"], own["held"], own["target"], own["names"]),
-        model,
+        Position(own["z"], own["origin"], own["held"], own["target"], own["names"]),
     )  # fmt: skip
 
 
@@ -282,7 +295,7 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
         )
     if tree.attrs["pmprofile_kind"] == "comparison":
         return _read_comparison(tree)
-    fit = _read_fit(tree, model)
+    fit = _read_fit(tree)
     if model is not None:
-        fit._coordinates()
+        fit = replace(fit, _frozen=fit._matched(model))
     return fit

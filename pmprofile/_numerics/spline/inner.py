@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics.native import Flags, Floats, Ints, run
+from pmprofile._numerics.native import Flags, Floats, Ints, Struct, run
 from pmprofile._numerics.spline import newton, solver
 from pmprofile._numerics.spline.layout import N_ROWS, N_SAVED, N_UNKNOWNS, N_WORK, Part, pack
 from pmprofile._numerics.spline.leverage import compiled_leverage
-from pmprofile._numerics.structure import Pointwise
+from pmprofile._numerics.structure import Structure
 
 #: The limit on intervals (over all subjects) x order^2 x (states + 1)^2, which is about 2 GB.
 MAX_SIZE = 100_000_000
@@ -37,11 +37,10 @@ class Controls:
     ----------
     lam : the weight of the penalty.
     tolerance : on the last Newton step, relative to each state. The error is about its square.
-    start : `solver.COLD`, `WARM` or `GUARDED`.
+    start : `solver.COLD`, `WARM`, `GUARDED` or `NEAR`.
     dynamics : if false, f is taken as 0, which makes the spline a plain smooth.
     exact : if false, Hessians are Gauss-Newton's and `Solution.joint` is filled.
     extras : whether to find `Solution.slopes`.
-    notice : a number that the solver ignores and that travels with the guide.
     """
 
     lam: float
@@ -50,7 +49,6 @@ class Controls:
     dynamics: bool = True
     exact: bool = True
     extras: bool = False
-    notice: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +99,9 @@ class Solution:
 class InnerProblem:
     """All subjects' inner problems on fixed meshes and weights."""
 
-    def __init__(self, pointwise: Pointwise, parts: Sequence[Part]) -> None:
-        self.pointwise, self.parts = pointwise, parts
-        self.structure, self.order = pointwise.structure, parts[0].mesh.order
+    def __init__(self, structure: Structure, plan: Struct, parts: Sequence[Part]) -> None:
+        self.plan, self.parts = plan, parts
+        self.structure, self.order = structure, parts[0].mesh.order
         self.ints, self.floats = pack(self.structure, parts)
         self.n_rows = int(self.ints[N_ROWS])
         #: Where each subject's coefficients start.
@@ -135,7 +133,7 @@ class InnerProblem:
         Columns of theta that `moving` does not mark are held at the reference's values.
         """
         head = [self.alpha(controls.lam), controls.tolerance, controls.start]
-        head += [controls.dynamics, controls.exact, controls.extras, controls.notice, bool(reference.bends)]
+        head += [controls.dynamics, controls.exact, controls.extras, bool(reference.bends)]
         slopes = reference.slopes
         if slopes is None:
             slopes = np.zeros(self.structure.active.size * reference.coefs.size)
@@ -155,7 +153,7 @@ class InnerProblem:
         report = np.empty((n_subjects, solver.N_REPORT))
         extras = np.zeros(n_slots * (coefs.size + n_subjects * (n_slots + 1)) * controls.extras)
         run(
-            solver.compiled_solve(self.order), self.pointwise.function.address, self.ints, self.floats,
+            solver.compiled_solve(self.order), self.plan.address, self.ints, self.floats,
             self.guide(controls, reference, moving), theta, np.ascontiguousarray(rows),
             coefs, fitted, report, saved, extras, np.empty(self.ints[N_WORK]),
         )  # fmt: skip

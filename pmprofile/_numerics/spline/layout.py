@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmprofile._numerics.lanes import LANES
-from pmprofile._numerics.native import Floats, Ints, kernel, pointer, view
+from pmprofile._numerics.native import Floats, Ints, kernel, pointer, record_at, view
+from pmprofile._numerics.plan import JOB, PLAN
 from pmprofile._numerics.spline.mesh import JUMP, Mesh, gauss
 from pmprofile._numerics.structure import Structure, to_lanes
 
@@ -40,6 +41,7 @@ class Part:
 class Form(NamedTuple):
     """What all subjects share."""
 
+    plan: int
     function: int
     d: int
     #: Its length is the order. As part of the type, that is a constant, so loops over it unroll.
@@ -84,7 +86,7 @@ def _round_up(count: int) -> int:
 
 
 def _work_size(structure: Structure, part: Part, stride: int, n_varied: int) -> int:
-    """An upper bound on what `assembly.carve` and `march.march` take."""
+    """An upper bound on what `assembly.carve` and `solver._march` take."""
     d, q, m = structure.n_states, part.mesh.order, structure.n_used
     patterns = (structure.jacobian, structure.curvature, structure.forcing, structure.mixed)
     per_node = 3 * d + 1 + sum(map(len, patterns))
@@ -94,7 +96,9 @@ def _work_size(structure: Structure, part: Part, stride: int, n_varied: int) -> 
         + part.times.size * (m + 1 + m + m * m + n_varied * (1 + m))
         + 6 * (part.mesh.size * d + stride)
         + 2 * stride * len(part.ties)
-        + d * (d + 8)
+        + d
+        + JOB.itemsize // 8
+        + 4
         + 2 * structure.n_theta
     )
     return size + 32 * LANES
@@ -159,7 +163,7 @@ def take(cursor: Any, shape: Any) -> Any:
 
 
 @kernel
-def read_form(function: int, nodes: tuple[int, ...], ints: Any) -> Form:
+def read_form(plan: int, nodes: tuple[int, ...], ints: Any) -> Form:
     at = pointer(ints, _HEADER + _SUBJECT * ints[N_SUBJECTS])
     active, at = take(at, (ints[14],))
     jacobian, at = take(at, (ints[15], 2))
@@ -169,7 +173,7 @@ def read_form(function: int, nodes: tuple[int, ...], ints: Any) -> Form:
     blocks, at = take(at, (ints[19], 2))
     series, at = take(at, (ints[20], 3 + ints[11] + ints[12]))
     return Form(
-        function, ints[5], nodes, ints[7], ints[8], ints[9], ints[10], ints[11], ints[12],
+        plan, record_at(plan, PLAN).pointwise if plan else 0, ints[5], nodes, ints[7], ints[8], ints[9], ints[10], ints[11], ints[12],
         active, jacobian, curvature, forcing, mixed, blocks, series,
     )  # fmt: skip
 

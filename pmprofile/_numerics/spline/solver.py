@@ -22,10 +22,14 @@ from pmprofile._numerics.native import (
     export_kernel,
     fill,
     inlined,
+    ints_at,
     kernel,
+    location,
     pointer,
+    record_at,
     view,
 )
+from pmprofile._numerics.plan import JOB, PLAN
 from pmprofile._numerics.spline import assembly
 from pmprofile._numerics.spline.assembly import Work, add_at_rows, at_rows
 from pmprofile._numerics.spline.banded import dot, substitute
@@ -40,18 +44,19 @@ from pmprofile._numerics.spline.layout import (
     read_subject,
     take,
 )
-from pmprofile._numerics.spline.march import march
-from pmprofile._numerics.spline.newton import BLOW_UP, OUTSIDE_DOMAIN, SOLVED, minimise
+from pmprofile._numerics.spline.newton import BLOW_UP, NO_CONVERGENCE, OUTSIDE_DOMAIN, SOLVED, minimise
 from pmprofile._numerics.spline.ties import fold_cross, fold_vector, impose, unfold
 from pmprofile._numerics.structure import DOMAIN
 
 #: The head of the guide array. `inner.Controls` explains each; BENDS says if the guide has them.
-ALPHA, TOLERANCE, START, DYNAMICS, EXACT, EXTRAS, NOTICE, BENDS, N_CONTROLS = range(9)
+ALPHA, TOLERANCE, START, DYNAMICS, EXACT, EXTRAS, BENDS, N_CONTROLS = range(8)
 #: Where to start: from the ODE, from the guide's spline, or from the guide unless that ends badly.
-COLD, WARM, GUARDED = range(3)
+#: NEAR fails where GUARDED would start again.
+COLD, WARM, GUARDED, NEAR = range(4)
 #: Columns of the report, which has a row for each subject.
 STATUS, PENALTY, MISFIT, ITERATIONS, N_REPORT = range(5)
 _GUIDE, _MARCH, _FLAT, _BEST, _DONE = range(5)
+_JOB_WORDS = JOB.itemsize // 8
 
 
 @kernel
@@ -109,10 +114,30 @@ def _predict(
         _add(pointer(work.c, 0), 1.0, second, size)
 
 
+@kernel
+def _march(form: Form, subject: Subject, index: int, theta: Any, c: Floats, cursor: Any) -> bool:
+    """Set each coefficient to a rough solution at its site, from `c[:d]`. False if there is none."""
+    plan, words = record_at(form.plan, PLAN), _JOB_WORDS
+    fill(cursor, words, 0.0)
+    job, numbers = record_at(location(cursor), JOB), ints_at(location(pointer(cursor, words)))
+    numbers[0], numbers[1], numbers[2] = index, 0, subject.sites.size
+    copy(pointer(theta, plan.initial_at - form.d - 1), c, form.d)  # for those that are left free
+    job.count, job.subjects, job.bounds, job.status = (
+        1,
+        location(numbers),
+        location(numbers) + 8,
+        location(numbers) + 24,
+    )
+    job.theta, job.times, job.states = location(theta), location(subject.sites), location(c)
+    job.tolerance, job.floor, job.limit = 1e-4, 1e-6, 30_000
+    call(plan.march, (form.plan, location(cursor)))
+    return numbers[3] == 0
+
+
 @inlined
 def _search(
     form: Form, subject: Subject, work: Work, theta: Any, rows: Any, factor: Floats,
-    guide: Any, trusted: float, report: Any,
+    guide: Any, index: int, trusted: float, report: Any,
 ) -> None:  # fmt: skip
     """Try the starts in turn and keep the best minimum. `work.c` comes as the guide's spline."""
     alpha, start, size, d = guide[ALPHA], int(guide[START]), subject.size, form.d
@@ -127,7 +152,7 @@ def _search(
             copy(c, best, size)
         elif attempt != _GUIDE:
             copy(c, origin, d)
-            if attempt == _MARCH and not march(form, subject, theta, work.c, pointer(origin, d)):
+            if attempt == _MARCH and not _march(form, subject, index, theta, work.c, pointer(origin, d)):
                 blew_up, attempt = True, _FLAT
             if attempt == _FLAT:
                 for i in range(d, size):
@@ -138,7 +163,7 @@ def _search(
         status, penalty, loss, iterations = minimise(
             form, subject, work, theta, rows, factor, alpha, guide[TOLERANCE],
             guide[DYNAMICS] != 0, guide[EXACT] != 0,
-            40 if attempt == _GUIDE and start == GUARDED else 300,
+            40 if attempt == _GUIDE and start >= GUARDED else 300,
         )  # fmt: skip
         report[STATUS], report[PENALTY], report[MISFIT] = status, penalty, loss
         report[ITERATIONS] += iterations
@@ -147,6 +172,9 @@ def _search(
             break
         if attempt == _GUIDE:
             if status == SOLVED and penalty <= trusted:
+                break
+            if start == NEAR:
+                report[STATUS] = NO_CONVERGENCE
                 break
             attempt = _MARCH
         elif marched - loss > 0.1 * min(subject.row_first.size, abs(loss)):
@@ -185,11 +213,11 @@ def _differentiate(
 
 
 def solve(
-    function: int, ints: Any, floats: Any, guide: Any, thetas: Any, all_rows: Any,
+    plan: int, ints: Any, floats: Any, guide: Any, thetas: Any, all_rows: Any,
     coefs: Any, fitted: Any, reports: Any, saved: Any, extras: Any, scratch: Any,
 ) -> None:  # fmt: skip
     """Solve for every subject. `inner.InnerProblem.solve` describes the arrays."""
-    form = read_form(function, NODES, ints)
+    form = read_form(plan, NODES, ints)
     d, n_slots, n_unknowns = form.d, form.active.size, ints[N_UNKNOWNS]
     trusted, cursor = take(pointer(guide, N_CONTROLS + form.n_theta), (ints[N_SUBJECTS],))
     known_theta, cursor = take(cursor, (ints[N_SUBJECTS], form.n_theta))
@@ -207,7 +235,7 @@ def solve(
         if guide[START] != COLD:
             origin = pointer(known_theta, index * form.n_theta)
             _predict(form, subject, work, origin, slopes, n_unknowns, guide[BENDS] != 0)
-        _search(form, subject, work, theta, rows, factor, guide, trusted[index], report)
+        _search(form, subject, work, theta, rows, factor, guide, index, trusted[index], report)
 
         if report[STATUS] == SOLVED:
             if guide[DYNAMICS]:

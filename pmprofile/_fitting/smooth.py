@@ -1,4 +1,4 @@
-"""Where a fit begins: a smooth of the data, with the noise and initial values read off it."""
+"""Where the ladder begins: a smooth of the data, with the noise and initial values read off it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from pmprofile._fitting.climb import climb
-from pmprofile._likelihood.coordinates import Arguments
+from pmprofile._fitting.optimiser import Space, minimise
+from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Fixed, Objective, Point
 from pmprofile._likelihood.stage import Stage
@@ -18,6 +18,10 @@ from pmprofile._model.weights import ranges
 from pmprofile._numerics.native import Flags, Floats
 from pmprofile._numerics.spline.inner import Reference
 from pmprofile._numerics.spline.mesh import Mesh
+
+#: The share of a smooth's pattern that a fit must miss, and by how many standard errors, for it to be
+#: wrong, and for the search to doubt it.
+_WRONG, _DOUBTFUL = (0.3, 4.0), (0.2, 2.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,16 @@ class Smooth:
     level: Floats
     arguments: Arguments
 
+    @property
+    def states(self) -> Floats:
+        """`fitted` by stop and state. Each state comes from a row that observes it, if there is one."""
+        problem = self.stage.problem
+        states = np.ascontiguousarray(self.fitted.T[problem.stop_rows])
+        for index, series in enumerate(problem.series):
+            own = problem.states_of(index)
+            states[np.ix_(problem.row_stops[series.rows], own)] = self.fitted[np.ix_(own, series.rows)].T
+        return states
+
     def _shortfall(self, index: int, fitted: Floats, rows: Floats, theta: Floats) -> tuple[float, float]:
         loss = self.stage.problem.loss
         own, predicted, constant = (loss(index, x, rows, theta)[0] for x in (fitted, self.fitted, self.level))
@@ -45,7 +59,8 @@ class Smooth:
     def shortfalls(self, point: Point, position: int) -> list[tuple[float, float]]:
         """For each series: the share of what the smooth explains that an ODE fit does not, and how
         many standard errors that is above zero. The fit gets the kinder of the two noise levels."""
-        problem, own, fitted = self.stage.problem, point.arguments[position], point.solutions[position].fitted
+        problem, own = self.stage.problem, point.arguments[position]
+        fitted = point.states[position].values[problem.row_stops].T  # type: ignore[index]
         theta = np.where(problem.roles.dispersion, self.arguments.theta, own.theta)
         rows = problem.held_rows(own.rows, self.arguments.rows)
         with np.errstate(all="ignore"):
@@ -58,10 +73,17 @@ class Smooth:
             ]
 
 
-def shortfall(smooths: Sequence[Smooth], point: Point) -> tuple[float, float]:
-    """The worst of all series' `Smooth.shortfalls`."""
-    found = [pair for position, smooth in enumerate(smooths) for pair in smooth.shortfalls(point, position)]
-    return max(found, key=lambda pair: pair[0] * min(pair[1], 4))
+def misses_pattern(smooths: Sequence[Smooth], point: Point, *, doubt: bool = False) -> float:
+    """The largest share of a series' pattern that the fit clearly misses, or 0. See `Smooth.shortfalls`."""
+    least_share, least_errors = _DOUBTFUL if doubt else _WRONG
+    pairs = [
+        pair
+        for position, own in enumerate(smooths if point.finite else [])
+        for pair in own.shortfalls(point, position)
+    ]
+    return max(
+        (share for share, errors in pairs if share > least_share and errors > least_errors), default=0.0
+    )
 
 
 def _influence(
@@ -70,7 +92,7 @@ def _influence(
     """The items of z that move any of these columns of theta."""
     return np.any(
         [
-            (own.jacobian[:, chosen[problem.program.structure.active]] != 0).any(axis=(0, 1))
+            (own.jacobian[:, chosen[problem.active]] != 0).any(axis=(0, 1))
             for problem, own, chosen in zip(problems, arguments, columns, strict=True)
         ],
         axis=0,
@@ -82,16 +104,21 @@ def noise_items(objective: Objective, z: Floats) -> Flags:
     problems, arguments = objective.coordinates.problems, objective.coordinates.arguments(z, objective.data)
     noise = _influence(problems, arguments, [problem.roles.dispersion for problem in problems])
     for own in arguments:
-        for jacobian in own.row_jacobians.values():
-            noise |= (jacobian != 0).any(axis=0)
+        noise[own.row_entries[2]] = True
     return noise & ~_influence(problems, arguments, [~problem.roles.dispersion for problem in problems])
 
 
-def _fit_noise(objective: Objective, z: Floats, fitted: Sequence[Floats]) -> Floats:
+def _fit_noise(objective: Objective, z: Floats, states: Sequence[Floats]) -> Floats:
     coordinates = objective.coordinates
-    fixed = Fixed(coordinates, objective.data, objective.target, fitted=fitted)
-    stages = [Stage.of(problem, problem.setting) for problem in coordinates.problems]
-    return climb(fixed, fixed(z, stages), noise_items(objective, z), z, coordinates.transformed, 0.3, 80)[0].z
+    fixed = Fixed(coordinates, objective.data, objective.target, objective.meter, states)
+    space = Space(z, noise_items(objective, z), coordinates.transformed, coordinates.boxed)
+    return minimise(fixed, fixed(z, objective.top()), space, 0.3, 80)[0].z
+
+
+def noise_fitted(objective: Objective, z: Floats) -> Floats:
+    """z with the noise that the ODE's solution there leaves, which needs no further solve."""
+    point = objective(z, objective.top(allowed=np.inf, patience=0.1), 0)
+    return _fit_noise(objective, z, [own.values for own in point.states]) if point.finite else z  # type: ignore[misc]
 
 
 def _smooth(problem: Problem, own: Arguments, level: Floats) -> Smooth:
@@ -162,7 +189,7 @@ def _match_initial(objective: Objective, z: Floats, given: Flags, smooths: Seque
         for problem, own, chosen, target, scale in zip(
             problems, coordinates.arguments(moved, objective.data), columns, targets, scales, strict=True
         ):
-            active = problem.program.structure.active
+            active = problem.active
             varies = np.isin(np.flatnonzero(chosen), active)
             if derivative:
                 parts.append(
@@ -201,18 +228,20 @@ def smooth_start(objective: Objective, z: Floats, given: Flags) -> tuple[Floats,
             for p, own, known in zip(problems, arguments, previous, strict=True)
         ]
         if not all(map(np.array_equal, previous, levels)):
-            constants = [np.tile(a[:, None], len(b.rows)) for a, b in zip(levels, arguments, strict=True)]
+            constants = [
+                np.tile(level, (p.stop_times.size, 1)) for level, p in zip(levels, problems, strict=True)
+            ]
             z = _fit_noise(objective, z, constants)
     arguments = coordinates.arguments(z, objective.data)
     smooths = [_smooth(*own) for own in zip(problems, arguments, levels, strict=True)]
-    z = _fit_noise(objective, z, [smooth.fitted for smooth in smooths])
+    z = _fit_noise(objective, z, [smooth.states for smooth in smooths])
     return _match_initial(objective, z, given, smooths), smooths
 
 
 def first_stage(smooth: Smooth, own: Arguments, lam: float) -> Stage:
     """The smooth on the fit's first meshes, with hidden states that follow the ODE along it."""
     problem, seen = smooth.stage.problem, observed_states(smooth.stage.problem)
-    theta, stage = problem.for_inner(own.theta), smooth.stage.on(problem.meshes(2, 24, 100))
+    theta, stage = problem.for_inner(own.theta), smooth.stage.on(problem.meshes(2, 24, 100, own.theta))
     coefs = stage.setting.reference.coefs.copy()
     for part, start in zip(stage.inner.split(coefs), theta[:, problem.roles.initial], strict=True):
         part[:, ~seen] = start[~seen]

@@ -1,0 +1,121 @@
+"""From a model and a guess to the finished optimum: the search, or where lambda is small, one ladder."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmprofile._fitting.climb import CLOSELY, Climb
+from pmprofile._fitting.finish import Outcome, checked, finished, on_ladder
+from pmprofile._fitting.forecast import forecast_errors, on_best_rung
+from pmprofile._fitting.ladder import CLOSE, HONEST, from_smooth, from_solution, walked
+from pmprofile._fitting.meshing import refined
+from pmprofile._fitting.search import Effort, Found, search
+from pmprofile._fitting.smooth import smooth_start
+from pmprofile._likelihood.coordinates import LIKELIHOOD, POSTERIOR
+from pmprofile._likelihood.objective import Objective, Point
+from pmprofile._numerics.native import Flags, Floats
+
+#: A scale of random effects has collapsed if its log falls by this much and goes on falling.
+_COLLAPSE = 7.0
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """The user's say in where the ladder ends. See `fit`."""
+
+    caps: Sequence[float | None]
+    lam0: float = 0.0
+    alpha: float = 0.05
+    forecast: bool = False
+    horizon: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    outcome: Outcome
+    found: Found
+    forecast_errors: dict[float, float]
+
+
+def _release_scales(outcome: Outcome) -> Outcome:
+    """Let the scales of random effects go, and take them back if they collapse."""
+    climb, coordinates = outcome.climb, outcome.climb.objective.coordinates
+    if climb.objective.target != POSTERIOR or not climb.held.any() or not climb.point.finite:
+        return outcome
+    freed = replace(climb, held=np.zeros_like(climb.held)).maximised(climb.point.stages, CLOSELY, 80)
+    if freed.converged or (freed.point.z - climb.point.z)[climb.held].min() > -_COLLAPSE:
+        return replace(outcome, climb=refined(freed)[0])
+    names = [v.name for v in coordinates.frozen.free if (coordinates.flags([v]) & climb.held).any()]
+    fault = (
+        "The posterior has no mode: its density grows without limit as a scale of random effects goes to "
+        f"zero, so {', '.join(names)} stay at their starting values. Use `pmp.sample` for a hierarchical model."
+    )
+    return replace(outcome, faults=(*outcome.faults, fault))
+
+
+def _one_ladder(base: Climb, given: Flags, effort: Effort) -> Found:
+    z, smooths = smooth_start(base.objective, base.point.z, given)
+    climb = from_smooth(
+        replace(base, origin=z, point=replace(base.point, z=z)), smooths, CLOSE, effort.lam_start
+    )
+    return Found(climb, climb, smooths, [], [])
+
+
+def _by_forecast(found: Found, stopping: Stopping) -> Estimate:
+    climb, errors = on_best_rung(found.climb, found.smooths, stopping.horizon)
+    outcome = on_ladder(climb, stopping.lam0, stopping.alpha)
+    rungs = [rung for rung in outcome.climb.rungs if rung.lam not in errors]
+    errors |= {
+        r.lam: float(forecast_errors(r.point, found.smooths, stopping.horizon).mean())
+        if r.point.finite
+        else np.inf
+        for r in rungs
+    }
+    if not np.isfinite(errors[outcome.climb.lam]) and np.isfinite(list(errors.values())).any():
+        outcome = on_ladder(
+            on_best_rung(outcome.climb, found.smooths, stopping.horizon)[0], stopping.lam0, stopping.alpha
+        )
+    if outcome.notes:
+        note = (
+            f"The ODE predicts best from a spline that does not solve it (λ = {outcome.climb.lam:g}), so it "
+            "may misfit the data. The Wald intervals are not to be trusted at such a λ."
+        )
+        outcome = replace(outcome, notes=(note,))
+    return Estimate(checked(_release_scales(outcome), found.smooths), found, errors)
+
+
+def estimate(
+    objective: Objective, guess: Floats, given: Flags, stopping: Stopping, effort: Effort
+) -> Estimate:
+    """The user has `given` some items of the guess."""
+    coordinates, caps = objective.coordinates, stopping.caps
+    # Scales of random effects would collapse while the data say little, as far from the optimum.
+    held = ~coordinates.reaching & (coordinates.transformed | (objective.target == LIKELIHOOD))
+    base = Climb(objective, guess, held, caps, Point(guess, objective.top()))
+    needs_spline = any(
+        problem.needs_spline(cap) or problem.options.knots is not None
+        for problem, cap in zip(coordinates.problems, caps, strict=True)
+    )
+    found = None
+    if stopping.forecast or (needs_spline and all(cap is not None and cap < np.inf for cap in caps)):
+        found = _one_ladder(base, given, effort)
+        if stopping.forecast:
+            return _by_forecast(found, stopping)
+    # At a small lambda the exact likelihood is no judge, and the surface has few optima.
+    if found is None or not found.climb.point.finite or found.climb.strength >= HONEST:
+        found = search(base, given, effort, needs_spline=needs_spline)
+    effort.report("Finishing")
+    outcome = finished(found, stopping.lam0, stopping.alpha, needs_spline=needs_spline)
+    return Estimate(checked(_release_scales(outcome), found.smooths), found, {})
+
+
+def at_lam(climb: Climb, lam: float) -> Climb:
+    """The optimum at another lambda, from a finished climb."""
+    objective = climb.objective
+    if not any(problem.needs_spline(lam) for problem in objective.coordinates.problems):
+        return climb.on_top_rung()
+    if climb.at_top:
+        smooths = smooth_start(objective, climb.point.z, np.ones_like(climb.held))[1]
+        climb = refined(from_solution(climb, smooths))[0]
+    return walked(climb, lam)

@@ -1,0 +1,71 @@
+"""Testing lambda and the knots at a climb's point, and the one routine that adapts a mesh to it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pmprofile._fitting.climb import CLOSELY, Climb
+from pmprofile._likelihood.stage import Stage
+
+#: How far a finer mesh, and a larger lambda, may move the answer (see `Climb.gap`). Lambda costs no
+#: time, so it gets the smaller share.
+MESH_GAP, LAM_GAP = 0.015, 0.005
+_MOST_PER_SUBJECT = 20_000
+#: Each round can make a mesh several times finer, so these are enough to reach the limit.
+_MOST_ROUNDS = 12
+
+
+def most_intervals(stage: Stage) -> int:
+    return min(_MOST_PER_SUBJECT * stage.problem.count, stage.problem.options.max_intervals // 2)
+
+
+def mesh_gap(climb: Climb, positions: Sequence[int] | None = None, reach: float = 2.0) -> float:
+    stages = climb.point.stages
+    return climb.gap(
+        [s.halved() if positions is None or i in positions else s for i, s in enumerate(stages)], reach=reach
+    )
+
+
+def lam_gap(climb: Climb, positions: Sequence[int], reach: float = 2.0) -> float:
+    stages, base = list(climb.point.stages), list(climb.point.stages)
+    for i in positions:
+        if stages[i].problem.roles.free.any():
+            base[i] = stages[i].halved()
+        stages[i] = base[i].stiffer()
+    same = all(a is b for a, b in zip(base, climb.point.stages, strict=True))
+    return climb.gap(stages, None if same else base, reach)
+
+
+def refined(climb: Climb, *, coarsen: bool = False, fixed: bool = False) -> tuple[Climb, bool]:
+    """Adapt the meshes that are ours to choose until halving them changes nothing. Tells if that worked.
+
+    The climb goes to the optimum on each new mesh, unless its point is `fixed`.
+    """
+    chosen = (
+        []
+        if climb.at_top
+        else [i for i, s in enumerate(climb.point.stages) if s.problem.options.knots is None]
+    )
+    failures = 0
+    for _ in range(_MOST_ROUNDS if chosen else 0):
+        if not climb.point.finite or failures == 2:
+            break
+        ratio, roughness = mesh_gap(climb, chosen) / MESH_GAP, climb.roughness
+        if ratio < 1 and not (coarsen and ratio < 0.1):
+            return climb, True
+        if ratio >= 1:
+            ours = [climb.point.stages[i] for i in chosen]
+            if any(1.05 * stage.setting.n_intervals > most_intervals(stage) for stage in ours):
+                break
+            roughness = min(roughness, max(own.sum() for stage in ours for own in stage.roughness()) or 1.0)
+        # The gap is about proportional to the roughness. Aim for half of what is allowed.
+        roughness *= np.clip(0.5 / max(ratio, 1e-9), 3e-4, 30)
+        stages = [s.on(s.adapted_meshes(roughness, True, most_intervals(s))) for s in climb.point.stages]
+        climb = (
+            replace(climb, roughness=roughness)
+            .maximised(stages, np.inf if fixed else CLOSELY, 100)
+            .recorded(climb.lam)
+        )
+        failures, coarsen = 0 if climb.converged else failures + 1, coarsen and ratio >= 1
+    return climb, not chosen

@@ -1,0 +1,129 @@
+"""The two routes from a start to an optimum of the exact likelihood, and which of them a model can afford."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.ladder import CLOSE, from_smooth
+from pmprofile._fitting.optimiser import ROUND
+from pmprofile._fitting.smooth import Smooth, noise_fitted
+from pmprofile._likelihood.exact import step_work
+from pmprofile._likelihood.objective import Meter, OutOfWork, Point
+from pmprofile._likelihood.stage import FIRM, interval_work
+from pmprofile._model.problem import Problem
+from pmprofile._numerics.native import Floats
+
+DIRECT, LADDER = "direct", "ladder"
+#: While searching: how close a climb goes in standard errors, and the log-likelihood's error.
+_TOLERANCE, _ERROR = 0.03, 0.02
+#: A climb is given up if this many more rounds like its last would not catch up with the best.
+_CATCH_UP = 10
+#: A random start may take this share of the march's limit on steps.
+_PATIENCE = 0.1
+#: A gradient from the spline is affordable below this work, or this many times the march's.
+_CHEAP, _LIKE_COST = 500.0, 3.0
+#: With more hidden states than this, a smooth of the data says too little to start from.
+_MOST_HIDDEN = 5
+
+
+def spline_work(problem: Problem, n_intervals: int) -> float:
+    """The work of one gradient, which takes about three Newton steps."""
+    return 3 * interval_work(problem) * n_intervals
+
+
+def is_affordable(
+    problems: Sequence[Problem], intervals: Sequence[int], exact: Point, times: float = 1.0
+) -> bool:
+    """Whether splines with these intervals cost about as much as the march does at a point, or `times` that."""
+    steps = [own.work for own in exact.solutions] if exact.finite else [0] * len(problems)
+    march = sum(step_work(problem) * own for problem, own in zip(problems, steps, strict=True))
+    return sum(map(spline_work, problems, intervals)) <= times * max(_CHEAP, _LIKE_COST * march)
+
+
+def suits_ladder(problems: Sequence[Problem], exact: Point) -> bool:
+    """Whether to try the spline at all. A threshold of a state makes a corner that no mesh can follow."""
+    for problem in problems:
+        hidden = len(problem.labels) - len(problem.series)
+        if problem.code.obstacle or problem.code.dynamics.thresholds or hidden > _MOST_HIDDEN:
+            return False
+    intervals = [
+        sum(
+            int(np.clip(2 * pace.n_distinct, 24, 100)) + own.special.size
+            for pace, own in zip(p.paces, p.timelines, strict=True)
+        )
+        for p in problems
+    ]
+    return is_affordable(problems, intervals, exact)
+
+
+@dataclass(frozen=True, eq=False)
+class End:
+    """Where one climb ended. It is small, so that it can come back from another process."""
+
+    route: str
+    z: Floats
+    value: float
+    unit: float
+    hessian: Floats
+    #: Whether it could get no higher, and was not given up or cut short.
+    arrived: bool
+    work: float
+
+
+@dataclass(frozen=True, eq=False)
+class Routes:
+    """`base` is any climb of the model. Without `exact`, as where an initial value is left to the spline,
+    the ladder is the only route, and its end points are judged at a high rung."""
+
+    base: Climb
+    smooths: Sequence[Smooth]
+    exact: bool = True
+
+    def _start(self, z: Floats, work: float) -> Climb:
+        objective = replace(self.base.objective, meter=Meter(work))
+        return replace(self.base, objective=objective, point=Point(z, objective.top()))
+
+    def _uphill(self, climb: Climb, best: float, patience: float) -> tuple[Climb, bool]:
+        """Climb on the top rung. The meter is looked at between rounds, so that no progress is lost."""
+        meter, arrived = climb.objective.meter, True
+        work, meter.limit = meter.limit, np.inf
+
+        def hopeless(before: Point, after: Point) -> bool:
+            nonlocal arrived
+            behind = after.value - best > _CATCH_UP * (before.value - after.value) + after.unit
+            arrived = not (behind or meter.spent > work)
+            return not arrived
+
+        limit = ROUND * (20 + climb.point.z.size)
+        stages = climb.objective.top(allowed=_ERROR, patience=patience)
+        climb = climb.maximised(stages, _TOLERANCE, limit, hopeless=hopeless)
+        return climb, climb.point.finite and (climb.converged or arrived)
+
+    def follow(
+        self, route: str, z: Floats, work: float, best: float = np.inf, first: float | None = None
+    ) -> tuple[End, Climb, Climb | None]:
+        """One climb, with a limit on its `work`. Returns its end, the climb there, and where it left the ladder.
+
+        `best` is the value to beat. Without one this is the user's guess, which gets full patience.
+        """
+        climb, ladder = self._start(z, work), None
+        try:
+            if route == LADDER:
+                climb = ladder = from_smooth(climb, self.smooths, FIRM if self.exact else CLOSE, first)
+            elif best < np.inf:
+                climb = replace(climb, point=Point(noise_fitted(climb.objective, z), climb.point.stages))
+            climb, arrived = (
+                self._uphill(climb, best, _PATIENCE if best < np.inf else 1.0)
+                if self.exact
+                else (climb, climb.converged)
+            )
+        except OutOfWork:
+            arrived = False
+        point = climb.point
+        return (
+            End(route, point.z, point.value, point.unit, point.hessian, arrived, climb.objective.meter.spent),
+            climb,
+            ladder,
+        )

@@ -1,0 +1,64 @@
+"""Running independent jobs that share one large argument: here, on threads, or on a user's executor."""
+
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+
+from pmprofile._graph.quick import COMPILING
+from pmprofile._warnings import ignoring
+
+_worker = threading.local()
+
+
+def _in_worker(function: Callable[[Any, Any], Any], token: str, payload: bytes, argument: Any) -> Any:
+    """Each thread keeps its own copy of the model, so it compiles once and shares no settings."""
+    if getattr(_worker, "token", None) != token:
+        with COMPILING:
+            _worker.shared, _worker.token = cloudpickle.loads(payload), token
+    return function(_worker.shared, argument)
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(
+            "`executor` must have a `submit` method, like those of `concurrent.futures` and Dask."
+        )
+
+
+class Workers:
+    """An `executor` gets copies of `shared`. The threads of a `pool` use it as it is."""
+
+    def __init__(self, shared: Any, executor: Any = None, pool: Any = None) -> None:
+        check_executor(executor)
+        self.shared, self.executor, self.pool = shared, executor, pool
+
+    @cached_property
+    def _copy(self) -> tuple[str, bytes]:
+        return uuid.uuid4().hex, cloudpickle.dumps(self.shared)
+
+    def results(
+        self, function: Callable[[Any, Any], Any], arguments: Sequence[Any]
+    ) -> Iterator[Callable[[], Any]]:
+        """For each argument in order, a function that gives `function(shared, argument)` or raises its error."""
+        if self.executor is None and self.pool is None:
+            yield from (lambda own=own: function(self.shared, own) for own in arguments)  # type: ignore[misc]
+            return
+        with ignoring(UserWarning, "Sending large graph"):
+            futures = [
+                self.pool.submit(function, self.shared, own)
+                if self.executor is None
+                else self.executor.submit(_in_worker, function, *self._copy, own)
+                for own in arguments
+            ]
+        try:
+            yield from (future.result for future in futures)
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def map(self, function: Callable[[Any, Any], Any], arguments: Sequence[Any]) -> list[Any]:
+        return [result() for result in self.results(function, arguments)]

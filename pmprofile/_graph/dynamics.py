@@ -1,0 +1,229 @@
+"""The march's generated code: f with its first derivatives, its switches, and events' formulas."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from pmprofile._graph.builder import Builder, Source, Sparse, pattern
+from pmprofile._graph.code import Code
+from pmprofile._graph.kept import kept
+from pmprofile._graph.scalars import in_order, items_read
+from pmprofile._graph.switching import Switches
+from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
+from pmprofile._numerics.march.sparse import analyse
+from pmprofile._numerics.native import Ints
+from pmprofile._numerics.plan import CURVED, STRAIGHT, UNTIMED
+
+_SIGNATURE = "ptr %x, double %time, ptr %theta, ptr %seed, ptr noalias %out, ptr noalias %sums"
+_FUNCTIONS = (
+    "rhs",
+    "back",
+    "jacobian",
+    "forcing",
+    "outside",
+    "switches",
+    "switch_slopes",
+    "rules",
+    "rule_slopes",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """An event with formulas: the states that it sets, their new values, and its condition, if any."""
+
+    targets: tuple[int, ...]
+    values: Any
+    when: Any = None
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The values after theta that the code reads: three for each input, then a rate for each infused state.
+
+    An input's are its level, its slope, and the time from which that counts.
+    """
+
+    n_theta: int
+    linear: tuple[bool, ...] = ()  # by input
+    estimated: tuple[bool, ...] = ()
+    infused: tuple[int, ...] = ()
+
+    def of_input(self, index: int) -> int:
+        return self.n_theta + 3 * index
+
+    @property
+    def flows(self) -> int:
+        return self.of_input(len(self.linear))
+
+    @property
+    def modes(self) -> int:
+        return self.flows + len(self.infused)
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """`fields` are those of a `PLAN` that follow from the equations alone."""
+
+    code: Code
+    fields: dict[str, Any]
+    #: The varying values that f reads, and those that a switch of the time alone does.
+    driving: Ints
+    timing: Ints
+    #: Whether some switch reads a state, and the terms in f, which measure what a step costs.
+    thresholds: bool = False
+    n_terms: int = field(default=0)
+
+    def functions(self) -> dict[str, Any]:
+        library = self.code.compiled()
+        return {name: library.function(name) for name in _FUNCTIONS}
+
+
+def build_dynamics(
+    f: Variable, rules: Sequence[Rule], sources: Mapping[Variable, Source], cells: Cells
+) -> Dynamics:
+    """`sources` has the time as column 0, and the inputs as the next columns."""
+    graphs = [f, *(graph for rule in rules for graph in (rule.values, rule.when) if graph is not None)]
+    shape = [(rule.targets, rule.when is None) for rule in rules]
+    read = set(ancestors(graphs))
+    used = {v: s for v, s in sources.items() if v in read or s.array == "x" or s == Source("columns", 0)}
+    return kept(f"dynamics {cells} {shape}", graphs, used, lambda: _Generator(used, cells).run(f, rules))
+
+
+def _compressed(entries: Sparse, n_rows: int, places: Ints) -> tuple[Ints, Ints]:
+    """Where each row's entries start, and each entry's place in the march's vector."""
+    rows, columns = pattern(entries).T
+    return np.searchsorted(rows, np.arange(n_rows + 1)), places[columns]
+
+
+class _Generator:
+    def __init__(self, sources: Mapping[Variable, Source], cells: Cells) -> None:
+        self.cells, self.builder = cells, Builder({v: s for v, s in sources.items() if s.array != "columns"})
+        builder, columns = self.builder, {s.start: v for v, s in sources.items() if s.array == "columns"}
+        self.t, self.states = builder.place(columns.pop(0), Source("time", 0)), builder.varying("x")
+        self.d, self.inputs = builder.items(self.states).size, {}
+        for column, placeholder in columns.items():
+            start, estimated = cells.of_input(column - 1), cells.estimated[column - 1]
+            value = builder.new(Source("theta", start, (), estimated))
+            if cells.linear[column - 1]:
+                slope, since = (
+                    builder.new(Source("theta", start + 1, (), estimated)),
+                    builder.new(Source("theta", start + 2)),
+                )
+                value = value + slope * pt.maximum(self.t - since, 0)
+            self.inputs[placeholder] = value
+            builder.lower.values[placeholder] = builder.lower([value])[0]
+        self.flows = builder.new(Source("theta", cells.flows, (len(cells.infused),), True))
+        self.values = builder.varying("theta")
+        self.places = np.r_[np.arange(self.d + 1), self.d + 1 + builder.items(self.values)]
+
+    def add(self, name: str, **stores: Any) -> None:
+        self.builder.module.add(name, _SIGNATURE, stores)
+
+    def opened(self, graph: Any) -> Any:
+        """The graph with each input as a function of its cells."""
+        return graph_replace(graph, self.inputs, strict=False) if self.inputs else graph
+
+    def slopes(self, graph: Any) -> Sparse:
+        return self.builder.jacobian(self.opened(graph), [*self.states, self.t, *self.values])
+
+    def flow(self, f: Any) -> tuple[dict[str, Any], Ints, int]:
+        """The functions of f itself."""
+        builder, d = self.builder, self.d
+        (safe,) = protected([f], [*self.states, self.t, *self.inputs], ROOTS_AND_LOGS)
+        timed = self.t in set(ancestors([f]))
+        if safe is not f:
+            self.add("outside", out=builder.terms(pt.isnan(f.sum())))
+        if self.cells.infused:
+            safe = safe[np.array(self.cells.infused)].inc(self.flows)
+        safe = self.opened(safe)
+        values, back = (
+            builder.terms(safe),
+            builder.terms(builder.pulled_back(safe, self.states + self.values)),
+        )
+        entries, items = builder.entries(back), builder.items(self.values)
+        jacobian = {key: value for key, value in entries.items() if key[1] < d}
+        forcing = {(i, self.places[j + 1]): value for (i, j), value in entries.items() if j >= d}
+        self.add("rhs", out=values)
+        self.add(
+            "back", out=back[:d], sums={i: own for i, own in zip(items, back[d:], strict=True) if own != 0.0}
+        )
+        self.add("jacobian", out=list(jacobian.values()))
+        self.add("forcing", out=list(forcing.values()))
+        fields, products = analyse(d, pattern(jacobian))
+        work = sum(
+            t.arguments[0].entries.size / 4 if t.operation == "product" else 1 for t in in_order(values)
+        )
+        # Each stage takes about three Newton steps, and each sweep factorises again.
+        cost = 3 + (6 * fields["n_factor"] + 2 * products) / (work + 10 * d)
+        fields |= {
+            "n_forcing": len(forcing),
+            "forcing_at": pattern(forcing),
+            "timed": timed,
+            "implicit_cost": cost,
+        }
+        fields["autonomous"] = not items_read(values, "time")
+        return fields, np.unique(pattern(forcing)[:, 1]) - d - 1, int(work)
+
+    def switching(self, switches: Switches, conditions: list[Any]) -> tuple[dict[str, Any], Ints, bool]:
+        builder, count = self.builder, len(switches.kinds)
+        arguments = pt.concatenate(switches.arguments) if count else pt.zeros(0)
+        terms, slopes = builder.terms(arguments), self.slopes(arguments)
+        self.add("switches", out=terms + [term for own in conditions for term in builder.terms(own)])
+        self.add("switch_slopes", out=list(slopes.values()))
+        bounds, places = _compressed(slopes, count, self.places)
+        paces, stateful = (
+            np.full(count, UNTIMED),
+            np.array([bool(items_read([own], "x")) for own in terms], bool),
+        )
+        for (row, column), slope in slopes.items():
+            if column == self.d:  # an input's slope reads the time only to see if it has begun
+                bent = any(t.operation == "time 0" for t in _beyond_comparisons(slope))
+                paces[row] = CURVED if bent else STRAIGHT
+        timing = places[(places > self.d) & ~np.repeat(stateful, np.diff(bounds))] - self.d - 1
+        fields = {
+            "n_switches": count, "n_triggers": len(conditions), "curved": (paces == CURVED).any(),
+            "switch_kinds": np.c_[switches.kinds, paces].astype(np.int64), "switch_bounds": bounds, "switch_at": places,
+        }  # fmt: skip
+        return fields, np.unique(timing), bool(stateful.any())
+
+    def ruling(self, rules: Sequence[Rule]) -> dict[str, Any]:
+        graph = (
+            pt.concatenate([self.builder.prepared(rule.values) for rule in rules]) if rules else pt.zeros(0)
+        )
+        (graph,) = protected([graph], self.states, ROOTS_AND_LOGS)
+        terms, slopes = self.builder.terms(graph), self.slopes(graph)
+        self.add("rules", out=terms)
+        self.add("rule_slopes", out=list(slopes.values()))
+        bounds, places = _compressed(slopes, len(terms), self.places)
+        return {
+            "rule_starts": np.cumsum([0, *(len(rule.targets) for rule in rules)]),
+            "rule_targets": np.array([target for rule in rules for target in rule.targets], np.int64),
+            "rule_bounds": bounds, "rule_at": places,
+            "trigger_rules": np.flatnonzero([rule.when is not None for rule in rules]),
+        }  # fmt: skip
+
+    def run(self, f: Variable, rules: Sequence[Rule]) -> Dynamics:
+        switches = Switches(self.builder, self.cells.modes)
+        graphs = [f, *(pt.neq(rule.when, 0) for rule in rules if rule.when is not None)]
+        f, *conditions = switches.held([self.builder.prepared(graph) for graph in graphs])
+        flow, driving, n_terms = self.flow(f)
+        switching, timing, thresholds = self.switching(switches, conditions)
+        fields = flow | switching | self.ruling(rules)
+        fields["n_scratch"] = max(fields[name].size for name in ("switch_at", "rule_at", "rule_targets"))
+        read = [fields[name][fields[name] > self.d] - self.d - 1 for name in ("switch_at", "rule_at")]
+        return Dynamics(
+            self.builder.module.code(), fields, np.unique(np.r_[driving, *read]), timing, thresholds, n_terms
+        )
+
+
+def _beyond_comparisons(value: Any) -> list[Any]:
+    """The terms behind a value, leaving out those that only a comparison reads."""
+    tests = {term for term in in_order([value]) if term.operation in ("lt", "gt", "le", "ge", "eq", "ne")}
+    return in_order([value], tests)

@@ -1,0 +1,98 @@
+"""Replacing each place where a graph jumps or bends by a switch, whose position the march holds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.extra_ops import SearchsortedOp
+
+from pmprofile._graph.builder import Builder
+from pmprofile._graph.lowering import as_objects
+from pmprofile._graph.scalars import Scalar, items_read
+from pmprofile._graph.tracing import rebuilt
+from pmprofile._numerics.plan import ABOVE, AT_LEAST, FLOOR
+
+_COMPARISONS = {ps.GT: (ABOVE, 1), ps.GE: (AT_LEAST, 1), ps.LT: (ABOVE, -1), ps.LE: (AT_LEAST, -1)}
+_ROUNDINGS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.Mod, ps.IntDiv)
+#: These are continuous, so a step's error control sees a state's corner. It could miss a pulse in time.
+_CORNERS = (ps.Abs, ps.Maximum, ps.Minimum, ps.Clip)
+
+
+class Switches:
+    """The switches of some graphs. Their positions are the items of theta from `start` on."""
+
+    def __init__(self, builder: Builder, start: int) -> None:
+        self.builder, self.start = builder, start
+        self.kinds: list[int] = []
+        self.arguments: list[Any] = []  # vectors, with an item for each switch
+        self._known: dict[tuple[int, Scalar], int] = {}
+
+    def _reads(self, graphs: Sequence[Any], array: str) -> bool:
+        return bool(items_read([term for graph in graphs for term in self.builder.terms(graph)], array))
+
+    def _position(self, kind: int, argument: Any) -> Any:
+        """A placeholder for the positions of switches with this argument. Equal ones share a position."""
+        argument, new = argument.astype("float64"), []
+        shape, keys = self.builder.shape(argument), [(kind, term) for term in self.builder.terms(argument)]
+        for index, key in enumerate(keys):
+            if key not in self._known:
+                self._known[key] = len(self._known)
+                new.append(index)
+        self.kinds += [kind] * len(new)
+        self.arguments += [argument.ravel()[np.array(new)]] if new else []
+        cells = [self.builder.algebra.term(f"theta {self.start + self._known[key]}") for key in keys]
+        placeholder = pt.tensor(dtype="float64", shape=shape)
+        self.builder.lower.values[placeholder] = as_objects(cells, shape)
+        return placeholder
+
+    def _above(self, a: Any, b: Any, kind: int = ABOVE) -> Any:
+        return pt.neq(self._position(kind, a - b), 0)
+
+    def _extreme(self, kind: type, a: Any, b: Any) -> Any:
+        return pt.switch(self._above(a, b) if kind is ps.Maximum else self._above(b, a), a, b)
+
+    def _elementwise(self, kind: type, a: list[Any]) -> Any:
+        if kind in _COMPARISONS:
+            return self._above(*a[:: _COMPARISONS[kind][1]], _COMPARISONS[kind][0])
+        if kind in (ps.Mod, ps.IntDiv):
+            whole = self._position(FLOOR, a[0] / a[1])
+            return whole if kind is ps.IntDiv else a[0] - a[1] * whole
+        if kind in (ps.Maximum, ps.Minimum):
+            return a[0] if len(a) == 1 else self._extreme(kind, a[0], self._elementwise(kind, a[1:]))
+        if kind is ps.Clip:
+            return self._extreme(ps.Maximum, self._extreme(ps.Minimum, a[0], a[2]), a[1])
+        if kind is ps.Abs:
+            return self._extreme(ps.Maximum, a[0], -a[0])
+        if kind is ps.Sign:
+            return self._above(a[0], 0).astype("float64") - self._above(0, a[0])
+        if kind is ps.Ceil:
+            return -self._position(FLOOR, -a[0])
+        whole = self._position(FLOOR, a[0] if kind in (ps.Floor, ps.Trunc, ps.Cast) else a[0] + 0.5)
+        return whole + (whole < 0) if kind in (ps.Trunc, ps.Cast) else whole
+
+    def _change(self, node: Apply, inputs: list[Any]) -> Any:
+        op, dtype = getattr(node.op, "core_op", node.op), getattr(node.outputs[0], "dtype", "")
+        kind = type(getattr(op, "scalar_op", None))
+        jumps = kind in (*_COMPARISONS, *_ROUNDINGS, ps.Sign) or (kind is ps.Cast and "int" in dtype)
+        if not (jumps or kind in _CORNERS or isinstance(op, SearchsortedOp)):
+            return None
+        timed, stateful = (self._reads(inputs, array) for array in ("time", "x"))
+        if not ((timed and not stateful) if kind in _CORNERS else (timed or stateful)):
+            return None
+        if isinstance(op, SearchsortedOp):
+            kind_of_edge = ABOVE if op.side == "left" else AT_LEAST
+            passed = self._above(inputs[1][..., None], inputs[0].ravel(), kind_of_edge).sum(axis=-1)
+            return passed.astype(dtype)
+        if isinstance(op, CAReduce):
+            if self.builder.shape(node.outputs[0]):
+                return None
+            inputs = [inputs[0].ravel()[i] for i in range(len(self.builder.terms(inputs[0])))]
+        return self._elementwise(kind, inputs).astype(dtype) if isinstance(op, Elemwise | CAReduce) else None
+
+    def held(self, graphs: Sequence[Any]) -> list[Any]:
+        """The graphs with their switches' positions as placeholders."""
+        return rebuilt(graphs, self._change)

@@ -1,0 +1,138 @@
+"""A PyMC model as it stood at one moment: its variables, its ODEs, and the values of its data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.type import TensorType
+
+from pmprofile._graph.derivatives import uses_solution
+from pmprofile._graph.forward import Choice, Solved, Total
+from pmprofile._graph.quick import quick_function
+from pmprofile._model.problem import Problem
+from pmprofile._numerics.native import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One ODE in one model: the graphs of its states at the data, theta, the rows, and their random items."""
+
+    problem: Problem
+    states: Any
+    theta: Any
+    rows: Any
+    random: Sequence[Any]
+
+
+def _members(model: Any) -> list[Any]:
+    return [*model.basic_RVs, *model.potentials, *model.deterministics]
+
+
+class Frozen:
+    """Later calls of `pm.set_data`, and variables that are added to the model, do not change it."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.free, self.values = model, list(model.free_RVs), list(model.value_vars)
+        self.deterministics, self.starts = list(model.deterministics), dict(model.rvs_to_initial_values)
+        self.observed, likelihood = list(model.observed_RVs), [*model.observed_RVs, *model.potentials]
+        nodes = [node for node in toposort(likelihood) if isinstance(node.op, Choice) and node.op.at_data]
+        found = {
+            n.op.problem: Site(n.op.problem, n.out, n.inputs[2], n.inputs[3], n.inputs[4:]) for n in nodes
+        }
+        self.sites = sorted(found.values(), key=lambda site: site.problem.name)
+        self.problems = [site.problem for site in self.sites]
+        #: The model's variable for each `Observed` and `Loss`, by (problem, index).
+        self.terms = {
+            v.owner.op.series: v for v in likelihood if v.owner and isinstance(v.owner.op, Solved | Total)
+        }
+        self.others = [v for v in likelihood if v not in self.terms.values()]
+        self._check()
+        self._members = _members(model)
+        settings = {variable for problem in self.problems for variable in problem.settings_in_graph}
+        graphs = [*self._members, *(model.rvs_to_values[v] for v in self.observed)]
+        #: The value of each `pm.Data`, and of every other shared variable but the ODEs' settings.
+        self.data_values = {
+            v: np.array(v.get_value())
+            for v in ancestors(graphs)
+            if isinstance(v, SharedVariable) and isinstance(v.type, TensorType) and v not in settings
+        }
+        #: Each ODE's rows.
+        self.rows = self._read_rows()
+
+    def _check(self) -> None:
+        if not self.sites:
+            raise ValueError("The model has no `pmp.ProfiledODE`. Add one inside the `with` block.")
+        if not self.free:
+            raise ValueError(
+                "The model has nothing to estimate. Make a parameter a variable such as `pm.Flat`."
+            )
+        if discrete := self.model.discrete_value_vars:
+            raise ValueError(
+                f"pmprofile needs continuous variables, but {discrete} are discrete. Fix or marginalise them."
+            )
+        if len(self.terms) != sum(len(problem.variables) for problem in self.problems):
+            raise ValueError(
+                "A series of the ODE is no longer observed in this model. Build it without that series."
+            )
+
+    def _read_rows(self) -> list[Floats]:
+        """Evaluating them, and theta, raises the errors for data that have changed their shape."""
+        observed = [self.model.rvs_to_values.get(v, pt.zeros(0)) for v in self.terms.values()]
+        graphs = [site.rows for site in self.sites] + [
+            site.theta for site in self.sites if self._has_data(site.theta) and not uses_solution(site.theta)
+        ]
+        graphs = self.model.replace_rvs_by_values(graphs)
+        values = quick_function(self.values, [*observed, *graphs])(*self.start)
+        rows = dict(zip(self.problems, map(np.array, values[len(observed) :]), strict=False))
+        for (problem, index), y in zip(self.terms, values, strict=False):
+            if y.size:
+                rows[problem][problem.variables[index].positions, problem.y_column] = y.ravel()
+        return list(rows.values())
+
+    def _has_data(self, graph: Any) -> bool:
+        return any(v.name and v in self.data_values for v in ancestors([graph], blockers=self.free))
+
+    def start_function(self, given: dict[Any, Any]) -> Any:
+        """From the values of the placeholders in `given`, by variable, to all unconstrained values."""
+        values = make_initial_point_expression(
+            free_rvs=self.free,
+            rvs_to_transforms=self.model.rvs_to_transforms,
+            initval_strategies=self.starts | given,
+            return_transformed=True,
+        )
+        return quick_function(list(given.values()), self.fixed(values))
+
+    @cached_property
+    def start(self) -> list[Any]:
+        """The unconstrained value of each free variable at the model's initial point."""
+        return self.start_function({})()
+
+    def fixed(self, graphs: Sequence[Any]) -> list[Any]:
+        """The graphs with the data as constants."""
+        read = set(ancestors(graphs))
+        constants = {
+            v: pt.constant(value).astype(v.dtype) for v, value in self.data_values.items() if v in read
+        }
+        constants = {v: v.type.filter_variable(own, allow_convert=True) for v, own in constants.items()}
+        return list(graph_replace(list(graphs), constants, strict=False)) if constants else list(graphs)
+
+    def is_current(self) -> bool:
+        """Whether the model still is what was frozen."""
+        pairs = zip(_members(self.model), self._members, strict=False)
+        starts = self.model.rvs_to_initial_values
+        return (
+            len(_members(self.model)) == len(self._members)
+            and all(now is then for now, then in pairs)
+            and all(starts.get(variable) is value for variable, value in self.starts.items())
+            and all(
+                np.array_equal(v.get_value(borrow=True), value, equal_nan=value.dtype.kind == "f")
+                for v, value in self.data_values.items()
+            )
+        )

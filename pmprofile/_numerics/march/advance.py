@@ -1,0 +1,198 @@
+"""Stepping from one event to the next, or on to the steady state."""
+
+from typing import Any
+
+import numpy as np
+
+from pmprofile._numerics.march.steps import (
+    attempt,
+    choose_method,
+    diagonal_rates,
+    growth,
+    interpolate,
+    refresh,
+    resting_limit,
+)
+from pmprofile._numerics.march.switches import flip, shift, up_to_crossing
+from pmprofile._numerics.march.tape import (
+    BEGIN,
+    CLOCK,
+    EXPLICIT_STEP,
+    FIRST_STOP,
+    HEAD,
+    IMPLICIT_STEP,
+    LAST_STOP,
+    LENGTH,
+    PACE,
+    clock,
+    link,
+    report,
+    reserve,
+    resolution,
+    routine,
+    step_size,
+)
+from pmprofile._numerics.native import call, floats_at, inlined, kernel, pointer
+from pmprofile._numerics.plan import BLOW_UP, NO_REST, OUTSIDE_DOMAIN, TOO_MANY_STEPS, UNDEFINED
+
+#: If f reads the time, a step is at most this share of the interval, so that a smooth pulse is seen.
+_LONGEST_TIMED = 0.01
+#: An implicit step counts as this many explicit ones against the limit.
+IMPLICIT_WEIGHT = 5
+#: In a stiff system, an explicit step that moves the states by this share of their size is in a front.
+_FRONT = 1e-3
+#: A state beyond this has blown up.
+_HUGE = 1e150
+#: A path is at rest once a step of this many of its fastest and slowest time scales leaves it alone.
+#: The last number is as far as rounding allows, in the fastest.
+_FAST_SCALES, _SLOW_SCALES, _MOST_SCALES = 1e7, 1e3, 1e13
+
+
+@kernel
+def _outside_domain(plan: Any, run: Any) -> bool:
+    """Whether f is undefined here, by more than an error that takes a state just below zero explains."""
+    x, flag, peak = floats_at(run.first), floats_at(run.second), floats_at(run.peak)
+    for share in (0.0, 1e-3, -1e-3):
+        for k in range(plan.d):
+            x[k] = floats_at(run.vector)[k] + share * (peak[k] + 1e-6 * run.largest + 1e-200)
+        call(plan.outside, (x, clock(run) + share * 1e-9 * run.span, floats_at(run.values), x, flag, flag))
+        if not flag[0]:
+            return False
+    return True
+
+
+@routine
+def restart(plan: Any, run: Any) -> None:
+    """After a jump of the states, note their size and choose a first step."""
+    refresh(plan, run)
+    x, slopes, peak, pace = floats_at(run.vector), floats_at(run.slopes), floats_at(run.peak), 1 / run.span
+    for k in range(plan.d):
+        peak[k] = max(peak[k], abs(x[k]))
+        run.largest = max(run.largest, peak[k])
+    for k in range(plan.d):
+        if abs(x[k]) > 1e-3 * peak[k]:
+            pace = max(pace, abs(slopes[k] / x[k]))
+    run.h, run.jumped = max(min(run.h, 0.1 / pace), 1e3 * resolution(run)), run.t
+
+
+@inlined
+def _commit(plan: Any, run: Any, record: Any, h: float, end: float) -> None:
+    """Take the step in a record, and report at the stops inside it."""
+    d, x, slopes, peak = plan.d, floats_at(run.vector), floats_at(run.slopes), floats_at(run.peak)
+    stages, times, size = pointer(record, HEAD), floats_at(run.times), step_size(plan.d)
+    record[0] = record[size - 1] = IMPLICIT_STEP if run.implicit else EXPLICIT_STEP
+    record[CLOCK], record[PACE], record[BEGIN], record[LENGTH] = clock(run), run.pace, run.t, h
+    record[FIRST_STOP] = run.stop
+    while run.stop < run.due and times[run.stop] < end:
+        out = pointer(floats_at(run.states), run.stop * d)
+        interpolate(plan, run, stages, h, (times[run.stop] - run.t) / h, out)
+        run.stop += 1
+    record[LAST_STOP], largest = run.stop, run.largest
+    for k in range(d):
+        x[k], slopes[k] = stages[6 * d + k], slopes[6 * d + k]
+        peak[k] = max(peak[k], abs(x[k]))
+        largest = max(largest, peak[k])
+    run.t, run.largest, run.used = end, largest, run.used + size * run.keeps
+    if largest > _HUGE:
+        run.status = BLOW_UP
+
+
+@kernel
+def _take_out_phase(plan: Any, run: Any, h: float) -> bool:
+    """Record that the part of the derivative along f, a shift in time, bypasses the next step.
+
+    A sharp front that moves has derivatives many times larger than before and after it, so the steps'
+    errors would swamp what is left. But if f does not read the time, a shift stays exactly a shift.
+    """
+    x, slopes, peak, total = floats_at(run.vector), floats_at(run.slopes), floats_at(run.peak), 0.0
+    for k in range(plan.d):
+        total += (slopes[k] / (peak[k] + 1e-290)) ** 2
+    if not h * np.sqrt(total) > _FRONT:
+        return False
+    for k in range(plan.d):
+        link(run, plan.d, 1.0, k, slopes[k] / (peak[k] + 1e-290) / (peak[k] + 1e-290) / total)
+    shift(plan, run, -1.0)
+    return True
+
+
+@kernel
+def _has_settled(plan: Any, run: Any, stages: Any, h: float) -> bool:
+    """Whether the step just taken was long enough for any disturbance to die out, and changed nothing."""
+    slowest, fastest = diagonal_rates(plan, run)
+    run.span = min(run.span, 1 / fastest)  # from here on the fastest time scale that was seen
+    scales = h / run.span
+    if scales < _FAST_SCALES or (h * slowest < _SLOW_SCALES and scales < _MOST_SCALES):
+        return False
+    allowed = max(run.tolerance, min(1e-15 * h * fastest, 1e-3))
+    for k in range(plan.d):
+        least = run.floor * (floats_at(run.peak)[k] + 1e-3 * run.largest)
+        if abs(stages[6 * plan.d + k] - stages[k]) > allowed * (abs(stages[k]) + least):
+            return False
+    return True
+
+
+@routine
+def advance(plan: Any, run: Any, end: float) -> None:
+    """March to `end`, reporting at the stops that are due. An infinite `end` is the steady state.
+
+    On the way to rest the implicit method's steps grow without limit. A very long one is a Newton step
+    for f = 0 that keeps conserved totals, so the derivatives become those of the implicit function.
+    """
+    settling, times, size = end == np.inf, floats_at(run.times), step_size(plan.d)
+    report(plan, run, run.t if run.running else end)
+    if not run.running:
+        run.t = end
+    if settling:
+        run.implicit = True
+    shifted = False
+    while run.t < end and not run.status:
+        refresh(plan, run)
+        run.was_stiff |= run.implicit and not settling
+        if run.was_stiff and not (shifted or run.implicit) and run.keeps and plan.autonomous:
+            shifted = _take_out_phase(plan, run, run.h)
+        if plan.outside and not run.resting and _outside_domain(plan, run):
+            run.status = OUTSIDE_DOMAIN
+        h = min(run.h, run.horizon)
+        target = min(end, times[run.stop]) if (run.implicit or shifted) and run.stop < run.due else end
+        if not settling and not run.resting:
+            h = min(h, resting_limit(plan, run))
+        if plan.timed and not settling and not run.resting:
+            h = min(h, _LONGEST_TIMED * max(run.span, run.t - run.jumped))
+        whole = h == run.h and run.t + 1.05 * h < target
+        reached = run.t + h if run.t + 1.05 * h < target else target
+        h, record = reached - run.t, reserve(run, size)
+        error = attempt(plan, run, record, h)
+        run.budget -= IMPLICIT_WEIGHT if run.implicit else 1
+        run.work += int(plan.implicit_cost) if run.implicit else 1
+        if run.budget < 0 or reached > _HUGE:
+            run.status = NO_REST if settling else TOO_MANY_STEPS
+        taken, run.crossed = h, False
+        if not error <= 1:
+            taken = -h * (min(growth(error), 0.9) if error < np.inf else 0.25)
+        elif plan.n_switches:
+            taken = up_to_crossing(plan, run, record, h)
+        crossed = run.crossed
+        if taken <= 0:
+            run.h = -taken
+            if run.h < resolution(run):
+                run.status = BLOW_UP if error < np.inf or run.t > run.jumped else UNDEFINED
+            continue
+        _commit(plan, run, record, taken, reached if taken == h else run.t + taken)
+        if shifted:
+            shift(plan, run, 1.0)
+            link(run, plan.d, 0.0, -1, 0.0)
+            shifted = False
+        if whole and not crossed:
+            run.h = h * growth(error)
+        elif not crossed:
+            run.h = max(run.h, h * growth(error)) if error < 0.2 else h * growth(error)
+        if settling and not crossed and _has_settled(plan, run, pointer(record, HEAD), h):
+            return
+        if not settling and not crossed:
+            choose_method(plan, run, h, end - run.t if end - run.t > run.span else run.span)
+        if run.stop < run.due and times[run.stop] <= run.t:
+            report(plan, run, run.t)
+        if crossed:
+            flip(plan, run)
+    if run.status == BLOW_UP and settling:
+        run.status = NO_REST

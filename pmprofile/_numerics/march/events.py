@@ -1,0 +1,385 @@
+"""One subject's march through its events: doses, infusions, resets, inputs and steady states."""
+
+from typing import Any
+
+import numpy as np
+
+from pmprofile._numerics.march.advance import IMPLICIT_WEIGHT, advance, restart
+from pmprofile._numerics.march.sweeps import push_forward
+from pmprofile._numerics.march.switches import apply_rule, set_switches, shift
+from pmprofile._numerics.march.tape import assign, link, move, note_time, report, resolution, routine
+from pmprofile._numerics.native import (
+    copy,
+    fill,
+    floats_at,
+    inlined,
+    ints_at,
+    kernel,
+    pointer,
+    release,
+    resize,
+)
+from pmprofile._numerics.plan import (
+    ADD,
+    AMOUNT,
+    AMOUNT_AT,
+    BAD_EVENT,
+    CORNER,
+    DURATION_AT,
+    EVENT_COLUMNS,
+    FLOW,
+    KIND,
+    LAG_AT,
+    NEXT,
+    NEXT_AT,
+    NEXT_TIME,
+    NO_CYCLE,
+    PAUSE,
+    RESET,
+    RESTART,
+    RULE,
+    SETTLE,
+    START,
+    STEADY,
+    TARGET,
+    TIME,
+    TIME_AT,
+    TOO_MANY_STEPS,
+    WIDTH,
+)
+
+#: An *action* is (time, row of the table, 1 for its start or -1 for an infusion's end).
+_ACTION = 3
+#: The most periods that a steady dose's lag and duration may span, and that are marched to find its cycle.
+_MOST_PERIODS, _MOST_CYCLES = 1000, 300
+#: Added to the diagonal of I - dΦ/dx, which a conserved total makes singular.
+_DAMPING = 1e-7
+
+
+@inlined
+def _cell(run: Any, position: float) -> float:
+    return floats_at(run.vector)[int(position)] if position >= 0 else 0.0
+
+
+@inlined
+def _row(plan: Any, index: float) -> Any:
+    return pointer(floats_at(plan.events), int(index) * EVENT_COLUMNS)
+
+
+@inlined
+def _given_time(run: Any, row: Any) -> float:
+    return row[TIME] + _cell(run, row[TIME_AT])
+
+
+@kernel
+def _insert(plan: Any, actions: Any, count: int, time: float, index: int, sign: float) -> int:
+    """Add an action in order of time and kind. The table is nearly in order, so this is quick."""
+    at, kind = count * _ACTION, _row(plan, index)[KIND]
+    while at and (
+        actions[at - 3] > time or (actions[at - 3] == time and _row(plan, actions[at - 2])[KIND] > kind)
+    ):
+        actions[at], actions[at + 1], actions[at + 2] = actions[at - 3], actions[at - 2], actions[at - 1]
+        at -= _ACTION
+    actions[at], actions[at + 1], actions[at + 2] = time, index, sign
+    return count + 1
+
+
+@kernel
+def _list_actions(plan: Any, run: Any, first: int, last: int, actions: Any, write: bool) -> int:
+    """Count or write the actions of rows. A steady dose also has those of earlier doses still to come."""
+    count = 0
+    for index in range(first, last):
+        row = _row(plan, index)
+        given, lag, duration = _given_time(run, row), _cell(run, row[LAG_AT]), _cell(run, row[DURATION_AT])
+        period = row[WIDTH] if row[KIND] == ADD else 0.0
+        if not (lag + duration + given < np.inf and duration >= 0) or (
+            period and not 0 <= lag <= _MOST_PERIODS * period - duration
+        ):
+            run.status = BAD_EVENT
+            return 0
+        for sign in (1.0, -1.0):
+            delay = lag if sign > 0 else lag + duration
+            for earlier in range((int(delay / period) + 1 if period else 1) if sign > 0 or duration else 0):
+                time = given + (delay - earlier * period)
+                count = _insert(plan, actions, count, time, index, sign) if write else count + 1
+    return count
+
+
+@kernel
+def _change_flow(plan: Any, run: Any, row: Any, factor: float) -> None:
+    """Start `factor` infusions of a row, or end them if it is negative."""
+    cell, duration = int(row[FLOW]), _cell(run, row[DURATION_AT])
+    change = factor * (row[AMOUNT] + _cell(run, row[AMOUNT_AT])) / duration
+    rate = floats_at(run.vector)[cell] + change
+    assign(plan, run, cell, rate if abs(rate) > 1e-13 * abs(change) else 0.0)
+    link(run, cell, 1.0, int(row[AMOUNT_AT]), factor / duration)
+    link(run, cell, 1.0, int(row[DURATION_AT]), -change / duration)
+
+
+@kernel
+def _go_home(plan: Any, run: Any) -> None:
+    """Put the states back to their initial values, and end all infusions."""
+    for k in range(plan.d):
+        move(plan, run, k, plan.home_at + k)
+    for cell in range(plan.flows_at, plan.flows_at + plan.n_flows):
+        assign(plan, run, cell, 0.0)
+        link(run, cell, 0.0, -1, 0.0)
+
+
+@routine
+def _act(plan: Any, run: Any, row: Any, sign: float, in_cycle: bool) -> None:
+    """Do what a row says at the present time, with the term for how that time moves."""
+    d, kind, target, x = plan.d, row[KIND], int(row[TARGET]), floats_at(run.vector)
+    amount, duration = row[AMOUNT] + _cell(run, row[AMOUNT_AT]), _cell(run, row[DURATION_AT])
+    moves = run.keeps and max(row[TIME_AT], row[LAG_AT], row[DURATION_AT]) >= 0
+    if moves:
+        link(run, d, 1.0, -1 if in_cycle else int(row[TIME_AT]), 1.0)
+        link(run, d, 1.0, int(row[LAG_AT]), 1.0)
+        link(run, d, 1.0, int(row[DURATION_AT]), 1.0 if sign < 0 else 0.0 if duration else 0.5)
+        shift(plan, run, 1.0)
+    if kind == START:
+        run.running, run.fresh = True, False
+    elif kind == RESTART:
+        _go_home(plan, run)
+    elif kind == CORNER:
+        assign(plan, run, target, amount)
+        link(run, target, 0.0, int(row[AMOUNT_AT]), 1.0)
+        inverse = 1 / row[WIDTH] if row[WIDTH] else 0.0
+        assign(plan, run, target + 1, (row[NEXT] + _cell(run, row[NEXT_AT]) - amount) * inverse)
+        link(run, target + 1, 0.0, int(row[NEXT_AT]), inverse)
+        link(run, target + 1, 1.0, int(row[AMOUNT_AT]), -inverse)
+        assign(plan, run, target + 2, row[NEXT_TIME] - row[WIDTH])
+    elif kind == RULE:
+        apply_rule(plan, run, target)
+    elif kind == PAUSE:
+        run.h = 1e-6 * run.span
+    elif duration:
+        _change_flow(plan, run, row, sign)
+    else:
+        assign(plan, run, target, amount if kind == RESET else x[target] + amount)
+        link(run, target, 0.0 if kind == RESET else 1.0, int(row[AMOUNT_AT]), 1.0)
+    if run.running:
+        set_switches(plan, run, kind != START, False)
+    if moves:
+        shift(plan, run, -1.0)
+        link(run, d, 0.0, -1, 0.0)
+    if kind != CORNER:
+        restart(plan, run)
+    run.jumped = run.t
+
+
+@kernel
+def _exchange(plan: Any, run: Any) -> None:
+    swaps = ints_at(plan.swaps)
+    for i in range(plan.n_swaps):
+        move(plan, run, plan.spare_at, swaps[2 * i])
+        move(plan, run, swaps[2 * i], swaps[2 * i + 1])
+        move(plan, run, swaps[2 * i + 1], plan.spare_at)
+
+
+@kernel
+def _settle(plan: Any, run: Any) -> None:
+    """Bring the states to rest with the earlier parameters, while the time stands just before t0."""
+    t, span, due, running, flips = run.t, run.span, run.due, run.running, run.flips
+    run.flips = 0
+    _exchange(plan, run)
+    run.origin, run.pace, run.t, run.due, run.running = t - resolution(run), 0.0, 0.0, run.stop, True
+    if t == 0:
+        run.origin = -1e-200  # `clock` is still positive, where roots and logs of the time are defined
+    set_switches(plan, run, False, False)
+    restart(plan, run)
+    advance(plan, run, np.inf)
+    _exchange(plan, run)
+    run.origin, run.pace, run.t, run.span, run.due, run.running = 0.0, 1.0, t, span, due, running
+    run.implicit, run.fresh, run.evidence, run.flips = False, False, 0, flips
+    for k in range(plan.d if plan.home_at else 0):
+        move(plan, run, plan.home_at + k, k)
+
+
+@kernel
+def _invert(matrix: Any, d: int) -> None:
+    """Gauss-Jordan elimination of d rows of 2d numbers, with pivoting."""
+    for k in range(d):
+        best = k
+        for i in range(k + 1, d):
+            best = i if abs(matrix[i * 2 * d + k]) > abs(matrix[best * 2 * d + k]) else best
+        pivot, other = pointer(matrix, k * 2 * d), pointer(matrix, best * 2 * d)
+        scale = 1 / other[k]
+        for j in range(2 * d):
+            value = other[j] * scale
+            other[j] = pivot[j]
+            pivot[j] = value
+        for i in range(d):
+            ratio = matrix[i * 2 * d + k]
+            for j in range(2 * d if i != k else 0):
+                matrix[i * 2 * d + j] -= ratio * pivot[j]
+
+
+@routine
+def _newton_step(plan: Any, run: Any, start: int, space: Any) -> float:
+    """Having marched one period from the spare cells x to Φ(x), go to where Φ(x) = x by its tangent.
+
+    Returns the relative size of that move. It is on the tape, so the derivatives converge with it.
+    """
+    d, x, moves = plan.d, floats_at(run.vector), pointer(space, 2 * plan.d * plan.d)
+    fill(moves, plan.size * d, 0.0)
+    for k in range(d):
+        moves[k * d + k] = 1.0
+    push_forward(plan, run, start, moves, d, space, pointer(moves, plan.size * d))
+    for i in range(d):
+        for j in range(d):
+            space[i * 2 * d + j] = (1 + _DAMPING) * (i == j) - moves[i * d + j]
+            space[i * 2 * d + d + j] = i == j
+    _invert(space, d)
+    before, change, size, safe = pointer(x, plan.spare_at + d), floats_at(run.first), 0.0, True
+    for i in range(d):
+        change[i] = 0.0
+        for j in range(d):
+            change[i] += space[i * 2 * d + d + j] * (x[j] - before[j])
+        least = run.floor * (floats_at(run.peak)[i] + 1e-3 * run.largest) + 1e-290
+        size += abs(change[i]) / (abs(x[i]) + least)
+        safe &= abs(change[i]) < np.inf and not (x[i] > 0 and before[i] + change[i] < -least)
+    if safe:  # otherwise the plain period stands
+        for j in range(d):
+            link(run, j, 1.0, plan.spare_at + d + j, -1.0)
+            link(run, plan.spare_at + j, 0.0, j, 1.0)
+        for i in range(d):
+            assign(plan, run, i, before[i] + change[i])
+            link(run, i, 0.0, plan.spare_at + d + i, 1.0)
+            for j in range(d):
+                link(run, i, 1.0, plan.spare_at + j, space[i * 2 * d + d + j])
+    return size
+
+
+@routine
+def _find_cycle(plan: Any, run: Any, head: Any, first: int, last: int) -> None:
+    """Replace the states by those just before a dose that has been given in every period for ever."""
+    d, now, period, due, keeps = plan.d, run.t, head[WIDTH], run.due, run.keeps
+    block = resize(0, 2 * _ACTION * (last - first) + d * (plan.size + 10 * d))
+    if not block:
+        run.status = TOO_MANY_STEPS
+        return
+    actions, space, count = floats_at(block), pointer(floats_at(block), 2 * _ACTION * (last - first)), 0
+    run.due, run.keeps = run.stop, True
+    _go_home(plan, run)
+    for index in range(first, last):
+        row = _row(plan, index)
+        if row[KIND] == ADD and row[WIDTH] and _given_time(run, row) == now:
+            lag, duration = _cell(run, row[LAG_AT]), _cell(run, row[DURATION_AT])
+            starts, ends = int(lag / period), int((lag + duration) / period)
+            count = _insert(plan, actions, count, now - period + (lag - starts * period), index, 1.0)
+            if duration:
+                count = _insert(
+                    plan, actions, count, now - period + (lag + duration - ends * period), index, -1.0
+                )
+                _change_flow(plan, run, row, float(ends - starts))
+    size = np.inf
+    for cycle in range(_MOST_CYCLES + 1):
+        for k in range(d):
+            move(plan, run, plan.spare_at + d + k, k)
+        start, run.t = run.used, now - period
+        set_switches(plan, run, False, False)
+        restart(plan, run)
+        for at in range(0, count * _ACTION, _ACTION):
+            advance(plan, run, actions[at])
+            _act(plan, run, _row(plan, actions[at + 1]), actions[at + 2], True)
+        advance(plan, run, now)
+        if cycle == _MOST_CYCLES and not run.status:
+            run.status = NO_CYCLE
+        if run.status:
+            break
+        previous, size = size, _newton_step(plan, run, start, space)
+        # Errors of the steps, which the period's memory magnifies, can keep the moves from shrinking.
+        if cycle and (size < 10 * run.tolerance or 0.5 * previous < size < 1e3 * run.tolerance):
+            break
+    release(block)
+    run.due, run.keeps, run.used, run.fresh = due, keeps, run.used if keeps else 0, False
+    set_switches(plan, run, False, False)
+    if head[TIME_AT] >= 0:  # the whole history moves with the row's time
+        link(run, d, 0.0, int(head[TIME_AT]), 1.0)
+        shift(plan, run, -1.0)
+        link(run, d, 0.0, -1, 0.0)
+    restart(plan, run)
+
+
+@kernel
+def _due_by(run: Any, end: int, time: float, inclusive: bool) -> None:
+    times = floats_at(run.times)
+    while run.due < end and (times[run.due] < time or (inclusive and times[run.due] == time)):
+        run.due += 1
+
+
+@routine
+def march_subject(plan: Any, run: Any, subject: int, theta: Any, end: int, origin: float) -> None:
+    """Report at the stops from `run.stop` to `end`. Unless `origin` is NaN, the states start there."""
+    d, x, times = plan.d, floats_at(run.vector), floats_at(run.times)
+    first, last = ints_at(plan.event_bounds)[subject], ints_at(plan.event_bounds)[subject + 1]
+    fill(x, plan.size, 0.0)
+    fill(floats_at(run.peak), d, 0.0)
+    copy(pointer(x, d + 1), theta, plan.n_theta)
+    run.used, run.due, run.status, run.evidence, run.chatter = 0, run.stop, 0, 0, 0
+    run.running, run.fresh, run.implicit, run.largest, run.origin, run.pace = (
+        False,
+        False,
+        False,
+        0.0,
+        0.0,
+        1.0,
+    )
+    run.span, run.t, run.h = floats_at(plan.spans)[subject], 0.0, np.inf
+    run.was_stiff = False
+    run.horizon = 1e-6 * run.span if plan.curved else np.inf
+    for k in range(d):
+        move(plan, run, k, plan.initial_at + k)
+        if plan.home_at:
+            move(plan, run, plan.home_at + k, k)
+    count = _list_actions(plan, run, first, last, x, False)
+    block = resize(0, _ACTION * count + 1)
+    if not block:
+        run.status = TOO_MANY_STEPS
+    actions, cutoff = floats_at(block), -np.inf
+    count = 0 if run.status else _list_actions(plan, run, first, last, actions, True)
+    run.budget += 50 * IMPLICIT_WEIGHT * (count + 1) + IMPLICIT_WEIGHT * (end - run.stop)
+    finite = end
+    while finite > run.stop and times[finite - 1] == np.inf:
+        finite -= 1
+    for at in range(0, count * _ACTION + 1, _ACTION):
+        over = at == count * _ACTION
+        row = _row(plan, first if over else actions[at + 1])
+        kind, time = row[KIND], np.inf if over else actions[at]
+        if not run.running and time >= origin and (over or kind != CORNER or time > origin):
+            _due_by(run, end, origin, True)
+            advance(plan, run, origin)
+            run.running = True
+            set_switches(plan, run, False, False)
+            restart(plan, run)
+        _due_by(run, finite, time, kind > STEADY or over)
+        if run.due == finite and (over or finite == end):
+            if finite > run.stop:
+                advance(plan, run, times[finite - 1])
+            break
+        advance(plan, run, time)
+        if run.status:
+            break
+        if kind == STEADY or kind == RESTART:
+            cutoff = time
+        if kind != CORNER and _given_time(run, row) < cutoff and row[LAG_AT] + row[DURATION_AT] > -2:
+            continue  # a dose of the history that was replaced
+        if kind <= START and origin == origin:
+            continue
+        if time < origin and kind != CORNER and not _cell(run, row[DURATION_AT]):
+            continue
+        if kind == SETTLE:
+            if not run.resting:
+                _settle(plan, run)
+        elif kind == STEADY:
+            if not run.resting:
+                _find_cycle(plan, run, row, first, last)
+        else:
+            _act(plan, run, row, actions[at + 2], False)
+        note_time(run)
+    release(block)
+    if finite < end and not run.status:
+        advance(plan, run, np.inf)
+        run.due = end
+        report(plan, run, np.inf)

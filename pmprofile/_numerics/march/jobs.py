@@ -1,0 +1,174 @@
+"""The compiled entry point: a `JOB` of marches, at a tolerance that suits the likelihood."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from pmprofile._numerics.march.events import march_subject
+from pmprofile._numerics.march.sweeps import pull_back, push_forward
+from pmprofile._numerics.march.tableaux import STAGES
+from pmprofile._numerics.march.tape import RUN, step_size
+from pmprofile._numerics.native import (
+    call,
+    compile_apart,
+    copy,
+    export_function,
+    fill,
+    floats_at,
+    ints_at,
+    kernel,
+    location,
+    pointer,
+    record_at,
+    release,
+    resize,
+)
+from pmprofile._numerics.plan import BLOW_UP, JOB, LIKELIHOOD, OUTSIDE_DOMAIN, PATH, PLAN, TOO_MANY_STEPS
+from pmprofile._numerics.rows import SUMS
+
+#: Rounding stops a tighter tolerance from helping, and a lower floor follows states that have underflowed.
+_TIGHTEST, _LOWEST_FLOOR = 1e-13, 1e-200
+#: The steps' own estimates are those of a method of lower order, which overstate their errors.
+_OVERSTATED = 0.25
+_MOST_ROUNDS = 6
+_RUN_WORDS, _SUMS_WORDS = RUN.itemsize // 8, SUMS.itemsize // 8
+
+
+@kernel
+def _carve(plan: Any, job: Any, block: int) -> int:
+    """Lay a `RUN` and its arrays out at `block`, or with 0 only count. Returns the address past them."""
+    d, entries = 8 * plan.d, 8 * (plan.n_scratch + 1)
+    vector = block + 8 * (_RUN_WORDS + _SUMS_WORDS)
+    peak = vector + 8 * plan.size
+    jacobian = peak + (4 + 2 * STAGES) * d
+    forcing = jacobian + 8 * plan.n_jacobian
+    factor = forcing + 8 * plan.n_forcing
+    switching = factor + 8 * plan.n_factor
+    scratch = switching + 32 * (plan.n_switches + plan.n_triggers)
+    if block:
+        fill(floats_at(block), _RUN_WORDS + _SUMS_WORDS, 0.0)
+        run = record_at(block, RUN)
+        run.vector, run.values, run.peak, run.row = vector, vector + d + 8, peak, peak + d
+        run.first, run.second, run.slopes = peak + 2 * d, peak + 3 * d, peak + 4 * d
+        run.stages, run.jacobian, run.forcing = peak + (4 + STAGES) * d, jacobian, forcing
+        run.factor, run.switching, run.scratch = factor, switching, scratch
+        run.times, run.states, run.flips, run.n_flips = job.times, job.states, job.flips, job.n_flips
+        run.resting = job.resting
+    return scratch + 2 * entries
+
+
+@kernel
+def _one(plan: Any, job: Any, run: Any, index: int, space: Any) -> None:
+    """One march, and the derivatives that the job wants of it."""
+    d, n, bounds = plan.d, job.n_directions, ints_at(job.bounds)
+    subject = ints_at(job.subjects)[index] if job.subjects else index
+    run.stop, run.budget, run.keeps = bounds[index], job.limit, job.task != PATH or n > 0
+    origin = floats_at(job.origins)[index] if job.origins else np.nan
+    theta = pointer(floats_at(job.theta), index * plan.n_theta)
+    march_subject(plan, run, subject, theta, bounds[index + 1], origin)
+    job.work, run.work = job.work + run.work, 0
+    ints_at(job.status)[index] = run.status
+    if run.status:
+        fill(pointer(floats_at(job.states), run.stop * d), (bounds[index + 1] - run.stop) * d, np.nan)
+        return
+    if n:
+        fill(space, plan.size * n, 0.0)
+        for i in range(job.n_seeded):
+            seed = pointer(floats_at(job.seeds), (index * job.n_seeded + i) * n)
+            copy(pointer(space, (d + 1 + ints_at(job.seeded)[i]) * n), seed, n)
+        push_forward(plan, run, 0, space, n, floats_at(job.slopes), pointer(space, plan.size * n))
+    if job.task == LIKELIHOOD:
+        sums = record_at(location(run) + 8 * _RUN_WORDS, SUMS)
+        sums.first, sums.last, sums.states, sums.theta, sums.rows = (
+            index,
+            index + 1,
+            job.states,
+            job.theta,
+            job.rows,
+        )
+        sums.on_states, sums.work = job.cotangent, location(space)
+        fill(
+            pointer(floats_at(job.cotangent), bounds[index] * d), (bounds[index + 1] - bounds[index]) * d, 0.0
+        )
+        call(plan.row_sums, (location(plan), location(sums)))
+    if job.task != PATH:
+        pull_back(plan, run, space, floats_at(job.cotangent))
+        copy(pointer(floats_at(job.gradient), index * plan.n_theta), pointer(space, d + 1), plan.n_theta)
+
+
+@kernel
+def _has_sunk(plan: Any, job: Any, run: Any, index: int) -> bool:
+    """Whether a state has been reported or has ended so far below its floor that its sign is in doubt."""
+    d, bounds, sunk = plan.d, ints_at(job.bounds), False
+    for k in range(d):
+        least = 100 * run.tolerance * run.floor * (floats_at(run.peak)[k] + 1e-3 * run.largest)
+        sunk |= 0 < abs(floats_at(run.vector)[k]) < least
+        for stop in range(bounds[index], run.stop):
+            sunk |= 0 < abs(floats_at(job.states)[stop * d + k]) < least
+    return sunk or run.status == BLOW_UP or run.status == OUTSIDE_DOMAIN
+
+
+@kernel
+def _all(plan: Any, job: Any, run: Any, space: Any) -> tuple[float, float]:
+    """All marches. Returns the log-likelihood's error from the tolerance, and from the floor.
+
+    The errors of different subjects mostly cancel, so they count by their sum and their squares.
+    """
+    run.tolerance, run.floor = job.tolerance, job.floor
+    drift = spread = buried = 0.0
+    for index in range(job.count):
+        _one(plan, job, run, index, space)
+        if job.task != LIKELIHOOD:
+            continue
+        if run.status or not run.spread < np.inf:
+            if _has_sunk(plan, job, run, index):
+                return 0.0, np.inf
+            if run.status:
+                return 0.0, 0.0
+        else:
+            drift, spread, buried = drift + run.drift, spread + run.spread**2, buried + run.buried**2
+    error = _OVERSTATED * max(abs(drift), np.sqrt(spread))
+    share = min(np.sqrt(buried / (spread + 1e-300)), 1.0)
+    return error * (1 - share), error * share
+
+
+def march(plan_address: int, job_address: int) -> None:
+    """Do a job. For the likelihood, tighten its tolerance and floor until the error is as allowed."""
+    plan, job = record_at(plan_address, PLAN), record_at(job_address, JOB)
+    fixed, capacity = _carve(plan, job, np.int64(0)) // 8, 100 * step_size(plan.d)
+    n_space = max(plan.size + (plan.size + 8 * plan.d) * job.n_directions, plan.row_work)
+    block, tape = resize(0, fixed + n_space), resize(0, capacity)
+    for index in range(job.count):
+        ints_at(job.status)[index] = 0 if block and tape else TOO_MANY_STEPS
+    if block and tape:
+        space, run = floats_at(_carve(plan, job, block)), record_at(block, RUN)
+        run.tape, run.capacity = tape, capacity
+        for remaining in range(_MOST_ROUNDS - 1, -1, -1):
+            relative, absolute = _all(plan, job, run, space)
+            job.error, tolerance, floor = relative + absolute, job.tolerance, job.floor
+            # By whole decades, so that nearby parameters mostly get the same steps.
+            if relative > job.allowed / 2:
+                tolerance *= 10.0 ** -np.ceil(np.log10(3 * relative / job.allowed))
+            if absolute > job.allowed / 2:
+                floor *= min(10.0 ** -np.ceil(np.log10(30 * min(absolute / job.allowed, 1e9))), floor)
+            tolerance, floor = max(tolerance, _TIGHTEST), max(floor, _LOWEST_FLOOR)
+            if (
+                not remaining
+                or job.error <= job.allowed
+                or (tolerance == job.tolerance and floor == job.floor)
+            ):
+                break
+            if absolute == np.inf and job.floor < 1e-20:
+                break
+            job.tolerance, job.floor = tolerance, floor
+        tape = run.tape
+    release(block)
+    release(tape)
+
+
+@cache
+def compiled_march() -> Any:
+    compile_apart("Compiling the ODE solver. This takes up to a minute, once: it is kept on disk.")
+    return export_function(march, types.void(types.int64, types.int64))

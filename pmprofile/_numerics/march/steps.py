@@ -1,0 +1,256 @@
+"""One step of either method, with its error, and the choice between them."""
+
+from typing import Any
+
+import numpy as np
+
+from pmprofile._numerics.march.sparse import divide, factorise, linearise
+from pmprofile._numerics.march.tableaux import (
+    DENSE,
+    EXPLICIT,
+    EXPLICIT_ERROR,
+    EXPLICIT_TIMES,
+    GAMMA,
+    IMPLICIT,
+    IMPLICIT_ERROR,
+    IMPLICIT_TIMES,
+    STAGES,
+)
+from pmprofile._numerics.march.tape import HEAD, clock, routine
+from pmprofile._numerics.native import call, floats_at, inlined, ints_at, kernel, pointer
+
+#: A state that has always been tiny has an absolute error, at this share of the largest state's floor.
+_SHARED_FLOOR = 1e-3
+#: Newton's method ends when its remaining error is this share of the step's tolerance.
+_NEWTON_ERROR, _NEWTON_STEPS = 3e-3, 7
+#: The explicit method is stable while h times the fastest rate is below about 3.3. At tight
+#: tolerances a fast mode that has died out already holds the steps back from about 1.
+_STABLE, _HELD_BACK = 3.3, 1.0
+#: The steps that must favour the other method before it takes over.
+_PATIENCE = 8
+#: h times a mode's rate at which a step follows that mode to about six digits.
+_RESOLVED = 0.4
+
+
+@inlined
+def _stage(plan: Any, run: Any, i: int, stages: Any, h: float, t: float) -> None:
+    d, x, slopes = plan.d, stages, floats_at(run.slopes)
+    own = pointer(stages, i * d)
+    for k in range(d):
+        change = 0.0
+        for j in range(i):
+            change += EXPLICIT[i, j] * slopes[j * d + k]
+        own[k] = x[k] + h * change
+    out = pointer(slopes, i * d)
+    call(plan.rhs, (own, t + run.pace * h * EXPLICIT_TIMES[i], floats_at(run.values), own, out, out))
+
+
+@inlined
+def _explicit(plan: Any, run: Any, stages: Any, h: float) -> None:
+    d, t, slopes = plan.d, clock(run), floats_at(run.slopes)
+    _stage(plan, run, 1, stages, h, t)  # written out, so that each has its weights as constants
+    _stage(plan, run, 2, stages, h, t)
+    _stage(plan, run, 3, stages, h, t)
+    _stage(plan, run, 4, stages, h, t)
+    _stage(plan, run, 5, stages, h, t)
+    _stage(plan, run, 6, stages, h, t)
+    for k in range(d):
+        change = 0.0
+        for j in range(STAGES):
+            change += EXPLICIT_ERROR[j] * slopes[j * d + k]
+        stages[STAGES * d + k] = h * change
+
+
+@inlined
+def _least(run: Any, peak: float, largest: float) -> float:
+    """The size below which a state's error is absolute."""
+    return run.floor * (peak + _SHARED_FLOOR * largest) + 1e-290
+
+
+@kernel
+def _solve_stage(plan: Any, run: Any, x: Any, base: Any, c: float, t: float) -> bool:
+    """Solve x = base + c f(x) from the guess in x, with the factor at hand."""
+    d, change, peak, last = plan.d, floats_at(run.second), floats_at(run.peak), 0.0
+    for iteration in range(_NEWTON_STEPS):
+        call(plan.rhs, (x, t, floats_at(run.values), x, change, change))
+        for k in range(d):
+            change[k] = base[k] + c * change[k] - x[k]
+        divide(plan, run, change)
+        size = 0.0
+        for k in range(d):
+            x[k] += change[k]
+            size += (change[k] / (abs(x[k]) + _least(run, peak[k], run.largest))) ** 2
+        size = np.sqrt(size) / run.tolerance
+        # Rounding can stall the iteration at an error that is harmless.
+        if size < _NEWTON_ERROR or (iteration and size * size < _NEWTON_ERROR * (last - size)):
+            return True
+        if iteration > 1 and not size < last:
+            return size < 0.3
+        last = size
+    return False
+
+
+@kernel
+def _implicit(plan: Any, run: Any, stages: Any, h: float) -> bool:
+    d, t, slopes, base, c = plan.d, clock(run), floats_at(run.slopes), floats_at(run.first), GAMMA * h
+    linearise(plan, run, stages, t)
+    factorise(plan, run, c)
+    for i in range(1, STAGES):
+        own = pointer(stages, i * d)
+        # The guess continues the line from the step's start through an earlier stage.
+        known = 1 if i == 3 else 2 if i == 4 else i - 1
+        reach = IMPLICIT_TIMES[i] / IMPLICIT_TIMES[known] if known else 0.0
+        for k in range(d):
+            change = 0.0
+            for j in range(i):
+                change += IMPLICIT[i, j] * slopes[j * d + k]
+            base[k] = stages[k] + h * change
+            own[k] = stages[k] + reach * (stages[known * d + k] - stages[k])
+        if not _solve_stage(plan, run, own, base, c, t + run.pace * h * IMPLICIT_TIMES[i]):
+            return False
+        for k in range(d):
+            slopes[i * d + k] = (own[k] - base[k]) / c
+    error = pointer(stages, STAGES * d)
+    for k in range(d):
+        change = 0.0
+        for j in range(STAGES):
+            change += IMPLICIT_ERROR[j] * slopes[j * d + k]
+        error[k] = h * change
+    divide(plan, run, error)  # the estimate alone overstates the error in modes that die at once
+    return True
+
+
+@kernel
+def refresh(plan: Any, run: Any) -> None:
+    """Make `run.slopes` start with f at the present point, or with zeros while the states rest."""
+    x, slopes = floats_at(run.vector), floats_at(run.slopes)
+    if not run.running or run.resting:
+        for k in range(plan.d):
+            slopes[k] = 0.0
+    elif not run.fresh:
+        call(plan.rhs, (x, clock(run), floats_at(run.values), x, slopes, slopes))
+        run.fresh = True
+
+
+@routine
+def attempt(plan: Any, run: Any, record: Any, h: float) -> float:
+    """Write a step into a record. Returns its squared error in units of the tolerance, or NaN."""
+    d, x, stages, slopes = plan.d, floats_at(run.vector), pointer(record, HEAD), floats_at(run.slopes)
+    end, error, peak = pointer(stages, 6 * d), pointer(stages, STAGES * d), floats_at(run.peak)
+    for k in range(d):
+        stages[k] = x[k]
+    if run.resting:  # only the switches are of interest
+        for k in range(d):
+            end[k], slopes[6 * d + k] = x[k], 0.0
+        return 0.0
+    if not run.implicit:
+        _explicit(plan, run, stages, h)
+    elif not _implicit(plan, run, stages, h):
+        return np.nan
+    largest = run.largest
+    for k in range(d):
+        largest = max(largest, abs(end[k]))
+    total = pull = gap = 0.0
+    for k in range(d):
+        least = _least(run, peak[k], largest)
+        weight = 1.0 / (max(abs(x[k]), abs(end[k])) + least)
+        error[d + k] = least * weight
+        total += (error[k] * weight) ** 2 + 0.0 * end[k]
+        # The explicit method's last two stages are at one time, so they show the fastest rate.
+        pull += ((slopes[6 * d + k] - slopes[5 * d + k]) * weight) ** 2
+        gap += ((end[k] - stages[5 * d + k]) * weight) ** 2
+    run.rate = pull / (gap + 1e-300)
+    return total / run.tolerance**2
+
+
+@inlined
+def growth(squared_error: float) -> float:
+    """The factor for the next step: about 0.85 error^(-1/5), read off the bits, as `pow` is slow."""
+    bits = np.float64(squared_error + 1e-12).view(np.int64)
+    return min(max(0.85 * np.int64(1.1 * 0x3FF0000000000000 - 0.1 * bits).view(np.float64), 0.1), 8.0)
+
+
+@inlined
+def dense_weight(stage: int, s: float) -> float:
+    return s * (DENSE[stage, 0] + s * (DENSE[stage, 1] + s * (DENSE[stage, 2] + s * DENSE[stage, 3])))
+
+
+@kernel
+def interpolate(plan: Any, run: Any, stages: Any, h: float, s: float, out: Any) -> None:
+    """The states at a share s of the step. For the implicit method this is only a straight line."""
+    d, slopes = plan.d, floats_at(run.slopes)
+    if run.implicit or run.resting:
+        for k in range(d):
+            out[k] = stages[k] + s * (stages[6 * d + k] - stages[k])
+        return
+    w0, w2, w3 = dense_weight(0, s), dense_weight(2, s), dense_weight(3, s)
+    w4, w5, w6 = dense_weight(4, s), dense_weight(5, s), dense_weight(6, s)
+    for k in range(d):
+        early = w0 * slopes[k] + w2 * slopes[2 * d + k] + w3 * slopes[3 * d + k]
+        out[k] = stages[k] + h * (
+            early + w4 * slopes[4 * d + k] + w5 * slopes[5 * d + k] + w6 * slopes[6 * d + k]
+        )
+
+
+@kernel
+def diagonal_rates(plan: Any, run: Any) -> tuple[float, float]:
+    """The slowest and the fastest nonzero rate on the diagonal of `run.jacobian`."""
+    entries, at, slowest, fastest = floats_at(run.jacobian), ints_at(plan.jacobian_at), np.inf, 0.0
+    for e in range(plan.n_jacobian):
+        if at[4 * e + 3] == e and entries[e]:
+            slowest, fastest = min(slowest, abs(entries[e])), max(fastest, abs(entries[e]))
+    return slowest, fastest
+
+
+@inlined
+def _rests(run: Any, k: int) -> bool:
+    return abs(floats_at(run.slopes)[k]) * run.span <= 1e-8 * abs(floats_at(run.vector)[k])
+
+
+@routine
+def resting_limit(plan: Any, run: Any) -> float:
+    """The longest step that is right for the derivatives of states that are at rest.
+
+    Such states show no error, whatever the step. A disturbance of them must still be followed: one
+    that decays for as long as it may have lasted, and one that grows or turns throughout.
+    """
+    at, entries, any_rests = ints_at(plan.jacobian_at), floats_at(run.jacobian), False
+    for k in range(plan.d):
+        if _rests(run, k):
+            any_rests |= ints_at(plan.row_starts)[2 * k + 1] > ints_at(plan.row_starts)[2 * k]
+    if not any_rests:
+        return np.inf
+    linearise(plan, run, floats_at(run.vector), clock(run))
+    decay = lasting = 0.0
+    diagonal = floats_at(run.row)
+    for k in range(plan.d):
+        diagonal[k] = 0.0
+    for e in range(plan.n_jacobian):
+        if at[4 * e + 3] == e:
+            diagonal[at[4 * e]] = entries[e]
+    for e in range(plan.n_jacobian):
+        i, j, opposite = at[4 * e], at[4 * e + 1], at[4 * e + 3]
+        if opposite >= 0 and _rests(run, i) and _rests(run, j):
+            # The rates of these two states on their own, or of this one.
+            mean = (diagonal[i] + diagonal[j]) / 2
+            square = 0.0 if i == j else (diagonal[i] - mean) ** 2 + entries[e] * entries[opposite]
+            root = np.sqrt(abs(square))
+            decay = max(decay, root - mean)
+            lasting = max(lasting, root + mean - 1e-9 * root)
+    limit = min(_RESOLVED * (run.t - run.jumped + 1 / decay), _RESOLVED / lasting)
+    if not run.implicit and limit * decay > 2 * _HELD_BACK:
+        run.evidence += 2
+        return 2 * _HELD_BACK / decay
+    return limit
+
+
+@inlined
+def choose_method(plan: Any, run: Any, h: float, remaining: float) -> None:
+    """After a step of length h, change to the method that would be cheaper."""
+    if run.implicit:
+        favours_other = h * diagonal_rates(plan, run)[1] < _HELD_BACK * min(plan.implicit_cost, _STABLE)
+    else:
+        favours_other = h * h * run.rate > _HELD_BACK**2
+    run.evidence = run.evidence + 1 if favours_other else max(run.evidence - 1, 0)
+    if run.evidence >= _PATIENCE and (run.implicit or remaining > 20 * plan.implicit_cost * h):
+        run.implicit, run.evidence, run.fresh = not run.implicit, 0, False

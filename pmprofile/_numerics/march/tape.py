@@ -1,0 +1,127 @@
+"""The state of one march, and the tape on which it records what it did.
+
+Derivatives come from replaying the tape (see `sweeps`). Apart from steps, all that happens to the
+march's vector is recorded as linear changes of its derivative, so events need no sweeps of their own.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pmprofile._numerics.march.tableaux import STAGES
+from pmprofile._numerics.native import apart, copy, floats_at, inlined, kernel, layout, pointer, resize
+from pmprofile._numerics.plan import PLAN, TOO_MANY_STEPS
+
+RUN = layout(
+    # The march's vector, its values, each state's peak so far, and f by stage.
+    "vector values peak slopes "
+    # Scratch: df/dx, df/dvalues, the factor, vectors of states, the switches' arguments, and the rest.
+    "jacobian forcing factor row first second switching scratch stages "
+    # The tape, and whether steps stay on it.
+    "tape used capacity keeps "
+    # The times to report at and where the states go; the next of them, and the end of those now due.
+    "times states stop due "
+    # Whether the ODE is under way, `slopes` starts with f here, and the implicit method is or was in use.
+    "running fresh implicit was_stiff "
+    # Steps that favoured the other method; whether this one ends at a flip; flips in quick succession;
+    # and the steps left.
+    "evidence crossed chatter budget status "
+    # As in a `JOB`.
+    "flips n_flips resting work",
+    # The time is origin + pace * t. The pace is 0 while a subject settles before t0.
+    "t origin pace span tolerance floor "
+    # The next step, and the longest that the arguments of the switches allow.
+    "h horizon "
+    # When f last jumped, the largest peak, and what the last explicit step showed of df/dx.
+    "jumped largest rate "
+    # What the errors of the steps do to the result: in all, in size, and for states under their floor.
+    "drift spread buried",
+)
+
+#: For the larger kernels. Numba would otherwise optimise each again inside every caller, for minutes.
+routine = apart(plan=PLAN, run=RUN)
+
+#: A record starts and ends with its kind. The short ones are (target, keep, source, factor) for
+#: d[target] = keep d[target] + factor d[source]; (cell, old, new); and (stop).
+LINEAR, VALUE, OUTPUT, EXPLICIT_STEP, IMPLICIT_STEP = range(5)
+SHORT = 6
+#: A step has these, the states at each stage, the error, and each error's share under the floor.
+CLOCK, PACE, BEGIN, LENGTH, FIRST_STOP, LAST_STOP, HEAD = range(1, 8)
+
+
+@inlined
+def step_size(d: int) -> int:
+    return HEAD + (STAGES + 2) * d + 1
+
+
+@inlined
+def resolution(run: Any) -> float:
+    """The shortest time that can be told from none."""
+    return 2e-15 * abs(run.t) + 1e-30 * run.span
+
+
+@inlined
+def clock(run: Any) -> float:
+    """The time that f sees. It is just past `run.t`, since f may be singular at the start."""
+    return run.origin + run.pace * run.t + 1e-30 * run.span
+
+
+@kernel
+def reserve(run: Any, count: int) -> Any:
+    """Room for a record at the tape's end. Without memory the march fails, and reuses the tape."""
+    if run.used + count > run.capacity:
+        grown = resize(run.tape, 2 * run.capacity + count)
+        if grown:
+            run.tape, run.capacity = grown, 2 * run.capacity + count
+        else:
+            run.used, run.status = 0, TOO_MANY_STEPS
+    return pointer(floats_at(run.tape), run.used)
+
+
+@kernel
+def _write(run: Any, kind: int, a: float, b: float, c: float, d: float) -> None:
+    if run.keeps:
+        record = reserve(run, SHORT)
+        record[0], record[1], record[2], record[3], record[4], record[5] = kind, a, b, c, d, kind
+        run.used += SHORT
+
+
+@routine
+def link(run: Any, target: int, keep: float, source: int, factor: float) -> None:
+    """Record d[target] = keep d[target] + factor d[source]. A source of -1 is a constant."""
+    if source < 0 or not factor:
+        source, factor = target, 0.0
+    if factor or keep != 1.0:
+        _write(run, np.int64(LINEAR), float(target), keep, float(source), factor)
+
+
+@routine
+def assign(plan: Any, run: Any, cell: int, value: float) -> None:
+    """Set a cell of the vector, and leave its derivative alone."""
+    vector = floats_at(run.vector)
+    if cell > plan.d:
+        _write(run, np.int64(VALUE), float(cell), vector[cell], value, 0.0)
+    vector[cell], run.fresh = value, False
+
+
+@kernel
+def move(plan: Any, run: Any, target: int, source: int) -> None:
+    assign(plan, run, target, floats_at(run.vector)[source])
+    link(run, target, 0.0, source, 1.0)
+
+
+@kernel
+def report(plan: Any, run: Any, until: float) -> None:
+    """Give the present states to the stops that are due, up to a time."""
+    while run.stop < run.due and floats_at(run.times)[run.stop] <= until:
+        copy(pointer(floats_at(run.states), run.stop * plan.d), floats_at(run.vector), plan.d)
+        _write(run, np.int64(OUTPUT), float(run.stop), 0.0, 0.0, 0.0)
+        run.stop += 1
+
+
+@kernel
+def note_time(run: Any) -> None:
+    """Add the present time to the job's list of flips and events, if it wants one."""
+    if run.flips and floats_at(run.flips)[0] + 1 < run.n_flips:
+        floats_at(run.flips)[0] += 1
+        floats_at(run.flips)[int(floats_at(run.flips)[0])] = run.t
