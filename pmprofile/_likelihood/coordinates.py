@@ -69,7 +69,11 @@ class Coordinates:
             raise TypeError(f"{found}. Pass the PyMC model as `model=`, or call this inside `with model:`.")
         model = model.root
         latest = vars(model).setdefault("_pmprofile", _Latest())
-        if not (latest and latest[0].model is model and latest[0].frozen.is_current()):
+        changes = latest[0].frozen.changes() if latest and latest[0].model is model else None
+        if changes and (frozen := latest[0].frozen.with_new_rows(changes)):
+            known, latest[0] = vars(latest[0]), object.__new__(cls)
+            vars(latest[0]).update(known, frozen=frozen)
+        elif changes != []:
             latest[:] = [cls(Frozen(model))]
         return latest[0]
 
@@ -267,15 +271,22 @@ class Coordinates:
     def plain(self) -> list[Any]:
         return [v for v in [*self.frozen.free, *self.frozen.deterministics] if v not in self.solved]
 
-    def _groups(self, solved: bool) -> list[tuple[str, list[Any]]]:
-        return [("plain", self.plain)] + [("solved", self.solved)] * bool(solved and self.solved)
+    def _reporters(self, solved: bool, make: Callable[[list[Any]], Any]) -> list[tuple[list[Any], Any]]:
+        """Each group of reported variables, with what `make` gives for it, made once."""
+        groups = [(self.plain, self._for_settings if self.nested else self.once)]
+        groups += [(self.solved, self._for_settings)] * bool(solved and self.solved)
+        return [(own, keep((make.__name__, i), partial(make, own))) for i, (own, keep) in enumerate(groups)]
+
+    def _values_of(self, variables: list[Any]) -> Callable[..., list[Any]]:
+        return evaluator({self.z: (self.size,)}, self.in_z(variables))
+
+    def _slopes_of(self, variables: list[Any]) -> Differentiated:
+        return self._derivatives.first(*self.in_z([_joined(variables)]))
 
     def points(self, z: Floats, *, solved: bool = True) -> dict[str, Any]:
         """Every free variable and Deterministic by name, for each row of z."""
         result: dict[str, Any] = {}
-        for name, variables in self._groups(solved):
-            remember = self.once if name == "plain" and not self.nested else self._for_settings
-            function = remember(name, lambda: evaluator({self.z: (self.size,)}, self.in_z(variables)))  # noqa: B023
+        for variables, function in self._reporters(solved, self._values_of):
             if isinstance(function, Unrolled):
                 arrays = function.at_each(z)
             else:
@@ -288,12 +299,6 @@ class Coordinates:
 
     def reported(self, z: Floats, *, solved: bool = True) -> tuple[Floats, Floats]:
         """`point` as one vector, and its derivative in z."""
-        values, jacobians = [], []
-        for name, variables in self._groups(solved):
-            remember = self.once if name == "plain" and not self.nested else self._for_settings
-            value, entries = remember(
-                (name, 1), lambda: self._derivatives.first(*self.in_z([_joined(variables)]))
-            )(z)
-            values.append(value)
-            jacobians.append(entries.dense(value.size, self.size))
-        return np.concatenate(values), np.vstack(jacobians)
+        parts = [function(z) for _, function in self._reporters(solved, self._slopes_of)]
+        jacobians = [entries.dense(value.size, self.size) for value, entries in parts]
+        return np.concatenate([value for value, _ in parts]), np.vstack(jacobians)

@@ -1,5 +1,6 @@
 """A PyMC model as it stood at one moment: its variables, its ODEs, and the values of its data."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -82,15 +83,22 @@ class Frozen:
                 "A series of the ODE is no longer observed in this model. Build it without that series."
             )
 
-    def _read_rows(self) -> list[Floats]:
-        """Evaluating them, and theta, raises the errors for data that have changed their shape."""
+    @cached_property
+    def _reader(self) -> Any:
+        """Evaluating the rows, and theta, raises the errors for data that have changed their shape."""
         observed = [self.model.rvs_to_values.get(v, pt.zeros(0)) for v in self.terms.values()]
-        graphs = [site.rows for site in self.sites] + [
-            site.theta for site in self.sites if self._has_data(site.theta) and not uses_solution(site.theta)
+        thetas = [
+            own.theta for own in self.sites if self._has_data(own.theta) and not uses_solution(own.theta)
         ]
-        graphs = self.model.replace_rvs_by_values(graphs)
-        values = quick_function(self.values, [*observed, *graphs])(*self.start)
-        rows = dict(zip(self.problems, map(np.array, values[len(observed) :]), strict=False))
+        graphs = self.model.replace_rvs_by_values([site.rows for site in self.sites] + thetas)
+        return quick_function(self.values, [*observed, *graphs])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_reader"}
+
+    def _read_rows(self) -> list[Floats]:
+        values = self._reader(*self.start)
+        rows = dict(zip(self.problems, map(np.array, values[len(self.terms) :]), strict=False))
         for (problem, index), y in zip(self.terms, values, strict=False):
             if y.size:
                 rows[problem][problem.variables[index].positions, problem.y_column] = y.ravel()
@@ -123,16 +131,29 @@ class Frozen:
         constants = {v: v.type.filter_variable(own, allow_convert=True) for v, own in constants.items()}
         return list(graph_replace(list(graphs), constants, strict=False)) if constants else list(graphs)
 
-    def is_current(self) -> bool:
-        """Whether the model still is what was frozen."""
-        pairs = zip(_members(self.model), self._members, strict=False)
-        starts = self.model.rvs_to_initial_values
-        return (
-            len(_members(self.model)) == len(self._members)
-            and all(now is then for now, then in pairs)
-            and all(starts.get(variable) is value for variable, value in self.starts.items())
-            and all(
-                np.array_equal(v.get_value(borrow=True), value, equal_nan=value.dtype.kind == "f")
-                for v, value in self.data_values.items()
-            )
-        )
+    def changes(self) -> list[Any] | None:
+        """The data whose values have changed since, or None if the model itself has."""
+        members, starts = _members(self.model), self.model.rvs_to_initial_values
+        if list(map(id, members)) != list(map(id, self._members)) or any(
+            starts.get(variable) is not value for variable, value in self.starts.items()
+        ):
+            return None
+        return [
+            variable
+            for variable, value in self.data_values.items()
+            if not np.array_equal(variable.get_value(borrow=True), value, equal_nan=value.dtype.kind == "f")
+        ]
+
+    def with_new_rows(self, changes: Sequence[Any]) -> "Frozen | None":
+        """A copy with these changes, if they are in the rows alone. All that was derived from it then holds."""
+        passed = [graph for site in self.sites for graph in (site.theta, *site.random)]
+        others = [*self.others, *(self.model.rvs_to_values[v] for v in self.others if v in self.observed)]
+        if not set(changes).isdisjoint(ancestors([*passed, *others, *self.free, *self.deterministics])):
+            return None
+        own = copy.copy(self)
+        vars(own).update(_reader=self._reader)
+        own.data_values = self.data_values | {
+            variable: np.array(variable.get_value()) for variable in changes
+        }
+        own.rows = own._read_rows()
+        return own
