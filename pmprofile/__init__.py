@@ -2,6 +2,9 @@
 
 from importlib.metadata import version as _version
 
+from pmprofile._formats.dosing import after_dose, dose_events
+from pmprofile._formats.petab.entry import from_petab
+from pmprofile._formats.petab.tables import petab_tables
 from pmprofile._model.forcing import Event, Input, SteadyState
 from pmprofile._model.observations import Loss, Observed
 from pmprofile._model.ode import ProfiledODE, profiled_likelihood
@@ -33,13 +36,17 @@ __all__ = [
     "Profiles",
     "ProfilingWarning",
     "SteadyState",
+    "after_dose",
     "bands",
     "bootstrap",
     "check",
     "compare",
+    "dose_events",
     "example_data",
     "fit",
+    "from_petab",
     "load",
+    "petab_tables",
     "plot_asymptotic",
     "plot_comparison",
     "plot_deviation",

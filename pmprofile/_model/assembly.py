@@ -17,6 +17,7 @@ from pmprofile._model.columns import find_subjects, read_labels
 from pmprofile._model.equations import Equations
 from pmprofile._model.events import EventTable, read_events
 from pmprofile._model.forcing import Event, SteadyState, is_symbolic
+from pmprofile._model.listing import warn_of_missed_doses
 from pmprofile._model.observations import Loss, Observations
 from pmprofile._model.options import Options
 from pmprofile._model.parameters import Parameters
@@ -198,6 +199,12 @@ def assemble(
         for index in np.ndindex(source.shape)
     ]
     series, variables, order = _place_rows(traced, schedule)
+    by_name = {own.name: own for own in observations}
+    reading = [
+        (by_name[own.name], own.labels, reader.reads(STATE))
+        for own, reader in zip(series, measures.readers, strict=True)
+    ]
+    warn_of_missed_doses(events, equations.states, reading)
     random = [
         (i, sources[key].start) for i, own in enumerate(traced) for key in own.rows if sources[key].varies
     ]

@@ -190,7 +190,8 @@ class Equations:
             places = np.array([np.count_nonzero(owners[:i] == owner) for i, owner in enumerate(owners)])
             times = np.zeros((self.parameters.count, 2, places.max() + 1))
             times[owners, :, places] = own[:, 1:3]
-            starts, ends = self.parameters.add(pt.constant(times), "Event", per_subject=True).placeholder
+            spans = self.parameters.add(pt.constant(times), "Event", per_subject=True).placeholder
+            starts, ends = spans[0], spans[1]
             f = f[state].inc(
                 theta[column] * pt.switch((self.t > starts) & (self.t < ends), 1 / (ends - starts), 0).sum()
             )

@@ -123,6 +123,8 @@ class Event:
             for name, value in {"lag": lag, "duration": duration, "steady": steady}.items()
         )
         self._has_formulas = when is not None or any(is_formula(value) for _, value, _ in self._changes)
+        #: Set by `dose_events`: which rows act at once, and are followed by a sample at their time.
+        self._listed_before_sample = np.zeros(0, dtype=bool)
         self._check_combination()
 
     def _check_combination(self) -> None:

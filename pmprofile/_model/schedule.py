@@ -78,7 +78,8 @@ class Schedule:
                 self.ends, self.owners[-1], np.where(self.times[-1] < np.inf, self.times[-1], -np.inf)
             )
         span = (self.ends - self.starts).max()
-        if span == 0 and (rests or onset or any(np.isinf(times).any() for times in self.times)):
+        later = any(series._after is not None and series._after.any() for series in observations)
+        if span == 0 and (rests or onset or later or any(np.isinf(times).any() for times in self.times)):
             span = 1.0
         if span == 0:
             raise ValueError(

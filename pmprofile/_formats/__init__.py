@@ -1,0 +1,1 @@
+"""Files and tables that others define, read into the public model classes."""

@@ -1,0 +1,1 @@
+"""PEtab problems. Only `entry` can be imported without the optional libraries."""
