@@ -287,6 +287,31 @@ def test_events_at_a_time_on_a_threshold_and_at_the_start(tmp_path):
     np.testing.assert_allclose(simulated(path), [0.5, 102, 100, 2, 2, 1, 3], rtol=1e-5)
 
 
+def test_an_event_waits_for_all_of_a_condition_at_its_time(tmp_path):
+    model = sbml(
+        parameters={"k": 1, "a": 1, "b": 2, "on": 0, "timed": 0, "crossed": 0, "switched": 0},
+        rates={"a": "0", "b": "0"},
+        events=[
+            ("time >= 2", {"timed": "a"}),
+            ("a > b", {"crossed": "1"}),
+            ("on > 0", {"switched": "switched + a"}),
+        ],
+    )
+    rows = [(name, own, 2) for own in ("plain", "rested") for name in ("timed", "crossed", "switched")]
+    path = write(
+        tmp_path, model, 2, parameter=ONE_RATE, **observing(*rows),
+        condition="conditionId | targetId | targetValue \n up | a | 5 \n up | b | 6 \n up | on | 1",
+        experiment="""
+        experimentId | time | conditionId
+        plain        | 0    |
+        plain        | 2    | up
+        rested       | -inf |
+        rested       | 0    | up
+        """,
+    )  # fmt: skip
+    np.testing.assert_allclose(simulated(path), [5, 0, 5, 5, 0, 5])
+
+
 def test_two_models_share_the_parameters(tmp_path):
     tables = observing(("x", "", 2))
     tables["measurement"] = (

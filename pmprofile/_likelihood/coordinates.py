@@ -137,7 +137,10 @@ class Coordinates:
                     f"The starting value of {name!r} is outside its support, or on its edge. "
                     "Change it in `initvals`."
                 )
-        return z, self.flags([*variables, *(v for v, value in frozen.starts.items() if value is not None)])
+        # A PEtab parameter's nominal value is a guess of the user's too, though it is no initval.
+        nominal = [v for v in frozen.free if getattr(v.owner.op, "has_guess", False)]
+        chosen = [v for v, value in frozen.starts.items() if value is not None]
+        return z, self.flags([*variables, *chosen, *nominal])
 
     @cached_property
     def _free_shapes(self) -> dict[Any, tuple[int, ...]]:

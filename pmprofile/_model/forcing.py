@@ -83,6 +83,7 @@ class Event:
         own time on, that history replaces the subject's. NaN in a row means an ordinary dose.
     when : callable, optional
         In place of `times`: the event happens whenever the condition ``when(t, x, p)`` turns true.
+        At one time it comes after all events that have `times`.
     """
 
     def __init__(

@@ -156,6 +156,8 @@ class ParameterRV(SymbolicRandomVariable):
     name = "petab_parameter"
     extended_signature = "[rng],[size]->[rng],()"
     _print_name = ("Prior", "\\operatorname{Prior}")
+    #: Tells `fit` to treat the start as it does an `initval`.
+    has_guess = True
     prior: Prior
     start: float
 

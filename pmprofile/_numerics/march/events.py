@@ -159,7 +159,8 @@ def _act(plan: Any, run: Any, row: Any, sign: float, in_cycle: bool) -> None:
         assign(plan, run, target, amount if kind == RESET else x[target] + amount)
         link(run, target, 0.0 if kind == RESET else 1.0, int(row[AMOUNT_AT]), 1.0)
     if run.running:
-        set_switches(plan, run, kind != START, False)
+        # A condition that holds from the start has not turned true, unless the subject settled before.
+        set_switches(plan, run, kind != START or run.settled, False)
     if moves:
         shift(plan, run, -1.0)
         link(run, d, 0.0, -1, 0.0)
@@ -191,7 +192,7 @@ def _settle(plan: Any, run: Any) -> None:
     advance(plan, run, np.inf)
     _exchange(plan, run)
     run.origin, run.pace, run.t, run.span, run.due, run.running = 0.0, 1.0, t, span, due, running
-    run.implicit, run.fresh, run.evidence, run.flips = False, False, 0, flips
+    run.implicit, run.fresh, run.evidence, run.flips, run.settled = False, False, 0, flips, True
     for k in range(plan.d if plan.home_at else 0):
         move(plan, run, plan.home_at + k, k)
 
@@ -327,7 +328,7 @@ def march_subject(plan: Any, run: Any, subject: int, theta: Any, end: int, origi
         1.0,
     )
     run.span, run.t, run.h = floats_at(plan.spans)[subject], 0.0, np.inf
-    run.was_stiff = False
+    run.was_stiff, run.settled, run.pending = False, False, np.inf
     run.horizon = 1e-6 * run.span if plan.curved else np.inf
     for k in range(d):
         move(plan, run, k, plan.initial_at + k)
@@ -353,6 +354,9 @@ def march_subject(plan: Any, run: Any, subject: int, theta: Any, end: int, origi
             run.running = True
             set_switches(plan, run, False, False)
             restart(plan, run)
+        if run.running and plan.n_triggers and run.t < time:  # the last row at that time may not have acted
+            set_switches(plan, run, True, False)
+        run.pending = time
         _due_by(run, finite, time, kind > STEADY or over)
         if run.due == finite and (over or finite == end):
             if finite > run.stop:
@@ -361,6 +365,7 @@ def march_subject(plan: Any, run: Any, subject: int, theta: Any, end: int, origi
         advance(plan, run, time)
         if run.status:
             break
+        run.pending = actions[at + _ACTION] if at + _ACTION < count * _ACTION else np.inf
         if kind == STEADY or kind == RESTART:
             cutoff = time
         if kind != CORNER and _given_time(run, row) < cutoff and row[LAG_AT] + row[DURATION_AT] > -2:

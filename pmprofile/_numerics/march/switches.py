@@ -97,7 +97,8 @@ def set_switches(plan: Any, run: Any, fires: bool, waiting: bool) -> None:
             if _has_crossed(plan, run, j, now[j]) and not (waiting and marks[j]):
                 assign(plan, run, plan.modes_at + j, _position(ints_at(plan.switch_kinds)[2 * j], now[j]))
                 changed = True
-        for j in range(plan.n_switches, plan.n_switches + (0 if changed else plan.n_triggers)):
+        waits = changed or (fires and run.pace != 0 and run.t == run.pending)
+        for j in range(plan.n_switches, plan.n_switches + (0 if waits else plan.n_triggers)):
             if now[j] != x[plan.modes_at + j]:
                 assign(plan, run, plan.modes_at + j, now[j])
                 if now[j] and fires and not run.resting:

@@ -23,6 +23,8 @@ RUN = layout(
     "times states stop due "
     # Whether the ODE is under way, `slopes` starts with f here, and the implicit method is or was in use.
     "running fresh implicit was_stiff "
+    # Whether the subject came to rest before t0.
+    "settled "
     # Steps that favoured the other method; whether this one ends at a flip; flips in quick succession;
     # and the steps left.
     "evidence crossed chatter budget status "
@@ -32,6 +34,8 @@ RUN = layout(
     "t origin pace span tolerance floor "
     # The next step, and the longest that the arguments of the switches allow.
     "h horizon "
+    # The time of the next timed event. Triggered ones at that time wait until it has acted.
+    "pending "
     # When f last jumped, the largest peak, and what the last explicit step showed of df/dx.
     "jumped largest rate "
     # What the errors of the steps do to the result: in all, in size, and for states under their floor.
