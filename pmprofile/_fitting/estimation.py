@@ -10,6 +10,7 @@ from pmprofile._fitting.finish import Outcome, checked, finished, on_ladder
 from pmprofile._fitting.forecast import forecast_errors, on_best_rung
 from pmprofile._fitting.ladder import CLOSE, HONEST, from_smooth, from_solution, walked
 from pmprofile._fitting.meshing import refined
+from pmprofile._fitting.population.hierarchy import hierarchy
 from pmprofile._fitting.search import Effort, Found, search
 from pmprofile._fitting.smooth import smooth_start
 from pmprofile._likelihood.coordinates import LIKELIHOOD, POSTERIOR
@@ -39,19 +40,28 @@ class Estimate:
 
 
 def _release_scales(outcome: Outcome) -> Outcome:
-    """Let the scales of random effects go, and take them back if they collapse."""
+    """Let the scales of random effects go, and take them back if they collapse. Neither estimates them."""
     climb, coordinates = outcome.climb, outcome.climb.objective.coordinates
-    if climb.objective.target != POSTERIOR or not climb.held.any() or not climb.point.finite:
+    if climb.objective.target != POSTERIOR or not climb.point.finite:
         return outcome
-    freed = replace(climb, held=np.zeros_like(climb.held)).maximised(climb.point.stages, CLOSELY, 80)
-    if freed.converged or (freed.point.z - climb.point.z)[climb.held].min() > -_COLLAPSE:
-        return replace(outcome, climb=refined(freed)[0])
-    names = [v.name for v in coordinates.frozen.free if (coordinates.flags([v]) & climb.held).any()]
+    effects = hierarchy(coordinates)
     fault = (
-        "The posterior has no mode: its density grows without limit as a scale of random effects goes to "
-        f"zero, so {', '.join(names)} stay at their starting values. Use `pmp.sample` for a hierarchical model."
+        f"This is the joint mode of the random effects {', '.join(effects.names)} and their spread, which is no estimate of that spread."
+        * bool(effects.names)
     )
-    return replace(outcome, faults=(*outcome.faults, fault))
+    if climb.held.any():
+        freed = replace(climb, held=np.zeros_like(climb.held)).maximised(climb.point.stages, CLOSELY, 80)
+        if freed.converged or (freed.point.z - climb.point.z)[climb.held].min() > -_COLLAPSE:
+            climb = refined(freed)[0]
+        else:
+            names = [v.name for v in coordinates.frozen.free if (coordinates.flags([v]) & climb.held).any()]
+            fault = (
+                "The posterior has no mode: its density grows without limit as a scale of random effects goes "
+                f"to zero, so {', '.join(names)} stay at their starting values, and the joint mode is no estimate."
+            )
+    return replace(
+        outcome, climb=climb, faults=(*outcome.faults, *[f"{fault} {effects.remedy}"] * bool(fault))
+    )
 
 
 def _one_ladder(base: Climb, given: Flags, effort: Effort) -> Found:

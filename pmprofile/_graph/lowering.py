@@ -15,8 +15,11 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, extra_ops, math, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.linalg.decomposition.cholesky import Cholesky
 from pytensor.tensor.linalg.inverse import MatrixInverse
 from pytensor.tensor.linalg.solvers.core import SolveBase
+from pytensor.tensor.linalg.solvers.psd import CholeskySolve
+from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
@@ -250,11 +253,40 @@ class Lowering:
                 lambda value: algebra.add(*(algebra.term(test, edge, value) for edge in inputs[0])),
                 inputs[1],
             )
+        if isinstance(op, Cholesky):
+            return self._cholesky(inputs[0]) if op.lower else self._cholesky(inputs[0].T).T
+        if isinstance(op, SolveTriangular):
+            return self._substituted(*inputs, lower=op.lower, unit=op.unit_diagonal)
+        if isinstance(op, CholeskySolve):
+            factor = inputs[0] if op.lower else inputs[0].T
+            return self._substituted(factor.T, self._substituted(factor, inputs[1], lower=True), lower=False)
         if isinstance(op, SolveBase | MatrixInverse):
             matrix, right = inputs if len(inputs) == 2 else (inputs[0], _boxed(np.eye(len(inputs[0]))))
             if isinstance(op, MatrixInverse) or getattr(op, "assume_a", None) in ("gen", "sym", "pos"):
                 return self._eliminated(matrix, right)
         raise _unsupported(node)
+
+    def _cholesky(self, matrix: Any) -> Any:
+        """The lower factor, which has NaN if there is none."""
+        algebra, factor = self.algebra, _boxed(np.zeros(matrix.shape))
+        for i, j in zip(*np.tril_indices(len(matrix)), strict=True):
+            rest = algebra.subtract(
+                matrix[i, j], algebra.add(*map(algebra.multiply, factor[i, :j], factor[j, :j]))
+            )
+            factor[i, j] = algebra.term("sqrt", rest) if i == j else algebra.divide(rest, factor[j, j])
+        return factor
+
+    def _substituted(self, matrix: Any, right: Any, *, lower: bool, unit: bool = False) -> Any:
+        """Solve a triangular system."""
+        if not lower:
+            return self._substituted(matrix[::-1, ::-1], right[::-1], lower=True, unit=unit)[::-1]
+        algebra, result = self.algebra, right.reshape(len(matrix), -1).copy()
+        for i, k in np.ndindex(result.shape):
+            rest = algebra.subtract(
+                result[i, k], algebra.add(*map(algebra.multiply, matrix[i, :i], result[:i, k]))
+            )
+            result[i, k] = rest if unit else algebra.divide(rest, matrix[i, i])
+        return result.reshape(right.shape)
 
     def _eliminated(self, matrix: Any, right: Any) -> Any:
         """Solve a small linear system, as for a mass matrix, by Gauss-Jordan with pivoting."""

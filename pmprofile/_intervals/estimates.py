@@ -81,9 +81,10 @@ def find_support(coordinates: Coordinates, z: Floats, covariance: Floats) -> Lin
 
     PyMC knows no support for a Deterministic, so it is found by trial: a bound is where the value
     comes to rest, or zero if its sign never changes. Values that need a solve are tried nearby only.
+    `covariance` may be just the diagonal.
     """
     rng, value = np.random.default_rng(0), flattened(coordinates.point(z))
-    spread = np.sqrt(np.nan_to_num(np.abs(np.diag(covariance))))
+    spread = np.sqrt(np.nan_to_num(np.abs(covariance if covariance.ndim == 1 else np.diag(covariance))))
     signs = np.vstack([np.ones(z.size), rng.choice([-1.0, 1.0], (7, z.size))])
     signs = np.vstack([signs, -signs])
     reach = np.where(
@@ -96,8 +97,10 @@ def find_support(coordinates: Coordinates, z: Floats, covariance: Floats) -> Lin
     plain, bounds = far.shape[1], []
     near = value[None]
     if coordinates.solved:
-        values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
-        steps = 2 * signs @ (vectors * np.sqrt(np.abs(values))).T
+        steps = 2 * signs * spread
+        if covariance.ndim == 2:
+            values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
+            steps = 2 * signs @ (vectors * np.sqrt(np.abs(values))).T
         near = np.array([value, *(flattened(coordinates.point(z + step)) for step in steps)])
     for side in (1, -1):
         with np.errstate(all="ignore"):

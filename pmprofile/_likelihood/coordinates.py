@@ -28,7 +28,7 @@ LIKELIHOOD, POSTERIOR, UNCONSTRAINED = range(3)
 _NO_ENTRIES = Entries(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
-def _joined(graphs: Sequence[Any]) -> Any:
+def joined(graphs: Sequence[Any]) -> Any:
     parts = [pt.as_tensor(graph, allow_xtensor_conversion=True).astype("float64").ravel() for graph in graphs]
     return pt.concatenate(parts) if parts else pt.zeros(0)
 
@@ -96,18 +96,18 @@ class Coordinates:
         return flags
 
     @cached_property
-    def _passed(self) -> list[Any]:
+    def passed(self) -> list[Any]:
         return [v for site in self.frozen.sites for v in (site.theta, *site.random)]
 
     @cached_property
     def reaching(self) -> Flags:
         """Which items of z are in the graph of the likelihood, other than through priors."""
-        return self.flags(ancestors(self._passed + self.frozen.others, blockers=self.frozen.free))
+        return self.flags(ancestors(self.passed + self.frozen.others, blockers=self.frozen.free))
 
     @cached_property
     def nested(self) -> bool:
         """Whether the likelihood reads a solution through the graph, and not only through series."""
-        return uses_solution(*self._passed, *self.frozen.others, *self.frozen.free)
+        return uses_solution(*self.passed, *self.frozen.others, *self.frozen.free)
 
     def start(self, initvals: Mapping[Any, Any] | None) -> tuple[Floats, Flags]:
         """The initial z, and which items the user gave a value for."""
@@ -163,7 +163,7 @@ class Coordinates:
     def passing(self) -> Differentiated:
         """z -> each ODE's theta and random row items as one vector, and its Jacobian."""
         remember = self._for_settings if self.nested else self.once
-        return remember("passing", lambda: self._derivatives.first(*self.in_z([_joined(self._passed)])))
+        return remember("passing", lambda: self._derivatives.first(*self.in_z([joined(self.passed)])))
 
     def arguments(self, z: Floats, data: Sequence[Floats]) -> list[Arguments]:
         values, entries = self.passing(z)
@@ -184,7 +184,7 @@ class Coordinates:
                 for v in self.frozen.observed
                 if v in self.frozen.others
             }
-            graph = graph_replace(_joined(self._passed), plain | observed, strict=False)
+            graph = graph_replace(joined(self.passed), plain | observed, strict=False)
             return evaluator(
                 {plain[v]: shape for v, shape in self._free_shapes.items()}, self.frozen.fixed([graph])
             )
@@ -284,7 +284,7 @@ class Coordinates:
         return evaluator({self.z: (self.size,)}, self.in_z(variables))
 
     def _slopes_of(self, variables: list[Any]) -> Differentiated:
-        return self._derivatives.first(*self.in_z([_joined(variables)]))
+        return self._derivatives.first(*self.in_z([joined(variables)]))
 
     def points(self, z: Floats, *, solved: bool = True) -> dict[str, Any]:
         """Every free variable and Deterministic by name, for each row of z."""

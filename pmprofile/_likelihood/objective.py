@@ -180,7 +180,7 @@ class Objective:
             if sums is None:
                 return Point(z, stages, cause=states.cause)
             if not np.isfinite(sums.losses).all():
-                return Point(z, stages, cause=_impossible(stage.problem, sums.losses))
+                return Point(z, stages, cause=impossible(stage.problem, sums.losses))
             value, slope = value + sums.losses.sum(), slope + own.in_z(sums.on_passed)
             if level:
                 hessian, unit = hessian + sums.hessian, min(unit, sums.unit(stage.problem))
@@ -198,7 +198,7 @@ class Objective:
         )  # fmt: skip
 
 
-def _impossible(problem: Problem, g: Floats) -> str:
+def impossible(problem: Problem, g: Floats) -> str:
     variable = next(own for own in problem.variables if not np.isfinite(g[own.rows]).all())
     first = int(np.argmin(np.isfinite(g[variable.positions])))
     position = variable.positions[first]

@@ -17,7 +17,7 @@ from pmprofile._warnings import warn
 
 
 def _delta(fit: Fit, times: Any, ci_prob: float, ode: str | None, cov: str | None) -> xr.Dataset:
-    curve, covariances = pick(fit._curves, ode), fit._covariances
+    curve, covariances = pick(fit._curves, ode), fit._of_curves()
     # Each subject's states move with only some items of z, so one direction serves an item of each.
     moving = curve.jacobian.any(axis=1)
     items = np.argsort(~moving, axis=1, kind="stable")[:, : moving.sum(axis=1).max()]

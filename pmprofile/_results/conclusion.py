@@ -10,6 +10,7 @@ import xarray as xr
 
 from pmprofile._fitting.climb import Climb, Rung, rough_covariance
 from pmprofile._fitting.finish import Outcome
+from pmprofile._fitting.population.hierarchy import hierarchy
 from pmprofile._fitting.search import Optimum
 from pmprofile._intervals.covariance import Covariances, Geometry, polish
 from pmprofile._intervals.estimates import (
@@ -35,11 +36,15 @@ from pmprofile._results.result import Fit, Position
 
 _FLAGS = {
     ON_BOUND: "On the bound of its support: {}. It has no standard error or Wald interval, and the others' "
-    "take it as fixed there. `pmp.profile` gives a one-sided interval.",
+    "take it as fixed there.",
     UNIDENTIFIED: "The data do not determine {}: the likelihood is flat along a combination of these, so "
-    "they have no finite standard error. Fix one of them, observe more, or add priors and use `priors=True`.",
-    UNUSED: "The likelihood does not depend on {}, so the estimate is only the starting value. Remove it, or "
-    "use `priors=True` or `pmp.sample` if it is a parameter of a prior.",
+    "they have no finite standard error.",
+    UNUSED: "The likelihood does not depend on {}, so the estimate is only the starting value.",
+}
+_REMEDIES = {
+    ON_BOUND: "`pmp.profile` gives a one-sided interval.",
+    UNIDENTIFIED: "Fix one of them, observe more, or add priors and use `priors=True`.",
+    UNUSED: "Remove it, or use `pmp.sample` if it is a parameter of a prior.",
 }
 
 
@@ -54,7 +59,7 @@ def _state_labels(coordinates: Coordinates) -> list[str]:
     return [f"{p.name}.{label}" if several else label for p in coordinates.problems for label in p.labels]
 
 
-def _path(climb: Climb, estimates: Estimates) -> xr.Dataset:
+def path_of(climb: Climb, estimates: Estimates) -> xr.Dataset:
     """Intervals on the way up come from the Gauss-Newton Hessian, as in the stopping rule."""
     coordinates, states = climb.objective.coordinates, _state_labels(climb.objective.coordinates)
     rungs: Sequence[Rung] = climb.rungs
@@ -102,7 +107,7 @@ def _covariances(climb: Climb, inverse: Floats, shape: Geometry | None) -> Covar
     )
 
 
-def _optima(climb: Climb, optima: Sequence[Optimum]) -> pd.DataFrame:
+def optima_table(climb: Climb, optima: Sequence[Optimum]) -> pd.DataFrame:
     """The first row is the finished fit."""
     coordinates, target, rows = climb.objective.coordinates, climb.objective.target, []
     names = [variable.name for variable in coordinates.frozen.free]
@@ -126,6 +131,31 @@ def _blank(stage: Any) -> Any:
     return replace(setting, reference=replace(setting.reference, coefs=setting.reference.coefs * np.nan))
 
 
+def estimates_of(
+    climb: Climb, shape: Geometry | None, covariances: Covariances
+) -> tuple[Estimates, list[str]]:
+    """The reported values, and notes on those that have no standard error."""
+    coordinates, z = climb.objective.coordinates, climb.point.z
+    value, jacobian = coordinates.reported(z)
+    link, status = (
+        Link(np.full(value.size, -np.inf), np.full(value.size, np.inf)),
+        np.full(value.size, REGULAR),
+    )
+    if shape is not None:
+        link = find_support(coordinates, z, covariances.matrix())
+        status = classify(value, jacobian, link, shape, covariances.matrix())
+    estimates = Estimates(row_labels(coordinates.model, coordinates.point(z)), value, jacobian, link, status)
+    kinds = [kind for kind in _FLAGS if (status == kind).any()]
+    if climb.objective.target != LIKELIHOOD and climb.held.any():
+        kinds = [kind for kind in kinds if kind != UNUSED]
+    # With random effects, priors would give the joint mode.
+    remedy = effects.remedy if kinds and (effects := hierarchy(coordinates)).names else ""
+    return estimates, [
+        f"{_FLAGS[kind].format(estimates.named(kind))} {remedy if remedy and kind != ON_BOUND else _REMEDIES[kind]}"
+        for kind in kinds
+    ]
+
+
 def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
     """The fit's settings are left in the model."""
     climb, faults, notes = outcome.climb, list(outcome.faults), list(outcome.notes)
@@ -144,21 +174,8 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         settings = publish(climb.objective, climb.point, exact=outcome.exact)
         deviations = np.vstack([deviation(stage) for stage in climb.point.stages])
     point, covariances = climb.point, _covariances(climb, inverse, shape)
-    values, (value, jacobian) = coordinates.point(point.z), coordinates.reported(point.z)
-    link, status = (
-        Link(np.full(value.size, -np.inf), np.full(value.size, np.inf)),
-        np.full(value.size, REGULAR),
-    )
-    if shape is not None:
-        link = find_support(coordinates, point.z, covariances.matrix())
-        status = classify(value, jacobian, link, shape, covariances.matrix())
-    estimates = Estimates(row_labels(coordinates.model, values), value, jacobian, link, status)
-    flags = {
-        k: v
-        for k, v in _FLAGS.items()
-        if k != UNUSED or climb.objective.target == LIKELIHOOD or not climb.held.any()
-    }
-    notes += [text.format(estimates.named(kind)) for kind, text in flags.items() if (status == kind).any()]
+    values, (estimates, irregular) = coordinates.point(point.z), estimates_of(climb, shape, covariances)
+    notes += irregular
     curves = {}
     for stage, setting, own in zip(
         point.stages, settings, coordinates.arguments(point.z, climb.objective.data), strict=True
@@ -170,7 +187,7 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         )
     names = [variable.name for variable in coordinates.frozen.values]
     return Fit(
-        values, _loglik(coordinates, point), climb.lam, not faults, (*faults, *notes), _path(climb, estimates),
-        pd.DataFrame(deviations, pd.Index(states, name="state"), ["total", "lam", "mesh"]), _optima(climb, optima),
+        values, _loglik(coordinates, point), climb.lam, not faults, (*faults, *notes), path_of(climb, estimates),
+        pd.DataFrame(deviations, pd.Index(states, name="state"), ["total", "lam", "mesh"]), optima_table(climb, optima),
         estimates, covariances, curves, Position(point.z, climb.origin, climb.held, climb.objective.target, names), coordinates,
     )  # fmt: skip

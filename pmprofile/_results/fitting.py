@@ -1,13 +1,15 @@
 """`fit`: reading its options, and reporting what the search found."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from pmprofile._fitting.estimation import Stopping, estimate
+from pmprofile._fitting.population.blocks import Blocks
+from pmprofile._fitting.population.search import marginal_search
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort, Found
 from pmprofile._fitting.workers import check_executor
@@ -16,6 +18,8 @@ from pmprofile._likelihood.objective import Objective
 from pmprofile._model.options import read_lam
 from pmprofile._results.conclusion import conclude
 from pmprofile._results.jobs import settings_restored
+from pmprofile._results.marginal import conclude_marginal
+from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
 from pmprofile._warnings import warn
 
@@ -55,12 +59,30 @@ def _positive(value: Any, name: str) -> None:
         raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
 
 
+def _read_effects(marginalize: Any, lam: Any, *ladder: Any) -> list[str]:
+    listed = (
+        isinstance(marginalize, Iterable)
+        and not isinstance(marginalize, str)
+        and not hasattr(marginalize, "owner")
+    )
+    given = [] if marginalize is None else list(marginalize) if listed else [marginalize]
+    names = [getattr(own, "name", own) for own in given]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"`marginalize` must list the names of random effects, not {marginalize!r}.")
+    if names and (lam not in (None, np.inf) or any(ladder)):
+        raise ValueError(
+            "`marginalize` uses the ODE's exact solution. Leave out `lam`, `lam_start` and `lam0`."
+        )
+    return names
+
+
 def fit(
     model: Any = None,
     *,
     initvals: Mapping[Any, Any] | None = None,
     lam: float | Literal["forecast"] | None = None,
     priors: bool = False,
+    marginalize: Sequence[str] | str | None = None,
     progressbar: bool = True,
     lam_start: float | None = None,
     lam0: float | None = None,
@@ -84,6 +106,10 @@ def fit(
         ODE that is known to be only roughly right.
     priors : bool
         Maximise the posterior density instead.
+    marginalize : list of str, optional
+        Random effects to integrate out, subject by subject, by Laplace's method on the ODE's exact solution.
+        `loglik` is then marginal, `summary` has the population's values, and `point` also holds the
+        effects' conditional modes. The result has `effects()`, `shrinkage` and `laplace_error` too.
     progressbar : bool
     lam_start : float, optional
         The first rung. By default it is chosen by cross-validating a smooth of the data.
@@ -117,6 +143,7 @@ def fit(
     ):
         raise ValueError(f"`starts` must be a whole number of at least 1, not {starts!r}.")
     check_executor(executor)
+    effects = _read_effects(marginalize, lam, lam_start, lam0)
     caps = [None] * len(coordinates.problems) if forecast else read_caps(coordinates, lam)
     seed = 0 if random_seed is None else int(np.random.default_rng(random_seed).integers(2**30))
     with progress(progressbar) as report:
@@ -124,10 +151,25 @@ def fit(
             Stopping(caps, lam0 or 0.0, alpha, forecast, horizon),
             Effort(starts, seed, executor, lam_start, report),
         )
-        result = _fitted(coordinates, initvals, POSTERIOR if priors else LIKELIHOOD, stopping, effort)
+        target = POSTERIOR if priors else LIKELIHOOD
+        if effects:
+            result: Fit = _marginal(coordinates, effects, initvals, target, effort)
+        else:
+            result = _fitted(coordinates, initvals, target, stopping, effort)
     for note in result.notes:
         warn(note)
     return result
+
+
+def _marginal(
+    coordinates: Coordinates, effects: Sequence[str], initvals: Any, target: int, effort: Effort
+) -> PopulationFit:
+    with settings_restored(coordinates):
+        guess, blocks = coordinates.start(initvals)[0], Blocks.of(coordinates, effects)
+        climb, optima = marginal_search(blocks, target, guess, effort)
+        effort.report("Finishing")
+        result = conclude_marginal(climb, optima, blocks, guess)
+    return replace(result, notes=(*result.notes, *_search_notes(Found(climb, None, [], [], optima))))
 
 
 def _fitted(coordinates: Coordinates, initvals: Any, target: int, stopping: Stopping, effort: Effort) -> Fit:
@@ -154,5 +196,8 @@ def up_to_date(old: Fit, model: Any = None) -> Fit:
         coordinates.start(guess)
     except ValueError:  # the estimate is on a bound, or outside the new support
         guess = {}
+    if isinstance(old, PopulationFit):
+        guess = {name: value for name, value in guess.items() if name not in old.marginalized}
+        return _marginal(coordinates, old.marginalized, guess, old._position.target, Effort())
     caps = [None if old._exact else old._curves[problem.name].setting.lam for problem in coordinates.problems]
     return _fitted(coordinates, guess, old._position.target, Stopping(caps), Effort())

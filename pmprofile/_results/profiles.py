@@ -52,7 +52,7 @@ class _Tracer:
     """
 
     def __init__(self, fit: Fit, row: int) -> None:
-        self.climb = fit._climb(top=True)
+        self.climb = fit._maximised()
         self.coordinates, estimates, self.row = self.climb.objective.coordinates, fit._estimates, row
         self.solved = row >= self.coordinates.reported(self.climb.point.z, solved=False)[0].size
         if self.climb.at_top:
@@ -194,7 +194,7 @@ def profile(
     """
     labels, quantile = fit._estimates.labels, normal_quantile(ci_prob)
     if var_names is None:
-        var_names = [variable.name for variable in fit._coordinates().frozen.free]
+        var_names = fit._estimated()
     rows = select_rows(labels, var_names)
     results = run_jobs(
         _profile_one, fit, [(row, quantile) for row in rows], executor, "Profiling" if progressbar else None

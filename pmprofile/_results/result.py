@@ -182,10 +182,25 @@ class Fit:
         """Whether it stands for the exact ODE, and not for a lambda that the user chose."""
         return all(curve.setting.exact for curve in self._curves.values())
 
-    def _climb(self, *, top: bool = False) -> Climb:
-        """A climb that stands where this fit ended. With `top`, on the top rung if the fit stands for that."""
+    def _estimated(self) -> list[str]:
+        """The variables that the likelihood was maximised over."""
+        return [variable.name for variable in self._coordinates().frozen.free]
+
+    def _maximised(self) -> Climb:
+        """A climb over those, that stands at the estimate."""
+        return self._climb(top=True)
+
+    def _of_curves(self) -> Covariances:
+        """The covariances of the directions in which the curves have derivatives."""
+        return self._covariances
+
+    def _require_estimate(self) -> None:
         if not np.isfinite(self.loglik):
             raise ValueError(f"The fit failed, so there is nothing to go on from. {' '.join(self.notes)}")
+
+    def _climb(self, *, top: bool = False) -> Climb:
+        """A climb that stands where this fit ended. With `top`, on the top rung if the fit stands for that."""
+        self._require_estimate()
         coordinates, own = self._coordinates(), self._position
         objective, problems = (
             Objective(coordinates, coordinates.frozen.rows, own.target),

@@ -241,7 +241,7 @@ def sample(
             if lam is not None:
                 climb = at_lam(climb, read_lam(lam))
                 exact = climb.at_top
-        faults = [fault for fault in faults if "has no mode" not in fault]
+        faults = [fault for fault in faults if "joint mode" not in fault]
         tree, doubts = sample_from(climb, kwargs, exact=exact)
     for message in filter(None, [*faults, *doubts]):
         warn(message)

@@ -1,0 +1,49 @@
+"""Starts for the marginal likelihood, from fits in which every subject is the typical one.
+
+Such a *pooled* fit is cheap and has a Gauss-Newton matrix, so it finds its way from a poor guess.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmprofile._fitting.population.blocks import Blocks
+from pmprofile._fitting.population.joint import Joint
+from pmprofile._fitting.population.marginal import bend_of
+from pmprofile._fitting.population.modes import Modes, typical
+from pmprofile._graph.derivatives import Entries
+from pmprofile._likelihood.arguments import Arguments, unpack
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._numerics.native import Floats
+
+#: A derivative below this share of what one sd of the effects does is only rounding.
+_ROUNDING = 1e-6
+
+
+class Pooled(Coordinates):
+    """The population's values, with the effects at the mode of their distribution. `prior` is one such."""
+
+    def __init__(self, blocks: Blocks, prior: Modes) -> None:
+        vars(self).update(vars(blocks.outer))
+        self.blocks, self.prior = blocks, prior
+
+    def __reduce__(self) -> tuple[type, tuple[Blocks, Modes]]:
+        return Pooled, (self.blocks, self.prior)
+
+    def arguments(self, z: Floats, data: Sequence[Floats]) -> list[Arguments]:
+        blocks, prior, owners = self.blocks, self.prior, self.blocks.owners[: self.blocks.n_passed]
+        effects, joint = prior.predicted(z), Joint(blocks, z)
+        # For normal effects around a linear function of z, the prediction is exact.
+        if prior.follow.any() and not np.abs(joint(effects).pull[:, None] @ prior.axes).max() < _ROUNDING:
+            found = typical(joint, effects, prior.axes)
+            prior, effects = (prior, effects * np.nan) if isinstance(found, str) else (found, found.effects)
+        values, slopes = (own[: blocks.n_passed] for own in blocks.outputs(z, effects))
+        on_effects = slopes[:, None, z.size :]
+        through = (on_effects @ prior.follow[owners])[:, 0]
+        through[np.abs(through) < _ROUNDING * np.abs(on_effects @ prior.axes[owners]).sum(axis=2)] = 0
+        jacobian = np.nan_to_num(slopes[:, : z.size] + through)
+        rows, columns = np.nonzero(jacobian)
+        return unpack(self.problems, values, Entries(rows, columns, jacobian[rows, columns]), data, z.size)
+
+    def bend(self, z: Floats, entries: Floats, on_passed: Floats, gradient: Floats) -> Floats:
+        return bend_of(self, z, gradient)

@@ -1,0 +1,162 @@
+"""Finding the maximum of the marginal likelihood.
+
+Pooled fits from the guess and from seeded draws find the plausible regions. A climb of the marginal
+likelihood starts from each of the best. At the top, every subject's mode is sought anew from other
+starts, since its density may have several.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.population.blocks import Blocks
+from pmprofile._fitting.population.joint import Joint
+from pmprofile._fitting.population.marginal import Marginal, Memory, fixed
+from pmprofile._fitting.population.modes import descended, times
+from pmprofile._fitting.population.pooled import Pooled
+from pmprofile._fitting.routes import DIRECT, End, Routes
+from pmprofile._fitting.search import BUDGET, Effort, Optimum, distinct
+from pmprofile._fitting.smooth import noise_items
+from pmprofile._fitting.starts import Starts
+from pmprofile._fitting.workers import Workers
+from pmprofile._likelihood.coordinates import LIKELIHOOD, UNCONSTRAINED
+from pmprofile._likelihood.objective import Objective, Point
+from pmprofile._numerics.native import Floats
+
+#: Pooled fits go on, three at a time, until so many agree on the best or there are this many.
+_AGREEING, _MOST_POOLED = 3, 16
+#: The marginal likelihood is climbed from this many pooled optima at most.
+_MOST_CLIMBS = 3
+#: How close a climb goes in standard errors, and its limit on evaluations.
+_TOLERANCE, _LIMIT = 0.02, 200
+#: A climb is given up if this many more rounds like its last would not catch up with the best.
+_CATCH_UP = 3
+#: Each subject's mode is also sought from the best of this many draws from the population.
+_DRAWS = 24
+#: Another mode must be higher by this much in its log density to count.
+_HIGHER = 0.05
+
+
+def _pooled_fit(routes: Routes, job: tuple[Floats, float]) -> End:
+    return routes.follow(DIRECT, job[0], BUDGET / 8, job[1])[0]
+
+
+def _pooled_optima(
+    base: Climb, blocks: Blocks, memory: Memory, guess: Floats, effort: Effort
+) -> list[Floats]:
+    """The end of the fit from the guess comes first if it is among the best."""
+    # With the transforms' Jacobian, the priors keep the effects' scales, which the data do not see, off zero.
+    target = LIKELIHOOD if base.objective.target == LIKELIHOOD else UNCONSTRAINED
+    objective = Objective(Pooled(blocks, memory.modes), base.objective.data, target)
+    routes = Routes(replace(base, objective=objective), [])
+    ends = [routes.follow(DIRECT, base.origin, 10 * BUDGET)[0]]
+    seen = np.zeros(base.origin.size, dtype=bool)
+    for own in objective.coordinates.arguments(ends[0].z, objective.data):
+        seen[own.entries.columns] = True
+    varied = np.zeros(guess.size, dtype=bool)
+    varied[blocks.shared] = seen & ~noise_items(objective, ends[0].z)
+    starts, workers = Starts(blocks.coordinates, guess, varied, effort.seed), Workers(routes, effort.executor)
+    while len(ends) < (effort.starts or _MOST_POOLED):
+        optima = distinct(ends)
+        if effort.starts is None and optima and len(optima[0].ends) >= _AGREEING:
+            break
+        effort.report(f"{len(ends)} pooled fit{'s' * (len(ends) > 1)}")
+        numbers = range(len(ends) - 1, min(len(ends) + 3, effort.starts or _MOST_POOLED) - 1)
+        # Only the first two kinds of start are independent trials.
+        batch = [starts.draw(n + n // 2, guess)[0][blocks.shared] for n in numbers]
+        ends += workers.map(_pooled_fit, [(z, min(1e300, *(end.value for end in ends))) for z in batch])
+    best = distinct(ends)[:_MOST_CLIMBS]
+    return [
+        ends[0].z if ends[0] in own.ends else own.best.z
+        for own in sorted(best, key=lambda own: ends[0] not in own.ends)
+    ]
+
+
+def _climbed(base: Climb, z: Floats, best: float) -> Climb:
+    def hopeless(before: Point, after: Point) -> bool:
+        return after.value - best > _CATCH_UP * (before.value - after.value) + 1
+
+    climb = replace(base, point=Point(z, base.point.stages))
+    return climb.maximised(climb.point.stages, _TOLERANCE, _LIMIT, hopeless=hopeless)
+
+
+def _at_best_modes(climb: Climb, objective: Marginal) -> Climb:
+    """The climb again, for as long as another start gives some subject a higher mode."""
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        point = climb.point
+        if not point.finite or isinstance(prior := objective.memory_at(point.z), str):
+            break
+        old, typical = point.stages[0].memory.modes, prior.modes
+        joint = Joint(objective.blocks, point.z, fixed([own.setting.accuracy for own in point.stages]))
+        if (start := joint(typical.effects)).cause:
+            start = joint(old.effects)
+        for noise in rng.normal(size=(_DRAWS, *old.effects.shape)):
+            trial = joint(typical.effects + times(typical.axes, noise))
+            start = trial.where(trial.value < start.value, start)
+        found, axes = descended(joint, start, old.axes, prior.spread)
+        if not (higher := found.value < old.peak - _HIGHER).any():
+            break
+        modes = replace(
+            old,
+            effects=np.where(higher[:, None], found.effects, old.effects),
+            axes=np.where(higher[:, None, None], axes, old.axes),
+        )
+        stages = [replace(stage, memory=Memory(modes, prior.spread)) for stage in point.stages]
+        climb = climb.maximised(stages, _TOLERANCE, _LIMIT)
+    return climb
+
+
+def _beginning(blocks: Blocks, target: int, guess: Floats) -> tuple[Marginal, Climb]:
+    origin, effects = blocks.split(guess)
+    objective = Marginal(blocks.outer, blocks.coordinates.frozen.rows, target, blocks=blocks, effects=effects)
+    stages, held = objective.top(), np.zeros(origin.size, dtype=bool)
+    return objective, Climb(objective, origin, held, [np.inf] * len(stages), Point(origin, stages))
+
+
+def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats) -> Climb:
+    """A climb that stands at the whole z where a fit ended."""
+    (objective, base), (shared, effects) = _beginning(blocks, target, guess), blocks.split(z)
+    if isinstance(memory := replace(objective, effects=effects).memory_at(shared), str):
+        raise ValueError(f"The fit does not suit this model: {memory}. Fit it again.")
+    memory = replace(memory, modes=replace(memory.modes, effects=effects))
+    point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()], 0)
+    point = objective(shared, [stage.precise() for stage in point.stages])
+    return replace(base, objective=replace(objective, stages=point.stages), point=point, converged=True)
+
+
+def marginal_search(
+    blocks: Blocks, target: int, guess: Floats, effort: Effort
+) -> tuple[Climb, Sequence[Optimum]]:
+    """The climb at the best optimum, and all that were found. `guess` is a whole z."""
+    objective, base = _beginning(blocks, target, guess)
+    origin = base.origin
+    with np.errstate(all="ignore"):
+        if isinstance(memory := objective.memory_at(origin), str):
+            return replace(base, point=replace(base.point, cause=memory)), []
+        climbs: list[Climb] = []
+        for z in _pooled_optima(base, blocks, memory, guess, effort):
+            effort.report("Integrating the effects out")
+            climbs.append(_climbed(base, z, min([np.inf, *(own.point.value for own in climbs)])))
+        best = min(climbs, key=lambda own: own.point.value, default=base)
+        # A pooled fit may run to an edge that the marginal likelihood does not have.
+        if not best.converged or (np.diag(best.point.hessian) < 1e-3).any():
+            climbs.append(_climbed(base, origin, best.point.value))
+        lowest = min(own.point.value for own in climbs)
+        best = next(own for own in climbs if not own.point.value > lowest + 0.01)
+        climbs[climbs.index(best)] = best = _at_best_modes(best, objective)
+    ends = [
+        End(
+            DIRECT,
+            own.point.z,
+            own.point.value - 0.01 * (own is best),
+            1.0,
+            own.point.hessian,
+            own.converged,
+            0.0,
+        )
+        for own in climbs
+    ]
+    return best, distinct(ends)

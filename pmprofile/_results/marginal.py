@@ -1,0 +1,165 @@
+"""From the maximum of a marginal likelihood to a `PopulationFit`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.population.blocks import Blocks
+from pmprofile._fitting.population.hierarchy import hierarchy
+from pmprofile._fitting.population.joint import Joint
+from pmprofile._fitting.population.marginal import MarginalPoint, modes_at
+from pmprofile._fitting.population.modes import Modes
+from pmprofile._fitting.population.quality import sampled
+from pmprofile._fitting.search import Optimum
+from pmprofile._intervals.covariance import Covariances, polish
+from pmprofile._intervals.estimates import REGULAR, Estimates, find_support, flattened, row_labels
+from pmprofile._likelihood.coordinates import LIKELIHOOD
+from pmprofile._likelihood.curve import Curve, Frame
+from pmprofile._likelihood.exact import ExactStage
+from pmprofile._numerics.machine import Accuracy
+from pmprofile._numerics.native import Floats
+from pmprofile._results.conclusion import estimates_of, optima_table, path_of
+from pmprofile._results.population import PopulationFit
+from pmprofile._results.result import Position
+
+#: Laplace's method is poor if the exact integral would move an estimate by this many standard errors,
+#: or the log-likelihood by 1 and by this much for each subject.
+_POOR_SHIFT, _POOR_GAIN = 0.5, 0.05
+#: The step of differences, in standard errors.
+_STEP = 1e-3
+
+
+def _individual(blocks: Blocks, modes: Modes, prior: Modes, covariance: Floats) -> tuple[Estimates, Floats]:
+    """All that is reported and depends on the effects, and its shrinkage."""
+    coordinates, z = blocks.coordinates, blocks.joined(modes.shared, modes.effects)
+    point = {k: v for k, v in coordinates.point(z).items() if k not in {v.name for v in blocks.outer.plain}}
+
+    def variance(moves: Sequence[tuple[Floats, Floats]]) -> Floats:
+        steps = _STEP * np.array([blocks.joined(*move) for move in moves])
+        ahead, behind = (coordinates.points(z + sign * steps) for sign in (1, -1))
+        changes = np.hstack([(ahead[name] - behind[name]).reshape(len(steps), -1) for name in point])
+        return ((changes / (2 * _STEP)) ** 2).sum(axis=0)
+
+    def within(axes: Floats) -> Floats:
+        return variance([(0 * modes.shared, axis) for axis in axes.transpose(2, 0, 1)])
+
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
+    between = variance([(step, modes.follow @ step) for step in (vectors * np.sqrt(np.abs(values))).T])
+    # All blocks move at once, which is right only for a value that depends on one. Signs show the others.
+    own, signs = within(modes.axes), np.random.default_rng(0).normal(size=(blocks.count, 1, 1))
+    own[~np.isclose(within(modes.axes * np.sign(signs)), own, rtol=1e-3, atol=0)] = np.nan
+    se = np.sqrt(own + between + 0 * covariance.sum())
+    spread = blocks.joined(np.diag(covariance), (modes.axes**2).sum(axis=2))
+    rows = np.concatenate([np.full(v.size, name in point) for name, v in coordinates.point(z).items()])
+    labels, link = row_labels(coordinates.model, point), find_support(coordinates, z, spread)[rows]
+    return Estimates(labels, flattened(point), se[:, None], link, np.full(se.size, REGULAR)), own / within(
+        prior.axes
+    )
+
+
+def _shrinkage(blocks: Blocks, modes: Modes, prior: Modes) -> pd.Series:
+    """Over the subjects with data. A variable with several effects for each subject has a row for each."""
+    scaled = (modes.effects - prior.effects) / np.linalg.norm(prior.axes, axis=2)
+    seen, result = np.unique(np.concatenate(blocks.row_owners)), {}
+    for variable in blocks.effects:
+        own = np.r_[blocks.coordinates.flags([variable]), False][blocks.items[seen]]
+        ranks = np.cumsum(own, axis=1) * own
+        for rank in range(ranks.max()):
+            label = variable.name + f"[{rank}]" * bool(ranks.max() > 1)
+            result[label] = 1 - np.sqrt(np.mean(scaled[seen][ranks == rank + 1] ** 2))
+    return pd.Series(result, name="shrinkage", dtype=float)
+
+
+def _curves(blocks: Blocks, modes: Modes) -> dict[str, Curve]:
+    """See `PopulationFit._of_curves`. The top rung is left in the model."""
+    (outputs, slopes), size = blocks.outputs(modes.shared, modes.effects), modes.shared.size
+    moves = (slopes[:, None, size:] @ np.concatenate([modes.follow, modes.axes], axis=2)[blocks.owners])[:, 0]
+    moves[:, :size] += slopes[:, :size]
+    curves, start = {}, 0
+    for own in blocks.coordinates.unpacked(outputs[: blocks.n_passed]):
+        problem, jacobian = own.problem, moves[start : start + own.theta.size].reshape(*own.theta.shape, -1)
+        setting = ExactStage.of(problem, own.rows).states(own, 0).stage.setting
+        problem.publish(setting)
+        curves[problem.name] = Curve(Frame.of(problem), setting, own.theta, jacobian[:, problem.active])
+        start += own.theta.size + problem.random_places.size
+    return curves
+
+
+def _laplace_error(climb: Climb, blocks: Blocks, estimates: Estimates, inverse: Floats) -> pd.Series:
+    modes, accuracies = modes_at(climb.point), [stage.setting.accuracy for stage in climb.point.stages]
+    # The draws need less accuracy than the differences did.
+    loose = [Accuracy(min(300 * own.tolerance, 1e-6), own.floor, np.inf) for own in accuracies]
+    found = sampled(Joint(blocks, modes.shared, loose), modes)
+    shifts = estimates.jacobian @ inverse @ found.slope.sum(axis=0) / estimates.table(inverse, 0.95)["se"]
+    return pd.Series(
+        [found.gain.sum(), *shifts.where(estimates.status == REGULAR)], ["loglik", *estimates.labels]
+    )
+
+
+def _doubts(error: pd.Series, blocks: Blocks) -> list[str]:
+    gain, shifts = error.iloc[0], error.iloc[1:].abs().replace(np.inf, np.nan).fillna(0)
+    if abs(gain) <= max(1, _POOR_GAIN * blocks.count) and shifts.max() <= _POOR_SHIFT:
+        return []
+    return [
+        f"Laplace's method is poor here: the exact integral would change the log-likelihood by {gain:.2g}, and "
+        f"move {shifts.idxmax()} by about {shifts.max():.2g} standard errors (see `laplace_error`). "
+        "`pmp.sample(fit)` makes no such approximation."
+    ]
+
+
+def _unknown(blocks: Blocks, z: Floats) -> Modes:
+    """Stands in for the modes of a fit that failed."""
+    (shared, effects), nothing = blocks.split(z), np.full(blocks.count, np.nan)
+    axes, follow = (np.full((*effects.shape, size), np.nan) for size in (effects.shape[1], shared.size))
+    return Modes(shared, effects, axes, follow, nothing, follow[:, 0], nothing, nothing, np.nan)
+
+
+def conclude_marginal(
+    climb: Climb, optima: Sequence[Optimum], blocks: Blocks, guess: Floats
+) -> PopulationFit:
+    """`guess` is the whole z that the search began with."""
+    outer, target, size = blocks.outer, climb.objective.target, blocks.shared.size
+    inverse, shape, doubt = np.full((size, size), np.nan), None, ""
+    if climb.point.finite:
+        polished = polish(climb)
+        climb, shape, inverse, doubt = polished.climb, polished.geometry, polished.inverse, polished.doubt
+    point, faults = climb.point, []
+    if doubt := point.cause or doubt:
+        faults.append(f"The fit did not converge: {doubt}. Try other `initvals`, or fewer random effects.")
+    if left := [name for name in hierarchy(blocks.coordinates).by_subject if name not in blocks.names]:
+        faults.append(
+            f"The random effects {', '.join(left)} were maximised over, which gives no estimate of their "
+            "spread. Name them in `marginalize` too."
+        )
+    modes = prior = _unknown(blocks, guess)
+    if isinstance(point, MarginalPoint):
+        modes, found = modes_at(point), climb.objective.memory_at(point.z)  # type: ignore[attr-defined]
+        prior = prior if isinstance(found, str) else found.modes
+    covariances = Covariances(
+        inverse, outer.rest(point.z, target)[2], modes.scores, np.zeros(blocks.count), np.arange(blocks.count), "information",
+        np.zeros((size, 0)) if shape is None else shape.flat, np.ones(size) if shape is None else shape.scale,
+    )  # fmt: skip
+    estimates, notes = estimates_of(climb, shape, covariances)
+    error, z = pd.Series(np.nan, ["loglik", *estimates.labels]), blocks.joined(modes.shared, modes.effects)
+    with np.errstate(all="ignore"):
+        curves = _curves(blocks, modes)
+        effects, shrinkages = _individual(blocks, modes, prior, inverse)
+        if point.finite:
+            error = _laplace_error(climb, blocks, estimates, inverse)
+            notes += _doubts(error, blocks)
+    loglik = float(-modes.value.sum() - outer.rest(point.z, LIKELIHOOD)[0]) if point.finite else -np.inf
+    path = path_of(replace(climb, converged=not faults).recorded(np.inf), estimates).assign(
+        loglik=("lam", [loglik])
+    )
+    position = Position(
+        z, guess, np.zeros(z.size, dtype=bool), target, [v.name for v in blocks.coordinates.frozen.values]
+    )
+    return PopulationFit(
+        blocks.coordinates.point(z), loglik, np.inf, not faults, (*faults, *notes), path,
+        pd.DataFrame(0.0, path["state"].to_index(), ["total", "lam", "mesh"]), optima_table(climb, optima),
+        estimates, covariances, curves, position, blocks.coordinates, marginalized=tuple(v.name for v in blocks.effects),
+        shrinkage=_shrinkage(blocks, modes, prior), laplace_error=error, _effects=effects, _shrinkages=shrinkages,
+    )  # fmt: skip

@@ -1,0 +1,77 @@
+"""What `fit` returns when it integrates random effects out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.population.blocks import Blocks
+from pmprofile._fitting.population.search import resumed
+from pmprofile._intervals.covariance import Covariances
+from pmprofile._intervals.estimates import Estimates
+from pmprofile._numerics.native import Floats
+from pmprofile._results.result import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PopulationFit(Fit):
+    """A `Fit` whose `loglik` is marginal, and whose `summary` has the population's values.
+
+    Its `point` also holds each subject's conditional modes.
+
+    Attributes
+    ----------
+    marginalized : tuple of str
+        The random effects.
+    shrinkage : pandas.Series
+        For each random effect, 1 less the ratio of the modes' spread to the population's. Above about
+        0.3, the modes say little about individuals or about covariates.
+    laplace_error : pandas.Series
+        What the exact integral would add, by importance sampling: to ``loglik``, and to each row of
+        `summary` in its standard errors.
+    """
+
+    marginalized: tuple[str, ...]
+    shrinkage: pd.Series
+    laplace_error: pd.Series
+    #: Their Jacobian is the standard error, as one column.
+    _effects: Estimates
+    _shrinkages: Floats
+
+    def effects(self, ci_prob: float = 0.95) -> pd.DataFrame:
+        """Each subject's conditional modes, and the Deterministics that follow from them.
+
+        `se` and the interval count the uncertainty of the population's values too. `shrinkage` is the
+        share of the population's variance that the subject's own data leave: 1 if they say nothing.
+        """
+        return self._effects.table(np.ones((1, 1)), ci_prob).assign(shrinkage=self._shrinkages)
+
+    def _blocks(self) -> Blocks:
+        return Blocks.of(self._coordinates(), self.marginalized)
+
+    def _estimated(self) -> list[str]:
+        return [name for name in super()._estimated() if name not in self.marginalized]
+
+    def _maximised(self) -> Climb:
+        self._require_estimate()
+        own = self._position
+        return resumed(self._blocks(), own.target, own.origin, own.z)
+
+    def _of_curves(self) -> Covariances:
+        """A curve moves with the population's values, and then along the axes of its subject's effects."""
+        own = self._covariances
+        width = next(iter(self._curves.values())).jacobian.shape[2] - own.scale.size
+        return replace(
+            own, inverse=block_diag(own.inverse, np.eye(width)), precision=block_diag(own.precision, np.eye(width)),
+            scores=np.pad(own.scores, [(0, 0), (0, width)]), flat=np.pad(own.flat, [(0, width), (0, 0)]),
+            scale=np.r_[own.scale, np.ones(width)],
+        )  # fmt: skip
+
+    def _headline(self) -> str:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        return (
+            f"Marginal fit, {state}: log-likelihood {self.loglik:.6g} by Laplace's method over "
+            f"{', '.join(self.marginalized)}; {self.loglik + self.laplace_error.iloc[0]:.6g} by importance sampling"
+        )
