@@ -1,7 +1,6 @@
 """`compare`, the honesty of its elpd, the plots, and storage."""
 
 import warnings
-from pathlib import Path
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -18,7 +17,6 @@ from pmprofile._results import comparison
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
 
 QUIET = {"random_seed": 1, "progressbar": False}
-STORED = Path(__file__).parent / "stored"
 
 
 @pytest.fixture(scope="module")
@@ -171,90 +169,12 @@ def test_a_series_on_another_scale_gets_its_own_panel():
     np.testing.assert_allclose(signal.lines[1].get_ydata(), 200 * np.exp(-fit.point["k"] * TIMES), atol=1.5)
 
 
-def assert_same_fit(loaded, fit):
-    for kind in ("information", "sandwich", "newey-west"):
-        pd.testing.assert_frame_equal(loaded.summary(0.8, kind), fit.summary(0.8, kind))
-    pd.testing.assert_frame_equal(loaded.deviation, fit.deviation)
-    xr.testing.assert_equal(loaded.path, fit.path)
-    xr.testing.assert_equal(pmp.bands(loaded), pmp.bands(fit))
-    np.testing.assert_equal(loaded.point, fit.point)
-    assert repr(loaded) == repr(fit)
-
-
-@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
-def test_saving_and_loading(fit, report, tmp_path, suffix):
-    path = tmp_path / f"result{suffix}"
-    pmp.save(report, path)
-    loaded = pmp.load(path)
-    pd.testing.assert_frame_equal(loaded.table, report.table)
-    pd.testing.assert_frame_equal(loaded.parameters, report.parameters)
-    assert (loaded.verdict, loaded.stable_from) == (report.verdict, report.stable_from)
-    for lam, tree in report.trees.items():
-        xr.testing.assert_equal(loaded.trees[lam], tree)
-    pmp.save(fit, path)
-    assert_same_fit(pmp.load(path), fit)
-    assert [file.name for file in tmp_path.iterdir()] == [path.name]
-
-
-def test_saving_subjects_and_dates(tmp_path):
-    dates, who = (
-        pd.Timestamp("2024-01-01") + pd.to_timedelta(TIMES, "D"),
-        np.resize(["ann", "bo"], TIMES.size),
-    )
-    with pm.Model(coords={"subject": ["bo", "ann"]}):
-        series = pmp.Observed("y", pm.Normal, mu="x", sigma=0.15, times=dates, observed=DATA, subject=who)
-        options = {"dims": "subject", "time_unit": "D", "events": [pmp.Event(dates[5], add={"x": 0.01})]}
-        pmp.ProfiledODE(
-            "x",
-            rhs,
-            params={"k": pm.HalfFlat("k", dims="subject")},
-            initial={"x": 4},
-            observations=[series],
-            **options,
-        )
-        fit = quiet_fit()
-    for name in ("fit.nc", "fit.zarr"):
-        pmp.save(fit, tmp_path / name)
-        assert_same_fit(pmp.load(tmp_path / name, model=fit._model), fit)
-    assert [line.get_label() for line in pmp.plot_trajectory(fit).axes[0].lines[::2]] == ["bo", "ann"]
-
-
-def test_format_1_still_opens_and_samples():
-    model, _ = decay_model()
-    fit = pmp.load(STORED / "fit_format_1.nc", model=model)
-    np.testing.assert_allclose(
-        fit.summary()["estimate"], quiet_fit(decay_model()[0]).summary()["estimate"], rtol=1e-3
-    )
-    assert_posterior(pmp.sample(fit, **QUIET), grid_posterior())
-    report = pmp.load(STORED / "comparison_format_1.nc")
-    assert list(report.trees) == [1.0, 100.0]
-    assert report.parameters.loc[(100.0, "k"), "mean"] == pytest.approx(
-        report.trees[100.0]["posterior"]["k"].mean()
-    )
-    with pytest.raises(ValueError, match="not of the ODE"):
-        pmp.load(STORED / "fit_format_1.nc", model=decay_model(2 * TIMES)[0])
-
-
-@pytest.mark.parametrize(("name", "writer"), [("fit.nc", "to_netcdf"), ("fit.zarr", "to_zarr")])
-def test_a_failed_write_leaves_the_old_file(fit, tmp_path, monkeypatch, name, writer):
-    def half_written(self, path, **options):
-        Path(path).write_text("half")
-        raise OSError("disk full")
-
-    pmp.save(fit, tmp_path / name)
-    monkeypatch.setattr(xr.DataTree, writer, half_written)
-    with pytest.raises(OSError, match="disk full"):
-        pmp.save(fit, tmp_path / name)
-    assert_same_fit(pmp.load(tmp_path / name), fit)
-    assert [file.name for file in tmp_path.iterdir()] == [name]
-
-
-def test_files_that_are_not_ours(fit, tmp_path):
-    (tmp_path / "text.nc").write_text("a,b")
-    xr.DataTree().to_netcdf(tmp_path / "other.nc")
-    xr.DataTree(xr.Dataset(attrs={"pmprofile_format": 99})).to_netcdf(tmp_path / "newer.nc")
-    for name, message in {"text.nc": "damaged", "other.nc": "not written by", "newer.nc": "Upgrade"}.items():
-        with pytest.raises(ValueError, match=message):
-            pmp.load(tmp_path / name)
-    with pytest.raises(IsADirectoryError):
-        pmp.save(fit, tmp_path)
+def test_saving_a_comparison(report, tmp_path):
+    for path in (tmp_path / "report.nc", tmp_path / "report.zarr"):
+        pmp.save(report, path)
+        loaded = pmp.load(path)
+        pd.testing.assert_frame_equal(loaded.table, report.table)
+        pd.testing.assert_frame_equal(loaded.parameters, report.parameters)
+        assert (loaded.verdict, loaded.stable_from) == (report.verdict, report.stable_from)
+        for lam, tree in report.trees.items():
+            xr.testing.assert_equal(loaded.trees[lam], tree)

@@ -107,7 +107,7 @@ class Builder:
             ) from error
         parts = dict(zip(used, found, strict=True))
         pieces = [parts[v].ravel() if v in parts else np.zeros(len(self.sources[v].items)) for v in wrt]
-        return pt.concatenate(pieces) if pieces else pt.zeros(0)
+        return pt.as_tensor(pt.concatenate(pieces)) if pieces else pt.zeros(0)
 
     def pulled_back(self, graph: Any, wrt: Sequence[Variable], array: str = "seed") -> Any:
         """`gradient`, with the leaves of `array` as the seed."""

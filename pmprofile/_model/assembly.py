@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
-from pmprofile._graph.dynamics import Cells, Dynamics, build_dynamics
+from pmprofile._graph.dynamics import Cells, Dynamics, Rule, build_dynamics
 from pmprofile._graph.measuring import build_measures
 from pmprofile._graph.program import Program, build_program
 from pmprofile._graph.tracing import unknown
@@ -17,6 +18,7 @@ from pmprofile._model.columns import find_subjects, read_labels
 from pmprofile._model.equations import Equations
 from pmprofile._model.events import EventTable, read_events
 from pmprofile._model.forcing import Event, SteadyState, is_symbolic
+from pmprofile._model.formulas import Formulas
 from pmprofile._model.listing import warn_of_missed_doses
 from pmprofile._model.observations import Loss, Observations
 from pmprofile._model.options import Options
@@ -141,6 +143,17 @@ def _obstacle(events: EventTable, schedule: Schedule, dynamics: Dynamics, roles:
     return events.obstacle
 
 
+def _formulas(equations: Equations, f: Any, rules: Sequence[Rule]) -> Formulas:
+    graphs = [f, *(graph for rule in rules for graph in (rule.values, rule.when) if graph is not None)]
+    read = set(ancestors(graphs := equations.with_estimated_inputs(graphs))) | {equations.t}
+    return Formulas(
+        graphs,
+        {variable: source for variable, source in equations.all_sources().items() if variable in read},
+        [*equations.params, *equations.tables],
+        [piece.where for piece in equations.parameters.pieces for _ in piece.source.items],
+    )
+
+
 def _spline_program(f: Any, traced: Sequence[Traced], *arguments: Any) -> Program:
     return build_program(f, [g for own in traced for g in own.losses()], *arguments)
 
@@ -192,6 +205,7 @@ def assemble(
         march_fields(table, inputs, beginning(cells), kinks, schedule, cells, dynamics, d),
         partial(_spline_program, on_mesh, traced, sources, parameters.size, len(equations.columns), n_row),
         _obstacle(table, schedule, dynamics, roles, rest is not None),
+        _formulas(equations, f, rules),
     )
     labels = [
         state + (f"[{', '.join(map(str, index))}]" if index else "")

@@ -122,6 +122,12 @@ class Clock:
                 "them a zone with `tz_localize`, or none. The dates that label results are in UTC."
             )
 
+    def agrees(self, other: "Clock") -> bool:
+        """Whether both turn numbers into the same dates."""
+        if (self.origin is None) != (other.origin is None):
+            return False
+        return np.array_equal(self.labels(np.arange(2.0)), other.labels(np.arange(2.0)))
+
     def labels(self, times: Floats) -> Any:
         """The inverse of `numbers`, for the coordinates of results. Dates with a zone come out in UTC."""
         if self.origin is None:

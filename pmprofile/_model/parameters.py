@@ -39,6 +39,7 @@ class Piece:
     source: Source
     per_subject: bool
     estimated: bool  # whether it holds a free variable
+    where: str  # the argument that it comes from
 
     @property
     def columns(self) -> slice:
@@ -164,7 +165,7 @@ class Parameters:
         source = Source("theta", self.size, shape, bool(varies))
         guess = np.broadcast_to(guess, (self.count, *shape)).reshape(self.count, -1)
         placeholder = pt.tensor(dtype="float64", shape=shape)
-        self.pieces.append(Piece(value, guess, placeholder, source, per_subject, estimated))
+        self.pieces.append(Piece(value, guess, placeholder, source, per_subject, estimated, where))
         self.size += guess.shape[1]
         return self.pieces[-1]
 

@@ -14,6 +14,7 @@ from pmprofile._graph.forward import NO_NOTICE
 from pmprofile._graph.measuring import Measures
 from pmprofile._graph.program import Program
 from pmprofile._graph.quick import COMPILING
+from pmprofile._model.formulas import Formulas
 from pmprofile._model.inputs import Table
 from pmprofile._model.options import Options
 from pmprofile._model.schedule import Schedule, snapped
@@ -109,6 +110,7 @@ class Code:
     spline: Callable[[], Program]
     #: Why there can be no spline, if so.
     obstacle: str
+    formulas: Formulas
 
 
 @dataclass(eq=False)

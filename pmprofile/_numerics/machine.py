@@ -130,6 +130,10 @@ class Machine:
                 break
         return path
 
+    def roughly(self, theta: Floats, bounds: Ints, times: Floats) -> Floats:
+        """The states of `follow` for all subjects, at the tolerance that a fit starts from."""
+        return self._run(theta, bounds, times, Accuracy(), None).states
+
     def jump_times(self, theta: Floats, subject: int, end: float, *, resting: bool) -> Floats:
         """When a subject's events happen and its switches flip, up to `end`. See `plan.JOB`."""
         flips = np.zeros(self.limit)

@@ -56,7 +56,7 @@ def _measured_state(problem: Problem, index: int, rows: Floats, theta: Floats) -
 def _centre(result: Any, model: Any) -> tuple[Coordinates, Mapping[str, Any], list[Any]]:
     """The model, a typical point, and the stages that go with it."""
     if isinstance(result, Fit):
-        coordinates = result._frozen or result._matched(model)
+        coordinates = result._coordinates(model)
         return coordinates, result.point, [result._curves[p.name].stage(p) for p in coordinates.problems]
     coordinates = Coordinates.of(model)
     point = {
@@ -86,15 +86,15 @@ def plot_trajectory(
 
     A series that is not on the scale of one state gets a panel of its own, with its fitted mean.
     `result`, `times`, `ci_prob`, `ode` and `model` are as in `bands`. `states` and `subjects` choose
-    what to show; the default is all states and the first twelve subjects.
+    what to show; the default is all states and estimated inputs, and the first twelve subjects.
     """
-    spread = bands(result, times, ci_prob=ci_prob, ode=ode, model=model)
+    spread = bands(result, times, ci_prob=ci_prob, ode=ode, model=model, inputs=True)
     coordinates, point, stages = _centre(result, model)
     arguments = coordinates.unpacked(
         coordinates.passed_at(*(point[v.name] for v in coordinates.frozen.free))[0]
     )
     position, problem = pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
-    rows, shown = arguments[position].rows, _chosen_states(problem.labels, states)
+    rows, shown = arguments[position].rows, _chosen_states(spread["state"].values.tolist(), states)
     homes = [_measured_state(problem, i, rows, arguments[position].theta) for i in range(len(problem.series))]
     apart = list(
         dict.fromkeys(own.name for own, home in zip(problem.series, homes, strict=True) if home is None)

@@ -16,13 +16,12 @@ from pmprofile._results.result import Fit, pick
 from pmprofile._warnings import warn
 
 
-def _delta(fit: Fit, times: Any, ci_prob: float, ode: str | None, cov: str | None) -> xr.Dataset:
+def _delta(
+    fit: Fit, times: Any, ci_prob: float, ode: str | None, cov: str | None, inputs: bool
+) -> xr.Dataset:
     curve, covariances = pick(fit._curves, ode), fit._of_curves()
-    # Each subject's states move with only some items of z, so one direction serves an item of each.
-    moving = curve.jacobian.any(axis=1)
-    items = np.argsort(~moving, axis=1, kind="stable")[:, : moving.sum(axis=1).max()]
-    times = curve.frame.times(times)
-    states = fit._path(ode, times, (np.arange(moving.shape[1])[:, None] == items[:, None]).astype(float))
+    items, times = curve.directions, curve.frame.times(times)
+    states = fit._path(ode, times, slopes=True, inputs=inputs)
     value, moves = states[:, :, 0], states[:, :, 1:]
 
     def variance(matrix: Any) -> Any:
@@ -40,7 +39,7 @@ def _delta(fit: Fit, times: Any, ci_prob: float, ode: str | None, cov: str | Non
 
 
 def _posterior(
-    tree: xr.DataTree, times: Any, ci_prob: float, ode: str | None, model: Any, draws: int
+    tree: xr.DataTree, times: Any, ci_prob: float, ode: str | None, model: Any, draws: int, inputs: bool
 ) -> xr.Dataset:
     coordinates = Coordinates.of(model)
     position, problem = pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
@@ -65,8 +64,11 @@ def _posterior(
         for own in arguments:
             solution = stage.solve_anywhere(own.theta, own.rows)
             coefs = solution.coefs * (np.nan if solution.status else 1.0)
-            splines.append(states_at(stage.setting, own.theta, coefs, None, times, lambda: problem)[:, :, 0])
+            splines.append(states_at(problem, stage.setting, own.theta, coefs, times))
         paths = np.array(splines)
+    if inputs:  # the draws take the place of the items
+        thetas = np.stack([own.theta for own in arguments], axis=-1)
+        paths = np.moveaxis(frame.with_inputs(np.moveaxis(paths, 0, 2), thetas, times), 2, 0)
     values = frame.labelled(paths, times, ("sample",)).assign_coords(sample=chosen)
     failed = values.isnull() & ~values.isnull().all("sample")
     if count := int(failed.any([dim for dim in values.dims if dim != "sample"]).sum()):
@@ -88,6 +90,7 @@ def bands(
     cov: str | None = None,
     model: Any = None,
     draws: int = 400,
+    inputs: bool = False,
 ) -> xr.Dataset:
     """All states with pointwise intervals, at any times from t0 on, past the last observation too.
 
@@ -106,6 +109,8 @@ def bands(
         For a posterior; by default the current model.
     draws : int
         For a posterior, how many of its draws to use.
+    inputs : bool
+        Add each `Input` whose values are estimated, after the states.
 
     Returns
     -------
@@ -115,7 +120,7 @@ def bands(
     """
     normal_quantile(ci_prob)
     if isinstance(result, Fit):
-        return _delta(result, times, ci_prob, ode, cov)
+        return _delta(result, times, ci_prob, ode, cov, inputs)
     if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
         raise TypeError("`bands` needs a `Fit`, or the DataTree from `pmp.sample` or `pm.sample`.")
-    return _posterior(result, times, ci_prob, ode, model, draws)
+    return _posterior(result, times, ci_prob, ode, model, draws, inputs)

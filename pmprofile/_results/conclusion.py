@@ -181,9 +181,9 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         point.stages, settings, coordinates.arguments(point.z, climb.objective.data), strict=True
     ):
         setting = replace(setting, rows=stage.problem.held_rows(own.rows, setting.rows))
-        weights = () if isinstance(setting, Exact) else (stage.natural, stage.kappa)
+        weights = (None, 1.0) if isinstance(setting, Exact) else (stage.natural, stage.kappa)
         curves[stage.problem.name] = Curve(
-            Frame.of(stage.problem), setting, own.theta, own.jacobian, *weights
+            Frame.of(stage.problem), setting, own.theta, own.jacobian, *weights, stage.problem.active
         )
     names = [variable.name for variable in coordinates.frozen.values]
     return Fit(

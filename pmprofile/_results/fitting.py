@@ -189,7 +189,7 @@ def _fitted(coordinates: Coordinates, initvals: Any, target: int, stopping: Stop
 def up_to_date(old: Fit, model: Any = None) -> Fit:
     """The fit, or if the model or its data have changed since, a new one like it."""
     coordinates = old._matched(model)
-    if old._frozen is None or old._frozen is coordinates:
+    if old._frozen is coordinates or (old._frozen is None and not old._difference(coordinates)):
         return replace(old, _frozen=coordinates)
     guess = {variable.name: old.point[variable.name] for variable in coordinates.frozen.free}
     try:

@@ -83,7 +83,9 @@ def _curves(blocks: Blocks, modes: Modes) -> dict[str, Curve]:
         problem, jacobian = own.problem, moves[start : start + own.theta.size].reshape(*own.theta.shape, -1)
         setting = ExactStage.of(problem, own.rows).states(own, 0).stage.setting
         problem.publish(setting)
-        curves[problem.name] = Curve(Frame.of(problem), setting, own.theta, jacobian[:, problem.active])
+        curves[problem.name] = Curve(
+            Frame.of(problem), setting, own.theta, jacobian[:, problem.active], slots=problem.active
+        )
         start += own.theta.size + problem.random_places.size
     return curves
 

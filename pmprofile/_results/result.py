@@ -12,11 +12,15 @@ import xarray as xr
 from pmprofile._fitting.climb import Climb
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.coordinates import LIKELIHOOD, Coordinates
 from pmprofile._likelihood.curve import Curve
+from pmprofile._likelihood.fingerprint import Fingerprint, as_fitted, differences, other_layout
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._model.problem import Exact, Problem
 from pmprofile._numerics.native import Flags, Floats
+
+#: With no fingerprint, a model must give the fit's log-likelihood to within this, far above Newton's error.
+_SAME_LOGLIK = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +82,8 @@ class Fit:
     _position: Position
     #: The model and data as they were fitted. A fit that was loaded without its model has none.
     _frozen: Coordinates | None = None
+    #: What a loaded fit knows of that model.
+    _fingerprint: Fingerprint | None = None
 
     def summary(
         self, ci_prob: float = 0.95, cov: str | None = None, *, lags: int | None = None
@@ -101,18 +107,20 @@ class Fit:
         """The covariance matrix of the rows of `summary`, with the same options."""
         return self._estimates.matrix(self._covariances.matrix(cov, lags))
 
-    def trajectory(self, times: Any = None, *, ode: str | None = None) -> xr.DataArray:
+    def trajectory(self, times: Any = None, *, ode: str | None = None, inputs: bool = False) -> xr.DataArray:
         """The fitted states by (subject,) time and state, past the last observation too.
 
-        `ode` names the ODE if the model has several. `bands` adds the uncertainty.
+        `ode` names the ODE if the model has several. `inputs` adds each `Input` whose values are estimated,
+        after the states. `bands` adds the uncertainty.
         """
         curve = pick(self._curves, ode)
         times = curve.frame.times(times)
-        return curve.frame.labelled(self._path(ode, times)[:, :, 0], times)
+        return curve.frame.labelled(self._path(ode, times, inputs=inputs)[:, :, 0], times)
 
-    def _path(self, ode: str | None, times: Floats, directions: Floats | None = None) -> Floats:
-        stored = self._frozen is None and pm.Model.get_context(error_if_none=False) is None
-        return pick(self._curves, ode).path(times, lambda: self._problem(ode), directions, stored=stored)
+    def _path(self, ode: str | None, times: Floats, *, slopes: bool = False, inputs: bool = False) -> Floats:
+        curve = pick(self._curves, ode)
+        problem = None if self._frozen is None and curve.covers(times) else self._problem(ode)
+        return curve.path(times, problem, slopes=slopes, inputs=inputs)
 
     def residuals(self, times: Any = None, *, ode: str | None = None) -> xr.DataArray:
         """The ODE's residual x-hat' - f(x-hat), by (subject,) time and state.
@@ -141,12 +149,19 @@ class Fit:
             else dict(zip(curve.frame.subjects, breaks, strict=True))
         )
 
-    def _coordinates(self) -> Coordinates:
-        """The model as it was fitted, or for a loaded fit the current one."""
-        return self._frozen or self._matched(None)
+    def _coordinates(self, model: Any = None) -> Coordinates:
+        """The model as it was fitted. For a fit that has none, the given or current one if it is the same."""
+        if self._frozen is not None:
+            return self._frozen
+        coordinates = self._matched(model)
+        if difference := self._difference(coordinates):
+            raise ValueError(
+                f"This is not the model that was fitted: {difference}. Build it as it was, or fit this one."
+            )
+        return coordinates
 
     def _matched(self, model: Any) -> Coordinates:
-        """The given model, the fit's own or the current one as it stands now, once it is seen to match."""
+        """The given model, the fit's own or the current one as it stands now, if it has the fit's shapes."""
         model = model or (self._frozen and self._frozen.model) or pm.Model.get_context(error_if_none=False)
         if model is None:
             raise TypeError("This fit was loaded without its model. Use `pmp.load(path, model=model)`.")
@@ -157,22 +172,45 @@ class Fit:
                 f"The fit is of the variables {self._position.names}, but the model has {names}, "
                 "or other shapes. Fit this model."
             )
+        if (odes := [problem.name for problem in coordinates.problems]) != list(self._curves):
+            raise ValueError(
+                f"The fit is of the ODEs {list(self._curves)}, but the model has {odes}. Fit this model."
+            )
         for problem in coordinates.problems:
-            curve = self._curves.get(problem.name)
-            if not (
-                curve is not None
-                and len(self._curves) == len(coordinates.problems)
-                and curve.frame.states == problem.labels
-                and curve.theta.shape == (problem.count, problem.roles.held.size)
-                and curve.setting.rows.shape == problem.setting.rows.shape
-                and np.array_equal(curve.setting.rows[:, 0], problem.times)
-                and (isinstance(curve.setting, Exact) or problem.fits(curve.setting.meshes))
-            ):
-                raise ValueError(
-                    f"The fit is not of the ODE {problem.name!r}: its states, parameters or times differ. "
-                    "Fit this model."
-                )
+            params = None if self._fingerprint is None else self._fingerprint.odes[problem.name].params
+            if difference := other_layout(problem, self._curves[problem.name], params):
+                raise ValueError(f"The fit is not of the ODE {problem.name!r}: {difference}. Fit this model.")
         return coordinates
+
+    def _difference(self, coordinates: Coordinates) -> str:
+        """How a model with the fit's shapes differs from the one that was fitted, if it does."""
+        own = self._position
+
+        def find() -> str:
+            values = coordinates.point(own.z, solved=False)
+            for name in (variable.name for variable in coordinates.frozen.free):
+                if values[name].shape != self.point[name].shape or not np.allclose(
+                    values[name], self.point[name], 1e-6, 0, equal_nan=True
+                ):
+                    return f"the variable {name!r} has other bounds or another shape"
+            found = next(differences(coordinates, self._curves, own.z, own.target, self._fingerprint), "")
+            if found or self._fingerprint is not None or not np.isfinite(self.loglik):
+                return found
+            with as_fitted(coordinates, self._curves):
+                point = (
+                    replace(self, _frozen=coordinates, _position=replace(own, target=LIKELIHOOD))
+                    ._climb()
+                    .point
+                )
+            now = -point.value
+            if abs(now - self.loglik) < _SAME_LOGLIK * point.unit:
+                return ""
+            return (
+                f"its log-likelihood at the estimate is {now:.6g}, not {self.loglik:.6g}, so its equations, "
+                "events or distributions differ"
+            )
+
+        return coordinates.once((own, coordinates.frozen), find)
 
     def _problem(self, ode: str | None) -> Problem:
         return pick({problem.name: problem for problem in self._coordinates().problems}, ode)

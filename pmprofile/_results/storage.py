@@ -1,10 +1,8 @@
 """Saving a fit or a comparison as a DataTree, and loading it again. `docs/storage.md` has the format."""
 
-import json
 import os
 import shutil
 import tempfile
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,107 +13,52 @@ import xarray as xr
 
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates, Link
-from pmprofile._likelihood.curve import Curve, Frame
-from pmprofile._model.clock import Clock
-from pmprofile._model.problem import Setting
-from pmprofile._model.weights import Weights
-from pmprofile._numerics.spline.inner import Reference
-from pmprofile._numerics.spline.mesh import Mesh
+from pmprofile._likelihood.fingerprint import Fingerprint, Marks, fingerprint
 from pmprofile._results.comparison import Comparison
 from pmprofile._results.result import Fit, Position
+from pmprofile._results.stored_curves import curve_groups, group_of, read_curve, read_group
 from pmprofile._warnings import ignoring
 
 #: Raise this when the layout changes, and make `load` convert the older ones.
-FORMAT = 1
+FORMAT = 2
 
 
-def _group(facts: dict[str, Any], **arrays: Any) -> xr.Dataset:
-    """Arrays with dimensions of their own, and small facts as JSON, which every backend keeps whole."""
-    variables = {
-        name: ([f"{name}_{axis}" for axis in range(np.ndim(value))], value)
-        for name, value in arrays.items()
-        if value is not None
-    }
-    return xr.Dataset(variables, attrs={"facts": json.dumps(facts)})
+def _fingerprint_groups(known: Fingerprint) -> dict[str, xr.Dataset]:
+    groups = {"fingerprint": group_of({"names": list(known.odes)}, z=known.z, rest=known.rest)}
+    for index, marks in enumerate(known.odes.values()):
+        arrays = dict(vars(marks))
+        groups[f"fingerprint/{index}"] = group_of({"params": arrays.pop("params")}, **arrays)
+    return groups
 
 
-def _read(node: Any) -> dict[str, Any]:
-    return {
-        **json.loads(node.attrs["facts"]),
-        **{name: value.to_numpy() for name, value in node.data_vars.items()},
-    }
+def _read_fingerprint(node: Any) -> Fingerprint:
+    own = read_group(node)
+    odes = {name: Marks(**read_group(node[str(index)])) for index, name in enumerate(own["names"])}
+    return Fingerprint(own["z"], own["rest"], odes)
 
 
-def _split(joined: Any, sizes: Sequence[int]) -> list[Any]:
-    return np.split(joined, np.cumsum(sizes)[:-1])
+def _read_optima(tree: xr.DataTree, loglik: float) -> pd.DataFrame:
+    if "optima" not in tree.children:  # format 1
+        return pd.DataFrame({"loglik": [loglik], "count": [1]})
+    own = read_group(tree["optima"])
+    table = pd.DataFrame(own["values"], columns=own["columns"])
+    table.isetitem(1, own["values"][:, 1].astype(np.int64))  # the counts
+    return table
 
 
-def _weights_group(weights: Weights) -> xr.Dataset:
-    sizes = [times.size for times in weights.times]
-    return _group({"sizes": sizes}, times=np.concatenate(weights.times), logs=np.vstack(weights.logs))
-
-
-def _read_weights(node: Any) -> Weights:
-    own = _read(node)
-    return Weights(_split(own["times"], own["sizes"]), _split(own["logs"], own["sizes"]))
-
-
-def _curve_groups(name: str, curve: Curve) -> dict[str, xr.Dataset]:
-    setting, reference, frame = curve.setting, curve.setting.reference, curve.frame
-    facts = {
-        "name": name,
-        "states": frame.states,
-        "dim": None if frame.subjects is None else frame.subjects.name,
-        "clock": [frame.clock.unit, frame.clock.origin],
-        "lam": setting.lam,
-        "notice": setting.notice,
-        "exact": setting.exact,
-        "kappa": curve.kappa,
-        "order": setting.meshes[0].order,
-        "sizes": [mesh.breaks.size for mesh in setting.meshes],
-    }
-    group = _group(
-        facts,
-        subjects=None
-        if frame.subjects is None
-        else np.array(frame.subjects.tolist() if frame.subjects.dtype.kind == "O" else frame.subjects),
-        breaks=np.concatenate([mesh.breaks for mesh in setting.meshes]),
-        roughness=np.concatenate([mesh.roughness for mesh in setting.meshes]),
-        rows=setting.rows,
-        inner_theta=reference.theta,
-        coefs=reference.coefs,
-        slopes=reference.slopes,
-        trusted=np.broadcast_to(reference.trusted, len(setting.meshes)),
-        theta=curve.theta,
-        jacobian=curve.jacobian,
-    )
-    return {"": group, "/weights": _weights_group(setting.weights), "/natural": _weights_group(curve.natural)}
-
-
-def _read_curve(node: Any) -> tuple[str, Curve]:
-    own = _read(node)
-    pairs = zip(_split(own["breaks"], own["sizes"]), _split(own["roughness"], own["sizes"]), strict=True)
-    meshes = [Mesh(breaks, roughness, own["order"]) for breaks, roughness in pairs]
-    reference = Reference(own["inner_theta"], own["coefs"], own.get("slopes"), own["trusted"])
-    setting = Setting(
-        own["lam"],
-        meshes,
-        _read_weights(node["weights"]),
-        reference,
-        own["rows"],
-        own["notice"],
-        own.get("exact", False),
-    )
-    subjects = None if own["dim"] is None else pd.Index(list(own["subjects"]), name=own["dim"])
-    frame = Frame(
-        own["states"],
-        subjects,
-        Clock(*own["clock"]),
-        (float(own["breaks"].min()), float(own["breaks"].max())),
-    )
-    return own["name"], Curve(
-        frame, setting, own["theta"], own["jacobian"], _read_weights(node["natural"]), own["kappa"]
-    )
+def _standing_alone(fit: Fit) -> Fit:
+    """The fit with what it needs in place of its model."""
+    if fit._frozen is None:
+        return fit
+    own, curves = fit._position, fit._curves
+    with np.errstate(all="ignore"):
+        return replace(
+            fit,
+            _curves={
+                problem.name: curves[problem.name].interpolated(problem) for problem in fit._frozen.problems
+            },
+            _fingerprint=fingerprint(fit._frozen, curves, own.z, own.target),
+        )
 
 
 def _fit_groups(fit: Fit) -> dict[str, Any]:
@@ -129,25 +72,27 @@ def _fit_groups(fit: Fit) -> dict[str, Any]:
         "target": optimum.target,
         "names": optimum.names,
     }
+    values = {f"v{i}": value for i, value in enumerate(fit.point.values())}
     groups = {
-        "fit": _group(
+        "fit": group_of(
             facts, deviation=fit.deviation.to_numpy(), z=optimum.z, origin=optimum.origin, held=optimum.held
         ),
-        "point": _group({"names": list(fit.point)}, **{f"v{i}": v for i, v in enumerate(fit.point.values())}),
+        "point": group_of({"names": list(fit.point)}, **values),
         "path": fit.path,
-        "estimates": _group(
+        "optima": group_of({"columns": list(fit.optima)}, values=fit.optima.to_numpy(dtype=float)),
+        "estimates": group_of(
             {"labels": estimates.labels}, value=estimates.value, jacobian=estimates.jacobian,
             lower=estimates.link.lower, upper=estimates.link.upper, status=estimates.status,
         ),
-        "covariances": _group({"default": covariances.pop("default")}, **covariances),
+        "covariances": group_of({"default": covariances.pop("default")}, **covariances),
     }  # fmt: skip
     for index, (name, curve) in enumerate(fit._curves.items()):
-        groups |= {f"odes/{index}{path}": group for path, group in _curve_groups(name, curve).items()}
-    return groups
+        groups |= {f"odes/{index}{path}": group for path, group in curve_groups(name, curve).items()}
+    return groups | ({} if fit._fingerprint is None else _fingerprint_groups(fit._fingerprint))
 
 
 def _read_fit(tree: xr.DataTree) -> Fit:
-    own, point, estimates = _read(tree["fit"]), _read(tree["point"]), _read(tree["estimates"])
+    own, point, estimates = read_group(tree["fit"]), read_group(tree["point"]), read_group(tree["estimates"])
     return Fit(
         {name: point[f"v{i}"] for i, name in enumerate(point["names"])},
         own["loglik"],
@@ -156,14 +101,15 @@ def _read_fit(tree: xr.DataTree) -> Fit:
         tuple(own["notes"]),
         tree["path"].to_dataset(),
         pd.DataFrame(own["deviation"], pd.Index(own["states"], name="state"), ["total", "lam", "mesh"]),
-        pd.DataFrame({"loglik": [own["loglik"]], "count": [1]}),
+        _read_optima(tree, own["loglik"]),
         Estimates(
             estimates["labels"], estimates["value"], estimates["jacobian"],
             Link(estimates["lower"], estimates["upper"]), estimates["status"],
         ),
-        Covariances(**_read(tree["covariances"])),
-        dict(_read_curve(tree[f"odes/{index}"]) for index in range(len(tree["odes"].children))),
+        Covariances(**read_group(tree["covariances"])),
+        dict(read_curve(tree[f"odes/{index}"], own) for index in range(len(tree["odes"].children))),
         Position(own["z"], own["origin"], own["held"], own["target"], own["names"]),
+        _fingerprint=_read_fingerprint(tree["fingerprint"]) if "fingerprint" in tree.children else None,
     )  # fmt: skip
 
 
@@ -171,11 +117,11 @@ def _table_group(table: pd.DataFrame) -> xr.Dataset:
     flat = table.reset_index()
     text = {name: list(flat[name]) for name in flat if flat[name].dtype.kind not in "fiub"}
     facts = {"columns": list(flat), "index": [name for name in table.index.names if name], **text}
-    return _group(facts, **{name: flat[name].to_numpy() for name in flat if name not in text})
+    return group_of(facts, **{name: flat[name].to_numpy() for name in flat if name not in text})
 
 
 def _read_table(node: Any) -> pd.DataFrame:
-    own = _read(node)
+    own = read_group(node)
     return (
         pd.DataFrame({name: own[name] for name in own["columns"]}).set_index(own["index"])
         if own["index"]
@@ -191,7 +137,7 @@ def _comparison_groups(report: Comparison) -> dict[str, Any]:
         "lams": list(report.trees),
     }
     groups = {
-        "comparison": _group(facts),
+        "comparison": group_of(facts),
         "table": _table_group(report.table),
         "parameters": _table_group(report.parameters),
     }
@@ -201,7 +147,7 @@ def _comparison_groups(report: Comparison) -> dict[str, Any]:
 
 
 def _read_comparison(tree: Any) -> Comparison:
-    own = _read(tree["comparison"])
+    own = read_group(tree["comparison"])
     trees = {
         lam: xr.DataTree.from_dict(tree[f"trees/{index}"].to_dict(relative=True))
         for index, lam in enumerate(own["lams"])
@@ -246,7 +192,7 @@ def save(result: Fit | Comparison, path: str | os.PathLike[str]) -> None:
     ):
         raise IsADirectoryError(f"{target} is a folder that is not a zarr store. Give the name of a file.")
     kind, groups = (
-        ("fit", _fit_groups(result))
+        ("fit", _fit_groups(_standing_alone(result)))
         if isinstance(result, Fit)
         else ("comparison", _comparison_groups(result))
     )
@@ -269,8 +215,13 @@ def save(result: Fit | Comparison, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
     """Read what `save` wrote, as a `Fit` or a `Comparison`.
 
-    A fit's tables and trajectory need no model. To sample, profile or forecast from it, give the
-    `model` here or use it inside that model's block.
+    A fit's tables need no model, nor do its trajectory and bands within the data's interval. To sample,
+    profile or forecast from it, give the `model` here or use it inside that model's block.
+
+    Raises
+    ------
+    ValueError
+        If the `model` has other equations, constants, parameters or data than the one that was fitted.
     """
     if not Path(path).exists():
         raise FileNotFoundError(f"There is no file {path}.")
@@ -297,5 +248,5 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
         return _read_comparison(tree)
     fit = _read_fit(tree)
     if model is not None:
-        fit = replace(fit, _frozen=fit._matched(model))
+        fit = replace(fit, _frozen=fit._coordinates(model))
     return fit
