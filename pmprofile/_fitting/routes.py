@@ -36,7 +36,7 @@ def spline_work(problem: Problem, n_intervals: int) -> float:
 def is_affordable(
     problems: Sequence[Problem], intervals: Sequence[int], exact: Point, times: float = 1.0
 ) -> bool:
-    """Whether splines with these intervals cost about as much as the march does at a point, or `times` that."""
+    """Whether splines with these intervals cost about as much as the march at a point, or `times` that."""
     steps = [own.work for own in exact.solutions] if exact.finite else [0] * len(problems)
     march = sum(step_work(problem) * own for problem, own in zip(problems, steps, strict=True))
     return sum(map(spline_work, problems, intervals)) <= times * max(_CHEAP, _LIKE_COST * march)
@@ -104,7 +104,7 @@ class Routes:
     def follow(
         self, route: str, z: Floats, work: float, best: float = np.inf, first: float | None = None
     ) -> tuple[End, Climb, Climb | None]:
-        """One climb, with a limit on its `work`. Returns its end, the climb there, and where it left the ladder.
+        """One climb within a limit of `work`. Returns its end, the climb there, and its last finite rung.
 
         `best` is the value to beat. Without one this is the user's guess, which gets full patience.
         """

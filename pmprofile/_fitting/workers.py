@@ -43,7 +43,7 @@ class Workers:
     def results(
         self, function: Callable[[Any, Any], Any], arguments: Sequence[Any]
     ) -> Iterator[Callable[[], Any]]:
-        """For each argument in order, a function that gives `function(shared, argument)` or raises its error."""
+        """For each argument in order, a call that gives `function(shared, argument)` or raises its error."""
         if self.executor is None and self.pool is None:
             yield from (lambda own=own: function(self.shared, own) for own in arguments)  # type: ignore[misc]
             return

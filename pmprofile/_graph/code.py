@@ -191,7 +191,8 @@ class Module:
         def place(label: str, array: str, item: int) -> str:
             own = strides.get(array, Stride(0))
             offset = own.lanes * (item if own.items is None else own.items.index(item))
-            return f"{label} = getelementptr inbounds double, ptr %{array}{'.at' * (array in strides)}, i64 {offset}"
+            base = f"%{array}.at" if array in strides else f"%{array}"
+            return f"{label} = getelementptr inbounds double, ptr {base}, i64 {offset}"
 
         def write(values: Sequence[Scalar]) -> None:
             for term in in_order(values, names):

@@ -188,9 +188,13 @@ class _Generator:
                 paces[row] = CURVED if bent else STRAIGHT
         timing = places[(places > self.d) & ~np.repeat(stateful, np.diff(bounds))] - self.d - 1
         fields = {
-            "n_switches": count, "n_triggers": len(conditions), "curved": (paces == CURVED).any(),
-            "switch_kinds": np.c_[switches.kinds, paces].astype(np.int64), "switch_bounds": bounds, "switch_at": places,
-        }  # fmt: skip
+            "n_switches": count,
+            "n_triggers": len(conditions),
+            "curved": (paces == CURVED).any(),
+            "switch_kinds": np.c_[switches.kinds, paces].astype(np.int64),
+            "switch_bounds": bounds,
+            "switch_at": places,
+        }
         return fields, np.unique(timing), bool(stateful.any())
 
     def ruling(self, rules: Sequence[Rule]) -> dict[str, Any]:

@@ -95,7 +95,12 @@ def unrolled(
     strides = {"z": Stride(starts[-1]), "out": Stride(len(places))}
     builder.module.add("evaluate", "i64 %count, ptr %z, ptr noalias %out", {"out": varying}, strides)
     return Unrolled(
-        builder.module.code(), starts[-1], [builder.shape(output) for output in outputs],
-        [output.dtype for output in outputs], pattern(entries), np.array([places[v] for v in values], np.int64),
-        len(varying), np.array(constants, dtype=float),
-    )  # fmt: skip
+        builder.module.code(),
+        starts[-1],
+        [builder.shape(output) for output in outputs],
+        [output.dtype for output in outputs],
+        pattern(entries),
+        np.array([places[v] for v in values], np.int64),
+        len(varying),
+        np.array(constants, dtype=float),
+    )

@@ -25,7 +25,7 @@ _MOST_STORED = 20_000_000
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The labels of an ODE's results, and the interval of its data. With an `onset` there is no earliest time."""
+    """The labels of an ODE's results, and its data's interval. With an `onset` no time is too early."""
 
     states: list[str]
     subjects: pd.Index | None

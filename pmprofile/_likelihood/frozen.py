@@ -145,7 +145,7 @@ class Frozen:
         ]
 
     def with_new_rows(self, changes: Sequence[Any]) -> "Frozen | None":
-        """A copy with these changes, if they are in the rows alone. All that was derived from it then holds."""
+        """A copy with these changes, if they are in the rows alone, so that all derived code still holds."""
         passed = [graph for site in self.sites for graph in (site.theta, *site.random)]
         others = [*self.others, *(self.model.rvs_to_values[v] for v in self.others if v in self.observed)]
         if not set(changes).isdisjoint(ancestors([*passed, *others, *self.free, *self.deterministics])):

@@ -88,10 +88,14 @@ class Sums:
             wanted |= {"on_rows": np.zeros((n, n_row)), "on_items": np.zeros((n, width, n_row))}
         if level:
             wanted |= {
-                "pulls": np.zeros((n, width)), "information": np.zeros((n, width, width)),
-                "moves": np.zeros((n, width, own.size)), "n_directions": own.size,
-                "slot_slopes": own.jacobian, "n_slots": problem.active.size, "arguments": np.zeros((n, width)),
-            }  # fmt: skip
+                "pulls": np.zeros((n, width)),
+                "information": np.zeros((n, width, width)),
+                "moves": np.zeros((n, width, own.size)),
+                "n_directions": own.size,
+                "slot_slopes": own.jacobian,
+                "n_slots": problem.active.size,
+                "arguments": np.zeros((n, width)),
+            }
             if states.moves is not None:
                 wanted |= {
                     "state_slopes": states.moves,
@@ -193,9 +197,18 @@ class Objective:
             entries = np.concatenate([own.entries.values for own in arguments])
             bend = coordinates.bend(z, entries, np.concatenate([own.on_passed for own in totals]), slope)
         return Point(
-            z, [own.stage for own in found], float(value), next((own.cause for own in found if own.cause), ""),
-            gradient + slope, (hessian + hessian.T) / 2, bend, (unit or 1e-300) if level else 1.0, arguments, found, totals,
-        )  # fmt: skip
+            z,
+            [own.stage for own in found],
+            float(value),
+            next((own.cause for own in found if own.cause), ""),
+            gradient + slope,
+            (hessian + hessian.T) / 2,
+            bend,
+            (unit or 1e-300) if level else 1.0,
+            arguments,
+            found,
+            totals,
+        )
 
 
 def impossible(problem: Problem, g: Floats) -> str:

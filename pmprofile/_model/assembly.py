@@ -79,7 +79,7 @@ def _beginning(
 
 
 def _place_rows(traced: Sequence[Traced], schedule: Schedule) -> tuple[list[Series], list[Series], Ints]:
-    """Order all rows by subject and series, keeping each series' rows in order. Returns those by item and whole."""
+    """Order the rows by subject and series. Returns the series by item, the whole ones, and that order."""
     numbers, first = [], 0
     for own in traced:
         items, source = own.measurement.items, own.source
@@ -223,7 +223,19 @@ def assemble(
         (i, sources[key].start) for i, own in enumerate(traced) for key in own.rows if sources[key].varies
     ]
     problem = Problem(
-        name, labels, schedule, options, timelines(table, inputs, kinks), equations.tables, code, roles,
-        series, variables, np.concatenate(schedule.times)[order], np.concatenate(schedule.owners)[order], n_row, random,
-    )  # fmt: skip
+        name,
+        labels,
+        schedule,
+        options,
+        timelines(table, inputs, kinks),
+        equations.tables,
+        code,
+        roles,
+        series,
+        variables,
+        np.concatenate(schedule.times)[order],
+        np.concatenate(schedule.owners)[order],
+        n_row,
+        random,
+    )
     return problem, equations, traced

@@ -105,11 +105,13 @@ class Built:
             columns = original.reshape(source._table.shape if source._table else (-1, 1)).T
             for column, own in enumerate(columns):
                 refuse_rows(
-                    own, source._where + f", column {column}" * bool(source._table),
+                    own,
+                    source._where + f", column {column}" * bool(source._table),
                     "a value outside the distribution's support",
                     "Check it and the arguments, set it to NaN to leave it out, or use a distribution that "
-                    "allows it, such as `pm.Censored` for values below a limit.", source._values[column :: len(columns)],
-                )  # fmt: skip
+                    "allows it, such as `pm.Censored` for values below a limit.",
+                    source._values[column :: len(columns)],
+                )
 
     def _symbolic_rows(self) -> Any:
         """The Ops' rows, with the columns that hold variables or `pm.Data` read from the model."""

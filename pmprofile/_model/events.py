@@ -100,8 +100,8 @@ class _Occurrences:
                 by_subject = is_symbolic(value) and shape[0] == self.schedule.count
                 if shape[0] != self.n_rows and not by_subject:
                     raise ValueError(
-                        f"{where} has length {shape[0]}, but there are {self.n_rows} times. Give one for each "
-                        "time; for one for each subject, put it in `params` and give its name."
+                        f"{where} has length {shape[0]}, but there are {self.n_rows} times. Give one for "
+                        "each time; for one for each subject, put it in `params` and give its name."
                     )
                 shape, index = shape[1:], self.rows if shape[0] == self.n_rows else self.owners
         if shape not in ((), state.shape):

@@ -232,8 +232,8 @@ class Problem:
     def program(self) -> Program:
         if self.code.obstacle:
             raise ValueError(
-                f"The ODE {self.name!r} cannot be fitted with a spline, since {self.code.obstacle}. Leave out "
-                "`lam`, `knots` and initial values of None: the exact solution is then used."
+                f"The ODE {self.name!r} cannot be fitted with a spline, since {self.code.obstacle}. "
+                "Leave out `lam`, `knots` and initial values of None: the exact solution is then used."
             )
         with COMPILING:
             return self.code.spline()
@@ -391,9 +391,12 @@ class Problem:
         accuracy = setting.accuracy if isinstance(setting, Exact) else Accuracy()
         sizes = self.count * self.roles.held.size, self.stop_times.size * len(self.labels)
         head = {
-            states.HANDLE: self._handle, states.LIMIT: self.machine.limit, states.N_SAVED: states.saved_size(*sizes),
-            states.TOLERANCE: accuracy.tolerance, states.FLOOR: accuracy.floor,
-        }  # fmt: skip
+            states.HANDLE: self._handle,
+            states.LIMIT: self.machine.limit,
+            states.N_SAVED: states.saved_size(*sizes),
+            states.TOLERANCE: accuracy.tolerance,
+            states.FLOOR: accuracy.floor,
+        }
         if isinstance(setting, Exact):
             return states.bundle(head, setting.rows)
         inner, reference = self.inner(setting.meshes, setting.weights), setting.reference

@@ -96,7 +96,8 @@ class Grid:
         n, m = self.shape
         if shape not in ((m,), (n,), (n, 1), (1, m), (n, m)):
             raise ValueError(
-                f"{where} has shape {shape}, but the table has {self.shape}. Give a value for each column, row or cell."
+                f"{where} has shape {shape}, but the table has {self.shape}. "
+                "Give a value for each column, row or cell."
             )
         if shape == (n, m) and not isinstance(value, Variable):
             return self.cells(value, where, infinite=True)

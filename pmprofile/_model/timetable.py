@@ -91,9 +91,19 @@ def march_fields(
         beginning.swaps < 0, size - 1 - np.arange(len(beginning.swaps))[:, None], beginning.swaps + offset
     )
     return {
-        "d": d, "n_theta": cells.n_theta, "size": size, "initial_at": offset + beginning.initial,
-        "flows_at": offset + cells.flows, "n_flows": len(cells.infused), "modes_at": offset + cells.modes,
-        "home_at": home * goes_home, "spare_at": spare, "n_swaps": len(swaps), "swaps": swaps.astype(np.int64),
-        "events": rows[order], "event_bounds": np.searchsorted(owners[order], np.arange(schedule.count + 1)),
-        "spans": schedule.ends - schedule.starts, "n_subjects": schedule.count,
-    }  # fmt: skip
+        "d": d,
+        "n_theta": cells.n_theta,
+        "size": size,
+        "initial_at": offset + beginning.initial,
+        "flows_at": offset + cells.flows,
+        "n_flows": len(cells.infused),
+        "modes_at": offset + cells.modes,
+        "home_at": home * goes_home,
+        "spare_at": spare,
+        "n_swaps": len(swaps),
+        "swaps": swaps.astype(np.int64),
+        "events": rows[order],
+        "event_bounds": np.searchsorted(owners[order], np.arange(schedule.count + 1)),
+        "spans": schedule.ends - schedule.starts,
+        "n_subjects": schedule.count,
+    }

@@ -31,8 +31,8 @@ CAUSES = {
 class Accuracy:
     """How closely to march: see `plan.JOB`. With a finite `allowed`, the first two are only a start."""
 
-    tolerance: float = 1e-6
-    floor: float = 1e-3
+    tolerance: float = 3e-6
+    floor: float = 1e-2
     allowed: float = states.ALLOWED
     #: The share of a model's limit on steps to allow.
     patience: float = 1.0
@@ -137,7 +137,7 @@ class Machine:
     def jump_times(self, theta: Floats, subject: int, end: float, *, resting: bool) -> Floats:
         """When a subject's events happen and its switches flip, up to `end`. See `plan.JOB`."""
         flips = np.zeros(self.limit)
-        more = {"flips": flips, "n_flips": flips.size, "resting": resting}
+        more: dict[str, Any] = {"flips": flips, "n_flips": flips.size, "resting": resting}
         self.follow(theta[None], np.array([subject]), np.array([0, 1]), np.array([end]), **more)
         return np.unique(flips[1 : 1 + int(flips[0])])
 

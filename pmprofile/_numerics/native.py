@@ -47,9 +47,16 @@ _compiled: dict[str, Any] = {}
 _apart: list[Callable[..., Any]] = []
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that allocates nothing and is only called from compiled code."""
-    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return numba.njit(
+        function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options
+    )
+
+
+def merged(function: Callable[..., Any]) -> Any:
+    """A small `kernel` that LLVM must merge into its callers. That compiles faster than `inlined`."""
+    return kernel(function, forceinline=True)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -177,7 +184,7 @@ class Table:
         ]
         arrays = [item.ints if isinstance(item, Table) else item for item in self._items]
         numbers = [item.ctypes.data if isinstance(item, np.ndarray) else item for item in arrays]
-        self.ints = np.array(numbers, dtype=np.int64)
+        self.ints: Ints = np.array(numbers, dtype=np.int64)
 
 
 class Struct:

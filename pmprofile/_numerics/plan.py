@@ -44,7 +44,8 @@ PLAN = layout(
     # Pairs of cells to exchange while a subject settles before t0; the events; the intervals' lengths.
     "n_swaps swaps event_bounds events spans "
     # The data (see `rows`): each subject's distinct times, and the series.
-    "n_subjects n_rows n_row stop_bounds stop_times row_stops n_series series row_bounds row_work n_arguments "
+    "n_subjects n_rows n_row stop_bounds stop_times row_stops n_series series row_bounds row_work "
+    "n_arguments "
     # Kernels that are compiled apart, and the spline's pointwise code.
     "march row_sums pointwise spline spline_back",
     # What an implicit step costs, in explicit ones.

@@ -43,8 +43,8 @@ def _search_notes(found: Found) -> list[str]:
     if rivals := [own.best for own in optima[1:] if own.best.value - best.value < RIVAL * best.unit]:
         notes.append(
             f"The search found {len(rivals)} other optim{'a' if rivals[1:] else 'um'} with nearly the same "
-            f"likelihood, the closest {max(rivals[0].value - best.value, 0):.2g} lower in its log. The intervals "
-            "describe only this one. See `fit.optima`, and use bounds or priors to choose."
+            f"likelihood, the closest {max(rivals[0].value - best.value, 0):.2g} lower in its log. The "
+            "intervals describe only this one. See `fit.optima`, and use bounds or priors to choose."
         )
     if len(optima[0].ends) == 1 and found.n_starts > 1:
         notes.append(

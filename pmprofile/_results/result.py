@@ -237,7 +237,7 @@ class Fit:
             raise ValueError(f"The fit failed, so there is nothing to go on from. {' '.join(self.notes)}")
 
     def _climb(self, *, top: bool = False) -> Climb:
-        """A climb that stands where this fit ended. With `top`, on the top rung if the fit stands for that."""
+        """A climb that stands where this fit ended. With `top`, on the top rung if it stands for that."""
         self._require_estimate()
         coordinates, own = self._coordinates(), self._position
         objective, problems = (

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pmprofile._numerics.march.steps import (
+    any_rests,
     attempt,
     choose_method,
     diagonal_rates,
@@ -32,7 +33,7 @@ from pmprofile._numerics.march.tape import (
     routine,
     step_size,
 )
-from pmprofile._numerics.native import call, floats_at, inlined, kernel, pointer
+from pmprofile._numerics.native import call, floats_at, kernel, merged, pointer
 from pmprofile._numerics.plan import BLOW_UP, NO_REST, OUTSIDE_DOMAIN, TOO_MANY_STEPS, UNDEFINED
 
 #: If f reads the time, a step is at most this share of the interval, so that a smooth pulse is seen.
@@ -75,7 +76,7 @@ def restart(plan: Any, run: Any) -> None:
     run.h, run.jumped = max(min(run.h, 0.1 / pace), 1e3 * resolution(run)), run.t
 
 
-@inlined
+@merged
 def _commit(plan: Any, run: Any, record: Any, h: float, end: float) -> None:
     """Take the step in a record, and report at the stops inside it."""
     d, x, slopes, peak = plan.d, floats_at(run.vector), floats_at(run.slopes), floats_at(run.peak)
@@ -104,7 +105,7 @@ def _take_out_phase(plan: Any, run: Any, h: float) -> bool:
     A sharp front that moves has derivatives many times larger than before and after it, so the steps'
     errors would swamp what is left. But if f does not read the time, a shift stays exactly a shift.
     """
-    x, slopes, peak, total = floats_at(run.vector), floats_at(run.slopes), floats_at(run.peak), 0.0
+    slopes, peak, total = floats_at(run.slopes), floats_at(run.peak), 0.0
     for k in range(plan.d):
         total += (slopes[k] / (peak[k] + 1e-290)) ** 2
     if not h * np.sqrt(total) > _FRONT:
@@ -154,7 +155,7 @@ def advance(plan: Any, run: Any, end: float) -> None:
             run.status = OUTSIDE_DOMAIN
         h = min(run.h, run.horizon)
         target = min(end, times[run.stop]) if (run.implicit or shifted) and run.stop < run.due else end
-        if not settling and not run.resting:
+        if not settling and not run.resting and any_rests(plan, run):
             h = min(h, resting_limit(plan, run))
         if plan.timed and not settling and not run.resting:
             h = min(h, _LONGEST_TIMED * max(run.span, run.t - run.jumped))
@@ -189,7 +190,7 @@ def advance(plan: Any, run: Any, end: float) -> None:
         if settling and not crossed and _has_settled(plan, run, pointer(record, HEAD), h):
             return
         if not settling and not crossed:
-            choose_method(plan, run, h, end - run.t if end - run.t > run.span else run.span)
+            choose_method(plan, run, h, max(end - run.t, run.span))
         if run.stop < run.due and times[run.stop] <= run.t:
             report(plan, run, run.t)
         if crossed:

@@ -12,9 +12,9 @@ from pmprofile._numerics.native import (
     copy,
     fill,
     floats_at,
-    inlined,
     ints_at,
     kernel,
+    merged,
     pointer,
     release,
     resize,
@@ -56,17 +56,17 @@ _MOST_PERIODS, _MOST_CYCLES = 1000, 300
 _DAMPING = 1e-7
 
 
-@inlined
+@merged
 def _cell(run: Any, position: float) -> float:
     return floats_at(run.vector)[int(position)] if position >= 0 else 0.0
 
 
-@inlined
+@merged
 def _row(plan: Any, index: float) -> Any:
     return pointer(floats_at(plan.events), int(index) * EVENT_COLUMNS)
 
 
-@inlined
+@merged
 def _given_time(run: Any, row: Any) -> float:
     return row[TIME] + _cell(run, row[TIME_AT])
 
@@ -366,7 +366,7 @@ def march_subject(plan: Any, run: Any, subject: int, theta: Any, end: int, origi
         if run.status:
             break
         run.pending = actions[at + _ACTION] if at + _ACTION < count * _ACTION else np.inf
-        if kind == STEADY or kind == RESTART:
+        if STEADY <= kind <= RESTART:
             cutoff = time
         if kind != CORNER and _given_time(run, row) < cutoff and row[LAG_AT] + row[DURATION_AT] > -2:
             continue  # a dose of the history that was replaced

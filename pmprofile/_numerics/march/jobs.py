@@ -33,6 +33,8 @@ _TIGHTEST, _LOWEST_FLOOR = 1e-13, 1e-200
 #: The steps' own estimates are those of a method of lower order, which overstate their errors.
 _OVERSTATED = 0.25
 _MOST_ROUNDS = 6
+#: A model that fits has a loss below this for each row. The error may be this share of what is above.
+_MOST_PER_ROW, _SHARE_OF_MISFIT = 25.0, 3e-5
 _RUN_WORDS, _SUMS_WORDS = RUN.itemsize // 8, SUMS.itemsize // 8
 
 
@@ -134,6 +136,22 @@ def _all(plan: Any, job: Any, run: Any, space: Any) -> tuple[float, float]:
     return error * (1 - share), error * share
 
 
+@kernel
+def _allowed(plan: Any, job: Any) -> float:
+    """The error that is allowed, which grows with the misfit once that is beyond any noise."""
+    block = resize(0, _SUMS_WORDS + plan.n_rows)
+    if not block:
+        return job.allowed
+    fill(floats_at(block), _SUMS_WORDS, 0.0)
+    sums = record_at(block, SUMS)
+    sums.last, sums.states, sums.theta, sums.rows = job.count, job.states, job.theta, job.rows
+    sums.losses = block + 8 * _SUMS_WORDS
+    call(plan.row_sums, (location(plan), block))
+    misfit = sums.total - _MOST_PER_ROW * plan.n_rows
+    release(block)
+    return job.allowed + (_SHARE_OF_MISFIT * misfit if 0 < misfit < np.inf else 0.0)
+
+
 def march(plan_address: int, job_address: int) -> None:
     """Do a job. For the likelihood, tighten its tolerance and floor until the error is as allowed."""
     plan, job = record_at(plan_address, PLAN), record_at(job_address, JOB)
@@ -148,17 +166,14 @@ def march(plan_address: int, job_address: int) -> None:
         for remaining in range(_MOST_ROUNDS - 1, -1, -1):
             relative, absolute = _all(plan, job, run, space)
             job.error, tolerance, floor = relative + absolute, job.tolerance, job.floor
+            allowed = _allowed(plan, job) if job.allowed < job.error < np.inf else job.allowed
             # By whole decades, so that nearby parameters mostly get the same steps.
-            if relative > job.allowed / 2:
-                tolerance *= 10.0 ** -np.ceil(np.log10(3 * relative / job.allowed))
-            if absolute > job.allowed / 2:
-                floor *= min(10.0 ** -np.ceil(np.log10(30 * min(absolute / job.allowed, 1e9))), floor)
+            if relative > allowed / 2:
+                tolerance *= 10.0 ** -np.ceil(np.log10(3 * relative / allowed))
+            if absolute > allowed / 2:
+                floor *= min(10.0 ** -np.ceil(np.log10(30 * min(absolute / allowed, 1e9))), floor)
             tolerance, floor = max(tolerance, _TIGHTEST), max(floor, _LOWEST_FLOOR)
-            if (
-                not remaining
-                or job.error <= job.allowed
-                or (tolerance == job.tolerance and floor == job.floor)
-            ):
+            if not remaining or job.error <= allowed or (tolerance == job.tolerance and floor == job.floor):
                 break
             if absolute == np.inf and job.floor < 1e-20:
                 break

@@ -17,22 +17,24 @@ from pmprofile._numerics.march.tableaux import (
     STAGES,
 )
 from pmprofile._numerics.march.tape import HEAD, clock, routine
-from pmprofile._numerics.native import call, floats_at, inlined, ints_at, kernel, pointer
+from pmprofile._numerics.native import call, floats_at, ints_at, kernel, merged, pointer
 
 #: A state that has always been tiny has an absolute error, at this share of the largest state's floor.
 _SHARED_FLOOR = 1e-3
 #: Newton's method ends when its remaining error is this share of the step's tolerance.
 _NEWTON_ERROR, _NEWTON_STEPS = 3e-3, 7
-#: The explicit method is stable while h times the fastest rate is below about 3.3. At tight
-#: tolerances a fast mode that has died out already holds the steps back from about 1.
-_STABLE, _HELD_BACK = 3.3, 1.0
+#: The explicit method is stable while h times the fastest rate is below about 3.3, so above the first
+#: of these that holds it back. At tight tolerances a fast mode that has died out does so from the
+#: second, but so may a mode that is alive. Each comes with the implicit steps' worth of work that must
+#: still lie ahead for a change to pay.
+_HELD_BACK, _SLOWED = (2.5, 30), (0.7, 500)
 #: The steps that must favour the other method before it takes over.
 _PATIENCE = 8
 #: h times a mode's rate at which a step follows that mode to about six digits.
 _RESOLVED = 0.4
 
 
-@inlined
+@merged
 def _stage(plan: Any, run: Any, i: int, stages: Any, h: float, t: float) -> None:
     d, x, slopes = plan.d, stages, floats_at(run.slopes)
     own = pointer(stages, i * d)
@@ -45,7 +47,7 @@ def _stage(plan: Any, run: Any, i: int, stages: Any, h: float, t: float) -> None
     call(plan.rhs, (own, t + run.pace * h * EXPLICIT_TIMES[i], floats_at(run.values), own, out, out))
 
 
-@inlined
+@merged
 def _explicit(plan: Any, run: Any, stages: Any, h: float) -> None:
     d, t, slopes = plan.d, clock(run), floats_at(run.slopes)
     _stage(plan, run, 1, stages, h, t)  # written out, so that each has its weights as constants
@@ -61,7 +63,7 @@ def _explicit(plan: Any, run: Any, stages: Any, h: float) -> None:
         stages[STAGES * d + k] = h * change
 
 
-@inlined
+@merged
 def _least(run: Any, peak: float, largest: float) -> float:
     """The size below which a state's error is absolute."""
     return run.floor * (peak + _SHARED_FLOOR * largest) + 1e-290
@@ -120,7 +122,7 @@ def _implicit(plan: Any, run: Any, stages: Any, h: float) -> bool:
     return True
 
 
-@kernel
+@merged
 def refresh(plan: Any, run: Any) -> None:
     """Make `run.slopes` start with f at the present point, or with zeros while the states rest."""
     x, slopes = floats_at(run.vector), floats_at(run.slopes)
@@ -163,19 +165,19 @@ def attempt(plan: Any, run: Any, record: Any, h: float) -> float:
     return total / run.tolerance**2
 
 
-@inlined
+@merged
 def growth(squared_error: float) -> float:
-    """The factor for the next step: about 0.85 error^(-1/5), read off the bits, as `pow` is slow."""
+    """The factor for the next step: about 0.87 error^(-1/5), read off the bits, as `pow` is slow."""
     bits = np.float64(squared_error + 1e-12).view(np.int64)
-    return min(max(0.85 * np.int64(1.1 * 0x3FF0000000000000 - 0.1 * bits).view(np.float64), 0.1), 8.0)
+    return min(max(0.87 * np.int64(1.1 * 0x3FF0000000000000 - 0.1 * bits).view(np.float64), 0.1), 8.0)
 
 
-@inlined
+@merged
 def dense_weight(stage: int, s: float) -> float:
     return s * (DENSE[stage, 0] + s * (DENSE[stage, 1] + s * (DENSE[stage, 2] + s * DENSE[stage, 3])))
 
 
-@kernel
+@merged
 def interpolate(plan: Any, run: Any, stages: Any, h: float, s: float, out: Any) -> None:
     """The states at a share s of the step. For the implicit method this is only a straight line."""
     d, slopes = plan.d, floats_at(run.slopes)
@@ -202,9 +204,17 @@ def diagonal_rates(plan: Any, run: Any) -> tuple[float, float]:
     return slowest, fastest
 
 
-@inlined
+@merged
 def _rests(run: Any, k: int) -> bool:
     return abs(floats_at(run.slopes)[k]) * run.span <= 1e-8 * abs(floats_at(run.vector)[k])
+
+
+@merged
+def any_rests(plan: Any, run: Any) -> bool:
+    found = False
+    for k in range(plan.d):
+        found |= _rests(run, k)
+    return found
 
 
 @routine
@@ -214,12 +224,7 @@ def resting_limit(plan: Any, run: Any) -> float:
     Such states show no error, whatever the step. A disturbance of them must still be followed: one
     that decays for as long as it may have lasted, and one that grows or turns throughout.
     """
-    at, entries, any_rests = ints_at(plan.jacobian_at), floats_at(run.jacobian), False
-    for k in range(plan.d):
-        if _rests(run, k):
-            any_rests |= ints_at(plan.row_starts)[2 * k + 1] > ints_at(plan.row_starts)[2 * k]
-    if not any_rests:
-        return np.inf
+    at, entries = ints_at(plan.jacobian_at), floats_at(run.jacobian)
     linearise(plan, run, floats_at(run.vector), clock(run))
     decay = lasting = 0.0
     diagonal = floats_at(run.row)
@@ -238,19 +243,20 @@ def resting_limit(plan: Any, run: Any) -> float:
             decay = max(decay, root - mean)
             lasting = max(lasting, root + mean - 1e-9 * root)
     limit = min(_RESOLVED * (run.t - run.jumped + 1 / decay), _RESOLVED / lasting)
-    if not run.implicit and limit * decay > 2 * _HELD_BACK:
-        run.evidence += 2
-        return 2 * _HELD_BACK / decay
+    if not run.implicit and limit * decay > _HELD_BACK[0]:
+        run.evidence += 3
+        return _HELD_BACK[0] / decay
     return limit
 
 
-@inlined
+@merged
 def choose_method(plan: Any, run: Any, h: float, remaining: float) -> None:
     """After a step of length h, change to the method that would be cheaper."""
+    ahead = remaining / (plan.implicit_cost * h)
     if run.implicit:
-        favours_other = h * diagonal_rates(plan, run)[1] < _HELD_BACK * min(plan.implicit_cost, _STABLE)
+        favours_other = h * diagonal_rates(plan, run)[1] < _HELD_BACK[0]
     else:
-        favours_other = h * h * run.rate > _HELD_BACK**2
-    run.evidence = run.evidence + 1 if favours_other else max(run.evidence - 1, 0)
-    if run.evidence >= _PATIENCE and (run.implicit or remaining > 20 * plan.implicit_cost * h):
+        favours_other = h * h * run.rate > (_SLOWED[0] if ahead > _SLOWED[1] else _HELD_BACK[0]) ** 2
+    run.evidence = run.evidence + 2 if favours_other else max(run.evidence - 1, 0)
+    if run.evidence >= 2 * _PATIENCE and (run.implicit or ahead > _HELD_BACK[1]):
         run.implicit, run.evidence, run.fresh = not run.implicit, 0, False

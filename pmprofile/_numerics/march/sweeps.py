@@ -40,7 +40,7 @@ from pmprofile._numerics.march.tape import (
     routine,
     step_size,
 )
-from pmprofile._numerics.native import call, copy, fill, floats_at, inlined, ints_at, kernel, pointer
+from pmprofile._numerics.native import call, copy, fill, floats_at, ints_at, kernel, merged, pointer
 
 
 @kernel
@@ -116,7 +116,7 @@ def push_forward(plan: Any, run: Any, start: int, moves: Any, n: int, outputs: A
             _push_step(plan, run, record, moves, n, outputs, work)
 
 
-@inlined
+@merged
 def _pull_stage(plan: Any, run: Any, i: int, record: Any, adjoint: Any) -> None:
     """`run.slopes` holds the cotangents of k from the stops, and `run.stages` those of the later B."""
     d, h, on_k, on_base = (
@@ -134,7 +134,7 @@ def _pull_stage(plan: Any, run: Any, i: int, record: Any, adjoint: Any) -> None:
     call(plan.back, (x, t, floats_at(run.values), on_k, pointer(on_base, i * d), pointer(adjoint, d + 1)))
 
 
-@inlined
+@merged
 def _pull_explicit(plan: Any, run: Any, record: Any, adjoint: Any, cotangent: Any) -> None:
     d, h, on_k, on_base = plan.d, record[LENGTH], floats_at(run.slopes), floats_at(run.stages)
     first, last = int(record[FIRST_STOP]), int(record[LAST_STOP])
@@ -204,7 +204,7 @@ def _pull_implicit(plan: Any, run: Any, record: Any, adjoint: Any) -> None:
         adjoint[k] = total
 
 
-@inlined
+@merged
 def _weigh_error(plan: Any, run: Any, record: Any, adjoint: Any) -> None:
     """The adjoint tells how far a step's error moves the result."""
     error, effect, buried = pointer(record, HEAD + STAGES * plan.d), 0.0, 0.0

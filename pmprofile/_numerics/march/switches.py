@@ -14,7 +14,7 @@ import numpy as np
 
 from pmprofile._numerics.march.steps import attempt, interpolate, refresh
 from pmprofile._numerics.march.tape import HEAD, assign, clock, link, note_time, resolution, routine
-from pmprofile._numerics.native import call, copy, floats_at, inlined, ints_at, kernel, pointer
+from pmprofile._numerics.native import call, copy, floats_at, ints_at, kernel, merged, pointer
 from pmprofile._numerics.plan import ABOVE, CURVED, FLOOR, SLIDING
 
 #: A crossing by a state is located to this share of the step.
@@ -25,19 +25,19 @@ _MOST_CHATTER, _QUICK = 40, 1e-6
 _INSIDE = 0.4370
 
 
-@inlined
+@merged
 def _position(kind: int, argument: float) -> float:
     if kind == FLOOR:
         return np.floor(argument) if argument == argument else 0.0
     return 1.0 if argument > 0 or (argument == 0 and kind != ABOVE) else 0.0
 
 
-@inlined
+@merged
 def _has_crossed(plan: Any, run: Any, j: int, argument: float) -> bool:
     return _position(ints_at(plan.switch_kinds)[2 * j], argument) != floats_at(run.vector)[plan.modes_at + j]
 
 
-@inlined
+@merged
 def _arguments(plan: Any, run: Any, which: int) -> Any:
     """One of four vectors of arguments: at the start of a bracket, at its end, at a trial, and spare."""
     return pointer(floats_at(run.switching), which * (plan.n_switches + plan.n_triggers))
@@ -160,7 +160,7 @@ def _earliest(plan: Any, run: Any, low_weight: float, high_weight: float) -> tup
 
 @routine
 def up_to_crossing(plan: Any, run: Any, record: Any, h: float) -> float:
-    """Cut the step in a record short, just past the first crossing, and set `run.crossed`. Returns its length.
+    """Cut the step in a record short, just past any crossing, and set `run.crossed`. Returns its length.
 
     A negative length asks for a new attempt of that size. The search is false position on real steps,
     with the Illinois rule.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pmprofile._numerics.march.tableaux import STAGES
-from pmprofile._numerics.native import apart, copy, floats_at, inlined, kernel, layout, pointer, resize
+from pmprofile._numerics.native import apart, copy, floats_at, kernel, layout, merged, pointer, resize
 from pmprofile._numerics.plan import PLAN, TOO_MANY_STEPS
 
 RUN = layout(
@@ -53,18 +53,18 @@ SHORT = 6
 CLOCK, PACE, BEGIN, LENGTH, FIRST_STOP, LAST_STOP, HEAD = range(1, 8)
 
 
-@inlined
+@merged
 def step_size(d: int) -> int:
     return HEAD + (STAGES + 2) * d + 1
 
 
-@inlined
+@merged
 def resolution(run: Any) -> float:
     """The shortest time that can be told from none."""
     return 2e-15 * abs(run.t) + 1e-30 * run.span
 
 
-@inlined
+@merged
 def clock(run: Any) -> float:
     """The time that f sees. It is just past `run.t`, since f may be singular at the start."""
     return run.origin + run.pace * run.t + 1e-30 * run.span

@@ -172,8 +172,9 @@ def read_form(plan: int, nodes: tuple[int, ...], ints: Any) -> Form:
     mixed, at = take(at, (ints[18], 2))
     blocks, at = take(at, (ints[19], 2))
     series, at = take(at, (ints[20], 3 + ints[11] + ints[12]))
+    function = record_at(plan, PLAN).pointwise if plan else 0
     return Form(
-        plan, record_at(plan, PLAN).pointwise if plan else 0, ints[5], nodes, ints[7], ints[8], ints[9], ints[10], ints[11], ints[12],
+        plan, function, ints[5], nodes, ints[7], ints[8], ints[9], ints[10], ints[11], ints[12],
         active, jacobian, curvature, forcing, mixed, blocks, series,
     )  # fmt: skip
 
