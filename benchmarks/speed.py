@@ -12,7 +12,6 @@ import warnings
 from functools import cache
 from importlib.util import find_spec
 from itertools import product
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,8 @@ import pmprofile as pmp
 from benchmarks import band, problems
 from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
 from benchmarks.running import hardware, show, silent_fit
-from pmprofile._results import sampling
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._posterior.density import density_of
 
 #: Each method's log-likelihood must be this close to a tight solver's, at every point.
 ACCURACY = 0.05
@@ -53,14 +53,15 @@ def logp_and_gradient(model):
     return function
 
 
-def callable_density(chart):
+def callable_density(model):
     """The same of the C function that `pmp.sample` gives nutpie."""
-    point, gradient, value = np.empty((3, chart.centre.size))
-    addresses = [array.ctypes.data for array in (chart.density.table.ints, point, gradient, value)]
+    density = density_of(coordinates := Coordinates.of(model))
+    point, gradient, value = np.empty((3, coordinates.size))
+    addresses = [array.ctypes.data for array in (density.table.ints, point, gradient, value)]
 
     def function(z):
         point[:] = z
-        chart.density.function.raw(*addresses)
+        density.function.raw(*addresses)
         return value[0], gradient
 
     return function
@@ -91,8 +92,7 @@ def posterior(name):
         "random_seed": 1,
         "compute_convergence_checks": False,
     }
-    with patch.object(sampling, "run_nuts", wraps=sampling.run_nuts) as spy:
-        tree = pmp.sample(model=model, initvals=problem.guess, progressbar=False, **options)["posterior"]
+    tree = pmp.sample(model=model, initvals=problem.guess, progressbar=False, **options)["posterior"]
     draws = [
         [tree[v.name].values[i % 2, i] for v in model.free_RVs]
         for i in range(0, POINTS, 1 + 2 * bool(problem.subjects))
@@ -105,7 +105,7 @@ def posterior(name):
         draws,
         points,
         np.array([problem.loglik(problem.exact(p, x0), noise) for p, x0, noise in points]),
-        callable_density(spy.call_args.args[1]),
+        callable_density(model),
     )
 
 

@@ -1,6 +1,7 @@
 """`compare`, the honesty of its elpd, the plots, and storage."""
 
 import warnings
+from dataclasses import replace
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -12,6 +13,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pmprofile as pmp
+from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._posterior import density
 from pmprofile._results import comparison
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
@@ -38,6 +40,7 @@ def close_figures():
 def test_on_the_true_model_answers_settle_and_the_smallest_lambda_loses(fit, report):
     table = report.table
     assert fit.lam in table.index
+    assert table.index[-1] == np.inf
     assert list(report.trees) == list(table.index)
     assert table["elpd"].idxmax() != table.index[0]
     assert table["deviation"].is_monotonic_decreasing or table["deviation"].iloc[-1] < 1e-3
@@ -108,18 +111,18 @@ def test_elpd_matches_brute_force_refits(lam):
 
 def test_lynx_hare_is_told_that_the_ode_misfits(lynx_hare):
     model, fit = lynx_hare
-    before = model._pmprofile.problems[0].setting
+    before = Coordinates.of(model).problems[0].setting
     found = pmp.compare(fit, [1e-5, fit.lam], draws=200, **QUIET)
     assert "the ODE misfits" in found.verdict
     assert "Importance sampling fails" in found.table.loc[1e-5, "note"]
-    assert model._pmprofile.problems[0].setting is before
+    assert Coordinates.of(model).problems[0].setting is before
 
 
 def test_a_failing_lambda_loses_no_other_and_the_sampler_compiles_once(fit, report, monkeypatch):
-    def conclude(ladder, *arguments, original=comparison.conclude):
-        if ladder.lam == 7:
+    def conclude(outcome, original=comparison.conclude):
+        if outcome.climb.lam == 7:
             raise RuntimeError("out of luck")
-        return original(ladder, *arguments)
+        return original(outcome)
 
     monkeypatch.setattr(comparison, "conclude", conclude)
     monkeypatch.setattr(density, "_compile", None)
@@ -133,13 +136,53 @@ def test_a_failing_lambda_loses_no_other_and_the_sampler_compiles_once(fit, repo
     ]
 
 
+def test_a_fit_at_the_top_rung_is_compared_with_splines(fit, report):
+    found = pmp.compare(quiet_fit(fit._coordinates().model, lam=np.inf), draws=100, chains=2, **QUIET)
+    assert list(found.trees) == [1e-4, 1e-2, 1, 1e3, np.inf]
+    for lam in (1, np.inf):
+        np.testing.assert_allclose(
+            found.parameters.loc[lam]["estimate"], report.parameters.loc[lam]["estimate"], rtol=0.01
+        )
+
+
+def test_a_model_that_can_have_no_spline():
+    with pm.Model():
+        series = pmp.Observed("y", pm.Normal, mu="x", sigma=0.15, times=TIMES + 1, observed=DATA)
+        dose = pmp.Event([0], add={"x": 5}, lag=pm.Uniform("lag", 0, 0.99))
+        pmp.ProfiledODE(
+            "x", rhs, params={"k": 0.5}, initial={"x": 0}, observations=[series], events=[dose], t0=0
+        )
+        found = pmp.compare(quiet_fit(), draws=200, **QUIET)
+    assert list(found.trees) == [np.inf]
+    assert "only its exact solution" in found.verdict
+    assert found.parameters.loc[(np.inf, "lag"), "mean"] == pytest.approx(1 + 2 * np.log(4 / 5), abs=0.1)
+    assert len(pmp.plot_comparison(found).axes) == 1
+
+
+def test_a_comparison_shows_every_column_in_80(report):
+    wild = replace(report, table=report.table.assign(elpd=-1.234567e12, note="A long note. " * 20))
+    assert max(map(len, repr(wild).splitlines())) <= 80
+    for text in (repr(report), report._repr_html_()):
+        assert all(name.removesuffix("_se") in text for name in report.table.columns.drop("note"))
+        assert f"{report.table['elpd'].iloc[-1]:.1f} ± {report.table['elpd_se'].iloc[-1]:.1f}" in text
+
+
+def test_a_wild_small_lambda_does_not_flatten_the_plot(report):
+    table = report.parameters.copy()
+    table.loc[(report.table.index[0], "k"), ["estimate", "upper", "post_upper"]] = 70, np.inf, 900
+    axis = pmp.plot_comparison(replace(report, parameters=table), var_names="k").axes[0]
+    lower, upper = table.loc[(np.inf, "k"), ["post_lower", "post_upper"]]
+    assert 1 < np.ptp(axis.get_ylim()) / (upper - lower) < 6
+    assert "70" in [text.get_text() for text in axis.texts]
+
+
 def test_plots_show_the_results(fit, report):
     tree = report.trees[fit.lam]
     line, dots = pmp.plot_trajectory(fit, [0, 3, 9]).axes[0].lines
     np.testing.assert_allclose(line.get_ydata(), fit.trajectory([0, 3, 9])[:, 0])
     np.testing.assert_allclose(dots.get_xydata(), np.c_[TIMES, DATA])
     np.testing.assert_allclose(
-        pmp.plot_trajectory(tree, [0, 3], model=fit._model).axes[0].lines[0].get_ydata(),
+        pmp.plot_trajectory(tree, [0, 3], model=fit._coordinates().model).axes[0].lines[0].get_ydata(),
         line.get_ydata()[:2],
         rtol=0.03,
     )

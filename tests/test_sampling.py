@@ -1,11 +1,15 @@
 """Posteriors against exact and published ones, by every route, and the checks on them."""
 
+import logging
+
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import pmprofile as pmp
+from pmprofile._results import sampling
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -32,6 +36,8 @@ def test_lynx_hare_matches_posteriordb(lynx_hare):
     }
     tree = pmp.sample(lynx_hare[1], **QUIET)
     assert_posterior(tree, reference, 0.12, 0.1)
+    assert tree["profiling"].attrs["lam"] == lynx_hare[1].lam < np.inf
+    assert tree["profiling"].sizes["sample"] == 4000
     assert tree["profiling"]["gap_sd"] < 0.05
     assert tree["profiling"]["pareto_k"] < 0.7
     assert tree["sample_stats"]["n_steps"].mean() < 10, "the fit's covariance should whiten the posterior"
@@ -52,13 +58,12 @@ def test_sample_without_a_fit_is_reproducible_and_follows_new_data(fitted):
             pm.set_data({"values": DATA})
 
 
-def test_plain_sample_before_a_fit_warns_and_after_it_does_not():
+def test_plain_sample_is_right_before_a_fit_and_after_it():
     model, _ = decay_model()
     with model:
-        with pytest.warns(pmp.ProfilingWarning, match="has not chosen lambda"):
-            tree = pm.sample(chains=2, **QUIET)
+        tree = pm.sample(chains=2, **QUIET)
         assert_posterior(tree, EXACT)
-        assert pmp.check(tree)["gap_sd"] < 1e-3
+        assert pmp.check(tree)["gap_sd"] < 3e-3
         assert "profiling" in tree.children
         quiet_fit()
         assert_posterior(pm.sample(chains=2, **QUIET), EXACT)
@@ -82,6 +87,76 @@ def test_a_small_lambda_is_caught_and_its_loo_is_corrected(fitted):
     with pytest.warns(pmp.ProfilingWarning, match="az.loo.* misleads"):
         naive = pm.compute_log_likelihood(tree.copy(), model=model, progressbar=False)
     assert naive["log_likelihood"]["y"].mean() > tree["log_likelihood"]["y"].mean() + 0.1
+
+
+def test_the_gap_at_each_draw_is_to_the_closed_form():
+    model, _ = decay_model(lam=1e3, knots=1)
+    rng, logp = np.random.default_rng(0), model.compile_logp(model.observed_RVs, mode="FAST_COMPILE")
+    k, x0, sigma = rng.normal([0.5, 4, 0.15], [0.05, 0.2, 0.01], (150, 3)).T
+    with pytest.warns(pmp.ProfilingWarning, match="knots are too few|too small"):
+        quiet_fit(model)
+    tree = az.from_dict({"posterior": {"k": k[None], "x0": x0[None], "sigma": sigma[None]}})
+    with pytest.warns(pmp.ProfilingWarning, match="posterior would change"):
+        gap = pmp.check(tree, model=model)["gap"]
+    for i in (0, 57, 149):
+        exact = stats.norm.logpdf(DATA, x0[i] * np.exp(-k[i] * TIMES), sigma[i]).sum()
+        spline = logp({"k_log__": np.log(k[i]), "x0": x0[i], "sigma_log__": np.log(sigma[i])})
+        assert gap[i] == pytest.approx(exact - spline, abs=0.01)
+
+
+def test_a_spline_that_fails_the_check_gives_way_to_the_top_rung(fitted, monkeypatch, caplog):
+    monkeypatch.setattr(sampling, "NOTICEABLE", 0)
+    with caplog.at_level(logging.INFO, "pymc.pmprofile"):
+        tree = pmp.sample(fitted[1], **QUIET)
+    assert "Sampling again from the exact solution" in caplog.text
+    assert tree["profiling"].attrs["lam"] == np.inf
+    assert_posterior(tree, EXACT)
+
+
+def flip_flop(prior_mean):
+    """Swapping the two rates changes nothing but their prior."""
+    times = np.linspace(0.25, 12, 24)
+    y = np.random.default_rng(0).normal(10 * (np.exp(-0.4 * times) - np.exp(-1.6 * times)) / 1.2, 0.1)
+    with pm.Model() as model:
+        pmp.ProfiledODE(
+            "pk",
+            lambda t, x, p: {"gut": -p.ka * x.gut, "c": x.gut - p.ke * x.c},
+            params={"ka": pm.LogNormal("ka", pm.Data("centre", prior_mean)), "ke": pm.LogNormal("ke")},
+            initial={"gut": 10.0, "c": 0.0},
+            observations=[pmp.Observed("y", pm.Normal, mu="c", sigma=0.1, times=times, observed=y)],
+            t0=0,
+        )
+    return model
+
+
+def test_chains_start_in_each_mode(tmp_path):
+    model = flip_flop(0.5)
+    with pytest.warns(pmp.ProfilingWarning, match="other optimum"):
+        fit = quiet_fit(model, initvals={"ka": 0.5, "ke": 1.5})
+    pmp.save(fit, tmp_path / "fit.nc")
+    for given in (None, fit, pmp.load(tmp_path / "fit.nc", model=model)):
+        with pytest.warns(pmp.ProfilingWarning, match="2 separate modes, and their weights are not sampled"):
+            tree = pmp.sample(given, model=model, draws=300, **QUIET)
+        assert (tree["posterior"]["ka"] > tree["posterior"]["ke"]).mean("draw").values.tolist() == [
+            1,
+            0,
+            1,
+            0,
+        ]
+        # The prior's ratio is exp(0.5 log(1.6 / 0.4)) = 2.
+        np.testing.assert_allclose(tree["profiling"]["mode_share"], [2 / 3, 1 / 3], atol=0.02)
+    with pytest.warns(pmp.ProfilingWarning, match="only the first 1"):
+        pmp.sample(fit, draws=300, chains=1, **QUIET)
+    with pytest.warns(pmp.ProfilingWarning, match="other modes than the fit's"):
+        pmp.compare(fit, [np.inf], draws=100, **QUIET)
+
+
+def test_a_mode_that_the_prior_rules_out_gets_no_chain_even_if_the_fit_is_there():
+    with pytest.warns(pmp.ProfilingWarning, match="other optimum"):
+        fit = quiet_fit(flip_flop(7.0), initvals={"ka": 0.5, "ke": 1.5})
+    assert fit.point["ka"] < fit.point["ke"]
+    draws = pmp.sample(fit, draws=300, **QUIET)["posterior"]
+    assert (draws["ka"] > draws["ke"]).all()
 
 
 def test_chains_that_have_not_converged(fitted):

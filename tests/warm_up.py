@@ -18,7 +18,6 @@ def the_rest():
     density.compiled_losses()
     transport.compiled_log_density()
     transport.compiled_position()
-    transport.compiled_probe()
 
 
 if __name__ == "__main__":

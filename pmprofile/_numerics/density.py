@@ -49,6 +49,7 @@ def _one_ode(table: Any, ode: Any, passed: Any, on_passed: Any) -> tuple[float, 
     plan = find_plan(setting)
     n_theta, n_states = plan.n_subjects * plan.n_theta, ints_at(plan.stop_bounds)[plan.n_subjects] * plan.d
     n_items, n_coefs = plan.n_rows * plan.n_row if ode[N_PLACES] else 0, int(setting[N_COEFS]) * plan.d
+    # One block holds the sums' record and two gradients, which start at zero, and then the solver's arrays.
     zeroed = _SUMS_WORDS + n_states + n_items
     block = resize(0, zeroed + n_states + n_items + plan.n_rows + n_coefs + int(setting[N_SAVED]))
     if not block:
@@ -91,6 +92,7 @@ def _one_ode(table: Any, ode: Any, passed: Any, on_passed: Any) -> tuple[float, 
 
 @kernel
 def _evaluate(function: Any, z: Any, out: Any, scratch: Any) -> None:
+    """Write the outputs of a piece of straight-line code, from its table."""
     call(function[FUNCTION], (1, z, scratch))
     copy(pointer(scratch, function[N_VARYING]), floats_at(function[CONSTANTS]), function[N_CONSTANTS])
     for i in range(function[N_OUTPUTS]):
@@ -98,6 +100,7 @@ def _evaluate(function: Any, z: Any, out: Any, scratch: Any) -> None:
 
 
 def density(table: Any, z: Any, on_z: Any, value: Any) -> None:
+    """The `DENSITY`: the priors and each ODE's log-likelihood, with the gradient by the chain rule."""
     size, n_passed, pattern = table[SIZE], table[N_PASSED], ints_at(table[PATTERN])
     value[0] = np.nan  # if there is no memory
     used = 1 + size + 2 * n_passed + table[N_ENTRIES]
@@ -124,20 +127,20 @@ def density(table: Any, z: Any, on_z: Any, value: Any) -> None:
     release(block)
 
 
-def losses(table: Any, count: Any, passed: Any, values: Any) -> None:
-    """Minus the ODEs' log-likelihood for each row of `passed`, which is followed by one row of scratch."""
+def losses(table: Any, count: Any, passed: Any, scratch: Any, values: Any) -> None:
+    """Write minus the ODEs' log-likelihood for each row of `passed`. `scratch` is as long as one row."""
     n_passed = table[N_PASSED]
     for i in range(count):
         values[i], start, own = 0.0, 0, pointer(passed, i * n_passed)
         for index in range(table[N_ODES]):
             ode = pointer(table, HEAD + index * PER_ODE)
-            loss, used = _one_ode(table, ode, pointer(own, start), pointer(passed, count * n_passed + start))
+            loss, used = _one_ode(table, ode, pointer(own, start), pointer(scratch, start))
             values[i], start = values[i] + loss, start + used
 
 
 @cache
 def compiled_losses() -> Any:
-    return export_function(losses, types.void(INTS, types.int64, FLOATS, FLOATS))
+    return export_function(losses, types.void(INTS, types.int64, FLOATS, FLOATS, FLOATS))
 
 
 @cache

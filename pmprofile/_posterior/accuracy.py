@@ -1,5 +1,6 @@
 """Whether the likelihood that was sampled is the exact one, at a posterior's draws."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -12,24 +13,36 @@ from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.stage import Stage
 from pmprofile._model.problem import Exact, Problem, Setting
 from pmprofile._numerics.machine import Accuracy
+from pmprofile._numerics.native import Floats
 from pmprofile._posterior.density import logliks
-from pmprofile._posterior.draws import passed_by, spread_out
+from pmprofile._posterior.draws import BAD_K, LEAST_SMOOTHED, passed_by, spread_out
 from pmprofile._warnings import warn
 
 #: Reweighting the draws moves no mean by more than about the gap's sd, in posterior sds. Above the first
 #: of these, sampling moves to the top rung if it may. Above the second, the user is warned.
 NOTICEABLE, _SERIOUS = 0.05, 0.2
-#: All draws are tested unless that is over this share of the sampler's own solves, and this many rows
-#: and states, which take about a second.
-_SHARE_OF_RUN, _FREE_SIZE = 0.1, 1e7
+#: The user is also warned if a solve fails at more than this share of the draws, or if the Pareto k is bad
+#: and the log weights span more than `_WIDE_SPAN`. A large k says little if the weights hardly differ.
+_MOST_FAILED, _WIDE_SPAN = 0.01, 2.0
+#: The top rung promises the log-likelihood to 0.01 either way. Gaps that span less have no tail to fit.
+_SOLVER_SPAN = 0.02
+#: A posterior from the top rung is tested at a tolerance that is this many times smaller.
+_TIGHTER = 30
+#: All draws are tested unless that takes over this share of the sampler's own solves. Some always are, and
+#: so are as many as have `_FREE_SIZE` rows and steps in all, which take about a second.
+_SHARE_OF_RUN, _LEAST_TESTED, _FREE_SIZE = 0.1, 200, 1e7
+#: Guesses for those counts: the solver's steps for each state, and the solves for a draw if none are stored.
+_STEPS_PER_STATE, _SOLVES_PER_DRAW = 20, 10.0
 
 
 def _judge(problem: Problem) -> Setting | Exact:
-    """The top rung, more closely than it is sampled. Initial values that are None have none, so then a
-    larger lambda on twice the knots."""
+    """The setting to test against: the top rung, solved more closely than it is sampled.
+
+    An ODE with initial values of None has no top rung. It gets a larger lambda on twice the knots.
+    """
     setting = problem.setting
     if isinstance(setting, Exact):
-        return Exact(setting.rows, replace(setting.accuracy, tolerance=setting.accuracy.tolerance / 30))
+        return Exact(setting.rows, replace(setting.accuracy, tolerance=setting.accuracy.tolerance / _TIGHTER))
     if not problem.roles.free.any():
         return Exact(setting.rows, Accuracy())
     stage = Stage.of(problem, setting)
@@ -40,40 +53,52 @@ def _affordable(coordinates: Coordinates, tree: Any) -> int:
     """How many draws can be tested, at two solves each."""
     stats = tree.children.get("sample_stats", {})
     total = tree["posterior"].sizes["chain"] * tree["posterior"].sizes["draw"]
-    solves = float(stats["n_steps"].sum()) if "n_steps" in stats else 10.0 * total
-    size = sum(p.times.size + 20 * len(p.labels) * p.count for p in coordinates.problems)
-    return int(max(_SHARE_OF_RUN * solves / 2, _FREE_SIZE / size, 200))
+    solves = float(stats["n_steps"].sum()) if "n_steps" in stats else _SOLVES_PER_DRAW * total
+    size = sum(p.times.size + _STEPS_PER_STATE * len(p.labels) * p.count for p in coordinates.problems)
+    return int(max(_SHARE_OF_RUN * solves / 2, _FREE_SIZE / size, _LEAST_TESTED))
+
+
+def _pareto_k(gap: Floats) -> float:
+    """The tail index of the weights exp(gap), or inf if it cannot be found."""
+    if gap.size > 1 and np.ptp(gap) < _SOLVER_SPAN:
+        return 0.0
+    if gap.size >= LEAST_SMOOTHED:
+        with np.errstate(all="ignore"), suppress(ValueError):  # the largest may be one repeated draw
+            return float(array_stats.psislw(-gap)[1])
+    return np.inf
+
+
+def _remedy(problems: Sequence[Problem]) -> str:
+    if any(problem.roles.free.any() for problem in problems):
+        return "Raise `lam` or `knots`, or estimate the initial values that are None as variables."
+    if all(isinstance(problem.setting, Exact) for problem in problems):
+        return "The ODE magnifies small errors there. Tighten the priors, or fit a shorter stretch of time."
+    return "Leave `lam` and `knots` to `pmp.sample`, which turns to the exact solution where it must."
 
 
 def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int | None = None) -> tuple[xr.Dataset, str]:
     """The `profiling` group, and a warning's text if the posterior would change."""
-    settings, chosen = (
-        [p.setting for p in coordinates.problems],
-        spread_out(tree, count or _affordable(coordinates, tree)),
-    )
-    passed = passed_by(coordinates, tree, chosen)
+    settings = [problem.setting for problem in coordinates.problems]
+    chosen = spread_out(tree, count or _affordable(coordinates, tree))
+    passed, judges = passed_by(coordinates, tree, chosen), list(map(_judge, coordinates.problems))
     with np.errstate(all="ignore"):
-        gap = logliks(coordinates, list(map(_judge, coordinates.problems)), passed) - logliks(
-            coordinates, settings, passed
-        )
+        gap = logliks(coordinates, judges, passed) - logliks(coordinates, settings, passed)
     valid = gap[np.isfinite(gap)]
-    spread, k = float(valid.std()) if valid.size > 1 else np.inf, np.inf
-    if spread < 1e-8:
-        k = 0.0
-    elif valid.size >= 25:
-        with np.errstate(all="ignore"), suppress(ValueError):  # the largest may be one repeated draw
-            k = float(array_stats.psislw(-valid)[1])
+    spread, k = float(valid.std()) if valid.size > 1 else np.inf, _pareto_k(valid)
     attrs = {"lam": max(own.lam for own in settings), "intervals": sum(own.n_intervals for own in settings)}
     attrs["exact"] = int(all(own.exact for own in settings))
     group = xr.Dataset({"gap": ("sample", gap), "gap_sd": spread, "pareto_k": k}, {"sample": chosen}, attrs)
-    # A large k says little if the weights hardly differ.
-    if spread < _SERIOUS and valid.size >= 0.99 * gap.size and not (k > 0.7 and np.ptp(valid) > 2):
+    n_failed = gap.size - valid.size
+    if (
+        spread < _SERIOUS
+        and n_failed <= _MOST_FAILED * gap.size
+        and not (k > BAD_K and np.ptp(valid) > _WIDE_SPAN)
+    ):
         return group, ""
-    failed = f", and the solve fails at {gap.size - valid.size} of {gap.size} draws" * (valid.size < gap.size)
+    failed = f", and the solve fails at {n_failed} of {gap.size} draws" if n_failed else ""
     return group, (
         f"The posterior would change with the ODE's exact solution: the log-likelihood moves with sd "
-        f"{spread:.2g} over the draws (Pareto k {k:.2f}){failed}. Raise `lam` or `knots`, "
-        "or leave them to `pmp.sample`. If they were, tighten the priors."
+        f"{spread:.2g} over the draws (Pareto k {k:.2f}){failed}. {_remedy(coordinates.problems)}"
     )
 
 
@@ -104,6 +129,8 @@ def check(idata: xr.DataTree, *, model: Any = None, draws: int | None = None) ->
     """
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise TypeError("`check` needs the DataTree from `pm.sample`.")
+    if draws is not None and (not isinstance(draws, int | np.integer) or draws < 2):
+        raise ValueError(f"`draws` must be a whole number of at least 2, not {draws!r}.")
     group, problem = accuracy(Coordinates.of(model), idata, draws)
     idata["profiling"] = xr.DataTree(group)
     if problem:

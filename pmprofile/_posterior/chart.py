@@ -1,6 +1,5 @@
-"""Coordinates for the sampler, in which a posterior is close to a standard normal whatever its units."""
+"""A *chart* is the sampler's coordinates v, in which the posterior is close to a standard normal."""
 
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,59 +7,71 @@ import numpy as np
 
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.optimiser import correlation, model_hessian
-from pmprofile._model.problem import TOLERANCE
 from pmprofile._numerics.native import Floats, Table, run
-from pmprofile._numerics.transport import compiled_probe
-from pmprofile._posterior.density import Density, density_of
+from pmprofile._numerics.transport import compiled_log_density
+from pmprofile._posterior.centring import Centring, find_effects
+from pmprofile._posterior.density import Density
 
-#: Points for each call of compiled code, between which Ctrl-C can act.
-_BATCH = 25
+#: With more free values than this, a dense mass matrix costs more than a solve, so a diagonal serves.
+_MOST_DENSE = 600
+#: The largest sd that is believed of a log or a logit. The curvature at a mode can be nearly zero.
+_WIDEST = 2.0
+#: Eigenvalues of a correlation matrix below this are rounding errors.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Chart:
     """A log density, and the map from v to z that `_numerics.transport` defines.
 
-    `factor` is a matrix or a diagonal. Without `terms` the map is linear.
+    `factor` is a matrix or a diagonal. The methods take points by row.
     """
 
     density: Density
     centre: Floats
     factor: Floats
-    terms: Floats | None = None
+    centring: Centring
 
     @cached_property
     def table(self) -> Table:
-        head = [self.density.function.address, self.density.table.ints, self.centre.size]
-        terms = 0 if self.terms is None else self.terms
-        return Table([*head, self.centre, self.factor, self.factor.ndim == 2, terms])
+        head = [self.density.function.address, self.density.table.ints, self.centre.size, self.centre]
+        factors = [self.factor, self.factor.T, self.factor.ndim == 2]
+        return Table([*head, *factors, self.centring.scales, self.centring.powers])
 
-    def at(self, v: Floats, pool: Executor | None = None) -> tuple[Floats, Floats, Floats]:
-        """By row of v: the log density, and its gradients in v and in the terms. NaN where there is none."""
-        v, function, table = np.ascontiguousarray(v), compiled_probe(), self.table
-        values, on_v = np.empty(len(v)), np.empty(v.shape)
-        on_terms = np.zeros((len(v), *(() if self.terms is None else self.terms.shape)))
+    def to_z(self, v: Floats) -> Floats:
+        moves = v @ self.factor.T if self.factor.ndim == 2 else v * self.factor
+        return self.centring.to_z(self.centre + moves)
 
-        def batch(i: int) -> None:
-            run(function, table.ints, min(_BATCH, len(v) - i), v[i:], values[i:], on_v[i:], on_terms[i:])
+    def to_v(self, z: Floats) -> Floats:
+        moves = self.centring.to_w(z) - self.centre
+        return np.linalg.solve(self.factor, moves.T).T if self.factor.ndim == 2 else moves / self.factor
 
-        list((pool.map if pool else map)(batch, range(0, len(v), _BATCH)))
-        failed = ~(np.isfinite(values) & np.isfinite(on_v).all(axis=1))
-        values[failed] = on_v[failed] = on_terms[failed] = np.nan
-        return values, on_v, on_terms
+    def at(self, v: Floats) -> tuple[Floats, Floats]:
+        """The log density of v, up to a constant, and its gradient. Both are NaN where there is none."""
+        v, function = np.ascontiguousarray(v), compiled_log_density()
+        values, gradients = np.empty(len(v)), np.empty(v.shape)
+        for i in range(len(v)):
+            run(function, v.shape[1], v[i], gradients[i], values[i:], self.table.ints)
+        failed = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
+        values[failed] = gradients[failed] = np.nan
+        return values, gradients
 
 
-def whitened(climb: Climb) -> Chart:
-    """The linear chart from the covariance at the climb's point, or only from its diagonal.
-
-    With random effects the curvature at the mode says little of the correlations elsewhere.
-    """
-    coordinates = climb.objective.coordinates
+def laplace_factor(climb: Climb) -> Floats:
+    """A square root of the covariance of z that the curvature at the climb's point gives, or its diagonal."""
+    floor = climb.objective.coordinates.transformed / _WIDEST**2
     matrix, scale = correlation(model_hessian(climb.point, climb.origin))
-    factor = np.where(coordinates.transformed, np.minimum(scale, 1), scale)
-    if coordinates.reaching.all() and all(problem.count == 1 for problem in coordinates.problems):
-        values, vectors = np.linalg.eigh(matrix)
-        dense = scale[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))) @ vectors.T
-        if (np.linalg.norm(dense, axis=1)[coordinates.transformed] < 3).all():
-            factor = dense
-    return Chart(density_of(coordinates, TOLERANCE), climb.point.z, factor)
+    if scale.size > _MOST_DENSE:
+        return (scale**-2 + floor) ** -0.5
+    values, vectors = np.linalg.eigh(matrix)
+    matrix, again = correlation((vectors * np.abs(values)) @ vectors.T + np.diag(floor * scale**2))
+    values, vectors = np.linalg.eigh(matrix)
+    return (scale * again)[:, None] * (vectors / np.sqrt(np.maximum(values, _ROUNDING))) @ vectors.T
+
+
+def laplace_chart(climb: Climb, density: Density) -> Chart:
+    """The chart of the normal approximation at a mode."""
+    z, factor = climb.point.z, laplace_factor(climb)
+    variances = (factor.reshape(z.size, -1) ** 2).sum(axis=1)
+    centring = find_effects(climb.objective.coordinates, z).suited_to(variances)
+    return Chart(density, centring.to_w(z), centring.carry(factor, z), centring)

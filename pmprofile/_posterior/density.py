@@ -1,8 +1,8 @@
 """A model's log density in z as a C function, for the sampler.
 
-A small model needs no compiled graph: `_numerics.density` joins its pointwise code to code for its
-priors and parameters. Any other has its graph compiled once, and kept on disk. nutpie's own way,
-`compile_pymc_model`, compiles anew in every call, which took 25 s for lynx-hare.
+Most models need no compiled graph: `_numerics.density` joins the solver to straight-line code for the
+priors and parameters. A model that cannot be written out so has its PyTensor graph compiled once, and kept
+on disk. nutpie's own `compile_pymc_model` would compile it anew in every call.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from pmprofile._numerics import states
 from pmprofile._numerics.density import DENSITY, compiled_density, compiled_losses
 from pmprofile._numerics.native import Floats, Table, at_address, export, run, view
 
-#: Draws for each call of compiled code, between which Ctrl-C can act.
+#: Compiled code is called with this many draws at a time, so that Ctrl-C can act between calls.
 _BATCH = 100
 
 # The table holds the address and then the shape of each shared variable.
@@ -64,13 +64,18 @@ def logliks(coordinates: Coordinates, settings: Sequence[Setting | Exact], passe
         np.empty(len(passed)),
     )
     for start in range(0, len(passed), _BATCH):
-        batch = passed[start : start + _BATCH]
-        run(compiled_losses(), table.ints, len(batch), np.vstack([batch, batch[:1]]), values[start:])
+        batch, scratch = (
+            np.ascontiguousarray(passed[start : start + _BATCH], float),
+            np.zeros(passed.shape[1]),
+        )
+        run(compiled_losses(), table.ints, len(batch), batch, scratch, values[start:])
     return -values
 
 
 @dataclass(frozen=True, eq=False)
 class _Direct:
+    """The density from straight-line code: `rest` for the priors, and `passing` for the ODEs' arguments."""
+
     rest: Unrolled
     passing: Unrolled
 
@@ -86,6 +91,8 @@ class _Direct:
 
 @dataclass(frozen=True, eq=False)
 class _Graph:
+    """The density from the model's compiled graph, which reads these shared variables."""
+
     function: Any
     shared: list[Any]
 
@@ -127,12 +134,12 @@ def _compile(coordinates: Coordinates) -> _Direct | _Graph:
     return _Direct(coordinates.rest_function(UNCONSTRAINED).function, coordinates.passing.function)  # type: ignore[arg-type]
 
 
-def density_of(coordinates: Coordinates, tolerance: float) -> Density:
-    """The log density at the model's present settings, with this tolerance for the splines' solves."""
+def density_of(coordinates: Coordinates) -> Density:
+    """The log density at the model's present settings."""
     compiled = coordinates.once(
         ("density", *(p.setting.exact for p in coordinates.problems if coordinates.nested)),
         lambda: _compile(coordinates),
     )
     return compiled.density(
-        coordinates, [problem.bundle(problem.setting, tolerance) for problem in coordinates.problems]
+        coordinates, [problem.bundle(problem.setting) for problem in coordinates.problems]
     )

@@ -16,6 +16,13 @@ from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.stage import Stage, stage_of
 from pmprofile._numerics.native import Floats, Ints
 
+#: Importance sampling is unreliable above this Pareto k (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
+BAD_K = 0.7
+#: Pareto smoothing needs this many draws, to have five in the tail.
+LEAST_SMOOTHED = 25
+#: Log weights that span less than this differ only by rounding.
+_ROUNDING = 1e-8
+
 
 def passed_by(coordinates: Coordinates, tree: Any, chosen: Ints | None = None) -> Floats:
     """What each of the draws, counted chain after chain, passes to the ODEs."""
@@ -39,6 +46,7 @@ def each_draw(coordinates: Coordinates, tree: Any, chosen: Ints | None = None) -
 
 
 def spread_out(tree: Any, count: int) -> Ints:
+    """The positions of at most `count` evenly spaced draws."""
     total = tree["posterior"].sizes["chain"] * tree["posterior"].sizes["draw"]
     return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(np.int64))
 
@@ -79,7 +87,7 @@ def held_out(coordinates: Coordinates, tree: xr.DataTree) -> xr.Dataset:
 
 def _smoothed(ratios: Floats) -> Floats:
     """Pareto-smoothed log weights, up to a constant."""
-    if np.ptp(ratios) < 1e-8 or ratios.size < 25:
+    if np.ptp(ratios) < _ROUNDING or ratios.size < LEAST_SMOOTHED:
         return ratios
     with np.errstate(all="ignore"):  # a tail too heavy to fit shows in the Pareto k
         return np.asarray(array_stats.psislw(-ratios)[0])

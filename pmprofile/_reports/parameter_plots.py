@@ -4,22 +4,64 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.stats import norm
 
 from pmprofile._intervals.estimates import normal_quantile, select_rows
+from pmprofile._numerics.native import Floats
 from pmprofile._reports.panels import lam_positions, legend, panels
 from pmprofile._results.comparison import Comparison
 from pmprofile._results.profiles import Profiles
 from pmprofile._results.result import Fit
 
+#: More panels than this would be too small to read.
 _MOST_PANELS = 24
+#: A panel reaches at most this many widths of the largest lambda's intervals beyond them, so that the far
+#: wider ones of a small lambda do not flatten the rest. This share of its range is added as a margin.
+_MOST_WIDTHS, _MARGIN = 2.0, 0.08
+#: The two kinds of interval stand this many decades to either side of their lambda.
+_SHIFT = 0.17
+#: The asymptotic normal is drawn over this many standard errors to either side, at this many points.
+_REACH, _N_POINTS = 3.5, 141
+#: A profile whose values span more than this factor gets a log axis.
+_WIDE_SPAN = 100
+
+
+def _limits(table: pd.DataFrame) -> tuple[float, float] | None:
+    """The range to show of one parameter's intervals, by lambda. None if the last has no width."""
+    ends = table[["lower", "upper", "post_lower", "post_upper"]].replace([-np.inf, np.inf], np.nan)
+    low, high = ends["post_lower"].iloc[-1], ends["post_upper"].iloc[-1]
+    if not (width := high - low) > 0:
+        return None
+    low = max(ends.min(axis=None), low - _MOST_WIDTHS * width)
+    high = min(ends.max(axis=None), high + _MOST_WIDTHS * width)
+    return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+
+
+def _intervals(axis: Any, x: Floats, table: pd.DataFrame, colour: str) -> None:
+    """Draw rows (centre, lower, upper). An arrow ends a line that is cut off, and a centre that is out of
+    sight is written beside it."""
+    (low, high), (centres, lower, upper) = axis.get_ylim(), table.to_numpy(float).T
+    axis.vlines(x, np.clip(lower, low, high), np.clip(upper, low, high), color=colour)
+    for edge, cut, marker, hidden in (
+        (low, np.fmin(lower, centres) < low, "v", centres < low),
+        (high, np.fmax(upper, centres) > high, "^", centres > high),
+    ):
+        axis.scatter(x[cut], np.full(cut.sum(), edge), 20, colour, marker=marker, clip_on=False, zorder=3)
+        for position, centre in zip(x[hidden], centres[hidden], strict=True):
+            side, align = (1, "bottom") if edge == low else (-1, "top")
+            axis.annotate(
+                f"{centre:.3g}", (position, edge), (0, 5 * side), textcoords="offset points", color=colour,
+                fontsize="x-small", rotation=90, ha="center", va=align, bbox={"color": "white", "pad": 0.5},
+            )  # fmt: skip
 
 
 def plot_comparison(report: Comparison, *, var_names: Sequence[str] | str | None = None) -> Any:
     """Estimates with Wald intervals, and posterior means with theirs, against lambda. Returns the figure.
 
-    By default it shows the first 24 rows of `report.parameters`.
+    By default it shows the first 24 rows of `report.parameters`. Each panel is scaled to the largest lambda.
+    An arrow ends an interval that runs out of it, and an estimate that lies outside is written at the edge.
     """
     if not report.trees:
         raise ValueError("Every λ of this comparison failed, so there is nothing to plot. See its notes.")
@@ -31,19 +73,18 @@ def plot_comparison(report: Comparison, *, var_names: Sequence[str] | str | None
     )
     figure, axes = panels(labels, "λ")
     kinds = [
-        (-0.12, "estimate", "lower", "upper", "o", f"estimate, {report.ci_prob:.0%} Wald"),
-        (0.12, "mean", "post_lower", "post_upper", "s", f"posterior mean, {report.ci_prob:.0%}"),
+        (-_SHIFT, "estimate", "lower", "upper", "o", f"estimate, {report.ci_prob:.0%} Wald"),
+        (_SHIFT, "mean", "post_lower", "post_upper", "s", f"posterior mean, {report.ci_prob:.0%}"),
     ]
     for axis, label in zip(axes, labels, strict=True):
         table = report.parameters.xs(label, level="parameter")
         positions = lam_positions(axis, table.index)
-        for index, (shift, centre, lower, upper, marker, text) in enumerate(kinds):
-            axis.vlines(positions + shift, table[lower], table[upper], color=f"C{index}")
+        for index, (shift, centre, _, _, marker, text) in enumerate(kinds):
             axis.plot(positions + shift, table[centre], marker, color=f"C{index}", markersize=4, label=text)
-        # One wild interval at a small lambda must not flatten the others.
-        low, high = table["post_lower"].min(), table["post_upper"].max()
-        if high > low:
-            axis.set_ylim(np.clip(axis.get_ylim(), low - 1.5 * (high - low), high + 1.5 * (high - low)))
+        axis.set_ylim(_limits(table) or axis.get_ylim())
+        for index, (shift, *columns, _, _) in enumerate(kinds):
+            _intervals(axis, positions + shift, table[columns], f"C{index}")
+        axis.set_xlim(positions.min() - 3 * _SHIFT, positions.max() + 3 * _SHIFT)
     legend(figure)
     return figure
 
@@ -68,7 +109,7 @@ def plot_asymptotic(
     )
     select_rows(list(fit.point), names)
     centre, slope = estimates.link.forward(estimates.value)
-    grid = np.linspace(-3.5, 3.5, 141)[:, None]
+    grid = np.linspace(-_REACH, _REACH, _N_POINTS)[:, None]
     with np.errstate(all="ignore"):
         width = np.where(np.isfinite(se) & (se > 0), se * slope, np.nan)
         values = estimates.link.backward(centre + grid * width)
@@ -110,7 +151,7 @@ def plot_profile(profiles: Profiles) -> Any:
             profiles.table.loc[label, ["lower", "upper"]], curve["value"].min(), curve["value"].max()
         )
         axis.axvspan(*ends, alpha=0.12, linewidth=0, label="interval")
-        if curve["value"].min() > 0 and curve["value"].max() > 100 * curve["value"].min():
+        if curve["value"].min() > 0 and curve["value"].max() > _WIDE_SPAN * curve["value"].min():
             axis.set_xscale("log")
     legend(figure)
     return figure

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import chain
+from textwrap import fill
 from typing import Any
 
 import arviz_stats
@@ -19,17 +21,34 @@ from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Point
 from pmprofile._model.options import read_lam
 from pmprofile._numerics.native import Floats
+from pmprofile._posterior.convergence import diagnostics
+from pmprofile._posterior.draws import BAD_K
+from pmprofile._posterior.modes import at_mode, find_modes
 from pmprofile._results.conclusion import conclude
 from pmprofile._results.fitting import up_to_date
-from pmprofile._results.jobs import Failure, run_jobs
+from pmprofile._results.jobs import Failure, run_jobs, settings_restored
 from pmprofile._results.result import Fit
-from pmprofile._results.sampling import diagnostics, sample_from
+from pmprofile._results.sampling import other_optima, sample_from
 from pmprofile._warnings import ignoring, warn
 
-_COLUMNS = [
-    "loglik", "deviation", "r_hat", "ess_bulk", "divergences", "elpd", "elpd_se", "elpd_diff",
-    "elpd_diff_se", "pareto_k", "holdout_diff", "holdout_diff_se", "note",
-]  # fmt: skip
+#: The table's columns, in the two parts that it is shown in.
+_PARTS = {
+    "Fit and sampling": ["loglik", "deviation", "r_hat", "ess_bulk", "divergences"],
+    "Prediction of held-out data": [
+        "elpd", "elpd_se", "elpd_diff", "elpd_diff_se", "pareto_k", "holdout_diff", "holdout_diff_se",
+    ],
+}  # fmt: skip
+_FORMATS = {"loglik": ".2f", "deviation": ".2g", "r_hat": ".3f", "ess_bulk": ".0f", "divergences": ".0f"}
+_WIDTH = 80
+#: Two lambdas agree if their Wald intervals overlap by this share, their posterior means differ by less than
+#: this many sds, and their sds by less than this share. This many Monte Carlo errors are allowed on top.
+_SAME_WALD, _SAME_MEAN, _SAME_SD, _MONTE_CARLO = 0.9, 0.2, 0.1, 3.5
+#: The data prefer a lambda whose score is higher by this much, and by this many standard errors. Smaller
+#: differences in elpd are noise (Sivula, Magnusson, Matamoros and Vehtari 2020).
+_LEAST_GAIN, _LEAST_ERRORS = 4.0, 2.0
+#: The default lambdas, as powers of ten on the default weights: small ones at which the data bend the
+#: spline, and a large one that stands in for the fit's own if that is inf.
+_SMALL_POWERS, _LARGE_POWER = (-4, -2, 0), 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,23 +82,48 @@ class Comparison:
     stable_from: float
     ci_prob: float
 
-    def _parts(self) -> tuple[pd.DataFrame, list[str]]:
-        notes = [f"λ = {lam:g}: {note}" for lam, note in self.table["note"].items() if note]
-        return self.table.drop(columns="note").rename(index="{:g}".format), [self.verdict, *notes]
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """The numbers as text, with each standard error beside its value."""
+        tables = {}
+        for title, names in _PARTS.items():
+            columns: dict[str, list[str]] = {}
+            for name in names:
+                cells = [
+                    _cell(value, _FORMATS.get(name, ".2f" if name == "pareto_k" else ".1f"))
+                    for value in self.table[name]
+                ]
+                if (of := name.removesuffix("_se")) != name:
+                    cells = [
+                        f"{value} ± {se}" if se else value
+                        for value, se in zip(columns[of], cells, strict=True)
+                    ]
+                columns[of] = cells
+            tables[title] = pd.DataFrame(columns, [f"{lam:g}" for lam in self.table.index]).rename_axis(
+                columns="λ"
+            )
+        return tables
+
+    def _paragraphs(self) -> list[str]:
+        return [self.verdict, *(f"λ = {lam:g}: {note}" for lam, note in self.table["note"].items() if note)]
 
     def __repr__(self) -> str:
-        table, lines = self._parts()
-        return "\n".join([table.to_string(float_format="{:.4g}".format), *lines])
+        tables = [f"{title}\n{table.to_string(line_width=_WIDTH)}" for title, table in self._tables().items()]
+        return "\n\n".join([*tables, *(fill(text, _WIDTH) for text in self._paragraphs())])
 
     def _repr_html_(self) -> str:
-        table, lines = self._parts()
-        return str(table.to_html(float_format="{:.4g}".format)) + "".join(
-            f"<p>{escape(line)}</p>" for line in lines
-        )
+        tables = [f"<p><b>{title}</b></p>{table.to_html()}" for title, table in self._tables().items()]
+        return "".join([*tables, *(f"<p>{escape(text)}</p>" for text in self._paragraphs())])
+
+
+def _cell(value: float, style: str) -> str:
+    """A number that its style would make long is rounded to four digits, and a missing one is blank."""
+    return "" if np.isnan(value) else min(f"{value:{style}}", f"{value:.3e}", key=len)
 
 
 @dataclass(frozen=True, eq=False)
 class _Entry:
+    """The results at one lambda."""
+
     row: dict[str, Any]
     parameters: pd.DataFrame
     tree: xr.DataTree
@@ -111,10 +155,8 @@ def _holdout(fit: Fit, point: Point, inverse: Floats) -> Floats:
         problem, curve = stage.problem, fit._curves[stage.problem.name]
         if problem.code.obstacle:  # there is no other lambda to compare with
             continue
-        theta, fitted = (
-            np.where(problem.roles.dispersion, curve.theta, own.theta),
-            states.values[problem.row_stops].T,
-        )  # type: ignore[index]
+        theta = np.where(problem.roles.dispersion, curve.theta, own.theta)
+        fitted = np.asarray(states.values)[problem.row_stops].T
         if not isinstance(stage, ExactStage):
             fitted = leave_out(stage, states.solution, own.theta, own.rows).fitted
         shifts = np.take_along_axis(scores @ np.nan_to_num(inverse), states.local[problem.owners], axis=1)
@@ -137,14 +179,14 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
     with ignoring(UserWarning), np.errstate(all="ignore"):  # its Pareto k is reported below
         loo = arviz_stats.loo(tree, pointwise=True)
     notes = [*([] if own.converged else own.notes[:1]), *doubts]
-    if bad := int((loo.pareto_k > max(loo.good_k, 0.7)).sum()):
+    if bad := int((loo.pareto_k > BAD_K).sum()):
         notes.append(
-            f"Importance sampling fails for {bad} of {loo.n_data_points} data (Pareto k > 0.7), "
+            f"Importance sampling fails for {bad} of {loo.n_data_points} data (Pareto k > {BAD_K}), "
             "so the elpd is unreliable."
         )
     row = {
         "loglik": own.loglik,
-        "deviation": (own.deviation["total"].to_numpy() / (sizes + 1e-300)).max(),
+        "deviation": (own.deviation["total"].to_numpy() / (sizes + np.finfo(float).tiny)).max(),
         **diagnostics(tree, climb.objective.coordinates.model),
         "elpd": loo.elpd,
         "elpd_se": loo.se,
@@ -160,12 +202,12 @@ def _alike(one: _Entry, other: _Entry) -> bool:
     """Whether the Wald intervals agree, and the posteriors do up to Monte Carlo error."""
     a, b = one.parameters, other.parameters
     wald = overlap(*a[["lower", "upper"]].to_numpy().T, *b[["lower", "upper"]].to_numpy().T)
-    noise = 3.5 * np.sqrt(1 / one.row["ess_bulk"] + 1 / other.row["ess_bulk"])
+    noise = _MONTE_CARLO * np.sqrt(1 / one.row["ess_bulk"] + 1 / other.row["ess_bulk"])
     varies = b["sd"] > 0
     return bool(
-        (wald[np.isfinite(b["se"]) & varies] > 0.9).all()
-        and ((a["mean"] - b["mean"]).abs() / b["sd"] < 0.2 + noise)[varies].all()
-        and ((a["sd"] / b["sd"] - 1).abs() < 0.1 + noise)[varies].all()
+        (wald[np.isfinite(b["se"]) & varies] > _SAME_WALD).all()
+        and ((a["mean"] - b["mean"]).abs() / b["sd"] < _SAME_MEAN + noise)[varies].all()
+        and ((a["sd"] / b["sd"] - 1).abs() < _SAME_SD + noise)[varies].all()
     )
 
 
@@ -178,15 +220,13 @@ def _judge(entries: dict[float, _Entry], table: pd.DataFrame) -> tuple[float, st
     while stable and _alike(entries[lams[stable - 1]], entries[lams[-1]]):
         stable -= 1
     if stable == len(lams) - 1:
-        start, sentence = (
-            np.nan,
-            f"The answers are not yet stable at λ = {lams[-1]:g}; compare larger values.",
-        )
+        largest = lams[-1] if lams[-1] < np.inf else lams[-2]
+        start, sentence = np.nan, f"The answers are not yet stable at λ = {largest:g}; compare larger values."
     else:
         start, sentence = lams[stable], f"The answers are stable from λ = {lams[stable]:g}."
     for score in ("elpd", "holdout"):
         gain, se = table[f"{score}_diff"], table[f"{score}_diff_se"]
-        if (better := (gain > 4) & (gain > 2 * se)).any():
+        if (better := (gain > _LEAST_GAIN) & (gain > _LEAST_ERRORS * se)).any():
             best = gain[better].idxmax()
             return start, (
                 f"{sentence} The data prefer the small λ = {best:g}, by {gain[best]:.1f} ± {se[best]:.1f} in "
@@ -195,17 +235,29 @@ def _judge(entries: dict[float, _Entry], table: pd.DataFrame) -> tuple[float, st
     return start, sentence
 
 
+def _obstacle(fit: Fit) -> str:
+    """Why the model can have no spline, if so."""
+    return next(filter(None, (problem.code.obstacle for problem in fit._coordinates().problems)), "")
+
+
+def _has_other_modes(fit: Fit) -> bool:
+    with settings_restored(fit._coordinates(), always=True):
+        if not (optima := other_optima(fit)):
+            return False
+        own = at_mode(fit._climb())
+        return own.point.finite and [mode.climb for mode in find_modes(own, optima)] != [own]
+
+
 def _default_lams(fit: Fit) -> list[float]:
     """From a lambda at which the data bend the spline freely to the exact solution."""
-    problems = fit._coordinates().problems
-    if any(problem.code.obstacle for problem in problems):
+    if _obstacle(fit):
         return [np.inf]
-    even = -round(np.log10(min(stage.gain for stage in fit._climb().point.stages)))
-    rungs = {float(f"1e{even + power}") for power in (-4, -2, 0)} | {
-        fit.lam if fit.lam < np.inf else float(f"1e{even + 3}")
-    }
-    free = any(problem.roles.free.any() for problem in problems)  # then there is no limit
-    return sorted(rungs | {float(f"{10 * fit.lam:.12g}") if free else np.inf})
+    shift = -round(np.log10(min(stage.gain for stage in fit._climb().point.stages)))  # for a user's weights
+    own = fit.lam if fit.lam < np.inf else float(f"1e{shift + _LARGE_POWER}")
+    # With an initial value that is left to the spline, there is no limit to end at.
+    free = any(problem.roles.free.any() for problem in fit._coordinates().problems)
+    last = float(f"{10 * own:.12g}") if free else np.inf
+    return sorted({own, last, *(float(f"1e{shift + power}") for power in _SMALL_POWERS)})
 
 
 def compare(
@@ -222,7 +274,8 @@ def compare(
     ----------
     fit : Fit
     lams : list of float, optional
-        By default three small ones, the fit's, and inf, which is the exact solution.
+        By default three small ones, the fit's, and inf, which is the exact solution. A model that can
+        have no spline, such as one with an estimated lag, has only inf.
     ci_prob : float
         For both kinds of interval; the posterior's is equal-tailed.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -233,7 +286,8 @@ def compare(
     Warns
     -----
     ProfilingWarning
-        For a lambda that failed. All else is in the report's `verdict` and notes.
+        For a lambda that failed, and if the posterior has other modes than the fit's, which is the one
+        that is compared. All else is in the report's `verdict` and notes.
     """
     if not isinstance(fit, Fit):
         raise TypeError("`compare` needs the result of `pmp.fit` as its first argument.")
@@ -262,7 +316,7 @@ def compare(
         lam: result for lam, result in zip(lams, results, strict=True) if not isinstance(result, Failure)
     }
     rows = [{"note": f"Failed: {r.reason}"} if isinstance(r, Failure) else r.row for r in results]
-    table = pd.DataFrame(rows, pd.Index(lams, name="lam"), _COLUMNS)
+    table = pd.DataFrame(rows, pd.Index(lams, name="lam"), [*chain(*_PARTS.values()), "note"])
     for lam, entry in entries.items():
         for score, terms in entry.pointwise.items():
             with np.errstate(invalid="ignore"):
@@ -279,5 +333,13 @@ def compare(
             {lam: entry.parameters for lam, entry in entries.items()}, names=["lam", "parameter"]
         )
     stable, verdict = _judge(entries, table)
+    if obstacle := _obstacle(fit):
+        verdict = f"This model has only its exact solution, and no spline to compare, since {obstacle}."
+    if _has_other_modes(fit):
+        text = (
+            "The posterior has other modes than the fit's, and these draws leave them out. See `pmp.sample`."
+        )
+        verdict = f"{verdict} {text}"
+        warn(text)
     trees = {lam: entry.tree for lam, entry in entries.items()}
     return Comparison(table, parameters, trees, verdict, stable, ci_prob)

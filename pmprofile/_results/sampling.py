@@ -1,181 +1,160 @@
 """`sample`: NUTS from the fit, and the checks afterwards."""
 
 import logging
-import os
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from arviz_stats.base import array_stats
-from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.estimation import Stopping, at_lam, estimate
-from pmprofile._fitting.meshing import refined
+from pmprofile._fitting.estimation import Estimate, Stopping, at_lam, estimate
+from pmprofile._fitting.ladder import HONEST
+from pmprofile._fitting.population.hierarchy import hierarchy
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort
 from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
+from pmprofile._intervals.estimates import row_labels
 from pmprofile._likelihood.coordinates import UNCONSTRAINED, Coordinates
 from pmprofile._likelihood.handover import publish
 from pmprofile._likelihood.objective import Objective
 from pmprofile._model.options import read_lam
+from pmprofile._numerics.native import Floats
 from pmprofile._posterior.accuracy import NOTICEABLE, accuracy
-from pmprofile._posterior.chart import whitened
+from pmprofile._posterior.chains import NUTPIE_OPTIONS, by_nutpie, by_pymc
+from pmprofile._posterior.chart import laplace_chart
+from pmprofile._posterior.convergence import sampler_doubts
+from pmprofile._posterior.density import density_of
 from pmprofile._posterior.draws import held_out
-from pmprofile._posterior.nuts import NUTS_OPTIONS, run_nuts
-from pmprofile._posterior.straightening import straightened
+from pmprofile._posterior.modes import Mode, at_mode, find_modes
+from pmprofile._posterior.warmup import is_nearly_normal
 from pmprofile._results.fitting import read_caps, up_to_date
 from pmprofile._results.jobs import settings_restored
 from pmprofile._results.result import Fit
 from pmprofile._warnings import ProfilingWarning, ignoring, warn
 
-#: A value whose z is this far from the guess has run to its bound.
-_AT_BOUND = 15
+#: PyMC's default of 0.8 diverges on the curved ridges of ODE posteriors.
+_TARGET_ACCEPT = 0.9
+#: The search's starts in a population. It has many optima that differ in a subject or two, so the usual
+#: rule would spend the whole budget to reach one of them several times.
+_POPULATION_STARTS = 4
+#: At most this many of a fit's other optima are tried as modes.
+_MOST_OPTIMA = 30
+#: An optimum on a bound has no z. It is moved this share of the way to the model's initial point.
+_INWARD = 1e-6
 _log = logging.getLogger("pymc.pmprofile")
 
 
-def _recentred(climb: Climb) -> Climb:
-    """The climb at the mode of the density that NUTS sees, which unlike the fit is never on a bound."""
-    coordinates, point = climb.objective.coordinates, climb.point
-    held = ~coordinates.reaching & coordinates.transformed
-    climb = replace(climb, objective=replace(climb.objective, target=UNCONSTRAINED), held=held)
-    # The scale of a random effect may have no mode, and what has run to an edge is slow to return.
-    strayed = held | (np.abs(point.z - climb.origin) > _AT_BOUND) & coordinates.transformed
-    back, here = (
-        climb.objective(np.where(strayed, climb.origin, point.z), point.stages),
-        climb.evaluate(point.stages),
-    )
-    point = back if back.value < here.value or ((strayed == held).all() and back.finite) else here
-    climb = replace(climb, point=point).maximised(point.stages, 0.05, 100)
-    climb = refined(climb)[0] if climb.firm else climb
-    if not climb.point.finite:
-        raise ValueError(
-            f"Sampling cannot start: {climb.point.cause}. Check the priors and the model, "
-            "or fit with other `initvals`."
+def _search(coordinates: Coordinates, initvals: Any, lam: Any, shown: bool) -> Estimate:
+    """The fit of the density that NUTS sees."""
+    objective = Objective(coordinates, coordinates.frozen.rows, UNCONSTRAINED)
+    caps, starts = read_caps(coordinates, lam), None
+    if hierarchy(coordinates).by_subject:
+        starts = _POPULATION_STARTS
+        if not any(caps) and not any(p.needs_spline(np.inf) for p in coordinates.problems):
+            caps = [np.inf] * len(caps)  # it will be sampled at the top rung, so a mesh would be wasted
+    with progress(shown) as report:
+        return estimate(
+            objective, *coordinates.start(initvals), Stopping(caps), Effort(starts, report=report)
         )
-    return climb
 
 
-def diagnostics(tree: xr.DataTree, model: Any) -> dict[str, float]:
-    """The worst R-hat and bulk ESS over the free variables, and the number of divergences."""
-    stats: Any = tree.children.get("sample_stats", {})
-    arrays = [tree["posterior"][v.name].transpose(..., "chain", "draw").to_numpy() for v in model.free_RVs]
-    items = np.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays])
-    with np.errstate(all="ignore"):
-        r_hat = array_stats.rhat(items) if items.shape[1] > 1 else np.nan
-        ess = array_stats.ess(items)
-    return {
-        "r_hat": float(np.fmax.reduce(r_hat, axis=None)),
-        "ess_bulk": float(np.fmin.reduce(ess)),
-        "divergences": int(stats["diverging"].sum()) if "diverging" in stats else 0,
+def other_optima(fit: Fit) -> list[Floats]:
+    """The z of each optimum that the fit's search found, but for the fit's own."""
+    coordinates, found = fit._coordinates(), []
+    labels = {
+        v.name: row_labels(coordinates.model, {v.name: fit.point[v.name]}) for v in coordinates.frozen.free
     }
+    listed = [name for name, own in labels.items() if set(own) <= set(fit.optima)]
+    if not listed:  # a file of format 1 has no optima, so they are searched for again
+        with settings_restored(coordinates, always=True):
+            return [own.best.z for own in _search(coordinates, None, None, False).found.optima]
+    # A variable that is named as one of the table's first columns comes after it.
+    table = fit.optima.loc[:, ~fit.optima.columns.duplicated(keep="last")]
+    for _, row in table.iloc[1 : 1 + _MOST_OPTIMA].iterrows():
+        inside = coordinates.point(coordinates.start(None)[0], solved=False)
+        values = {name: row[labels[name]].to_numpy().reshape(inside[name].shape) for name in listed}
+        with suppress(ValueError):
+            found.append(coordinates.start({k: v + _INWARD * (inside[k] - v) for k, v in values.items()})[0])
+    return found
 
 
-def _sampler_doubts(tree: xr.DataTree, model: Any, quiet: bool) -> list[str]:
-    """PyMC's checks go to its log, as usual; what makes a posterior unusable is also returned."""
-    found = diagnostics(tree, model)
-    fine = found["r_hat"] <= 1.01 and found["ess_bulk"] >= 100 * tree["posterior"].sizes["chain"]
-    if not quiet and not (fine and not found["divergences"]):
-        log_warnings(run_convergence_checks(tree, model))
-    doubts = []
-    if count := found["divergences"]:
-        seen = "There was a divergence" if count == 1 else f"There were {count} divergences"
-        doubts.append(
-            f"{seen}, so the posterior may be biased. Raise "
-            "`target_accept`, tighten the priors, or write random effects in non-centred form."
-        )
-    if found["r_hat"] > 1.05 or not found["ess_bulk"] >= 100:
-        doubts.append(
-            f"The chains have not converged: R-hat is up to {found['r_hat']:.2f} and the effective sample "
-            f"size as low as {found['ess_bulk']:.0f}. Use more `draws` and `tune`, and check that the data "
-            "or priors determine each variable."
-        )
-    return doubts
-
-
-def _run_nutpie(climb: Climb, options: dict[str, Any]) -> xr.DataTree:
-    coordinates, linear = climb.objective.coordinates, whitened(climb)
-    threads = min(options.get("cores") or options.get("chains") or 4, os.cpu_count() or 1)
-    if chart := straightened(linear, climb.objective, max(1, threads)):
-        tree = run_nuts(coordinates, chart, options)
-        if not tree["sample_stats"]["diverging"].any():
-            return tree
-        # The posterior may reach further than the chart was fitted, and bend another way there.
-        if not options.get("quiet"):
-            _log.info("Some of the long steps diverged. Sampling again with shorter ones.")
-    return run_nuts(coordinates, linear, options)
-
-
-def _run(climb: Climb, options: dict[str, Any]) -> xr.DataTree:
+def _run(climb: Climb, modes: Sequence[Mode], options: Mapping[str, Any]) -> xr.DataTree:
     coordinates = climb.objective.coordinates
     with ignoring(ProfilingWarning, "At this small lambda"):
-        if options.keys() <= NUTS_OPTIONS:
-            tree = _run_nutpie(climb, options)
+        if options.keys() <= NUTPIE_OPTIONS:
+            density = density_of(coordinates)
+            tree = by_nutpie(coordinates, [laplace_chart(mode.climb, density) for mode in modes], options)
         else:
-            point = coordinates.point(climb.point.z, solved=False)
-            start = {variable.name: point[variable.name] for variable in coordinates.model.free_RVs}
-            tree = _run_pymc(coordinates.model, start, options)
+            tree = by_pymc(coordinates, [mode.climb.point.z for mode in modes], options)
     if "divergence_message" in tree["sample_stats"]:  # None is not a value that a file can hold
         tree["sample_stats"]["divergence_message"] = tree["sample_stats"]["divergence_message"].fillna("")
     return tree
 
 
+def _suits_spline(climb: Climb) -> bool:
+    """Whether the draws will stay near the fit. Far from it the spline is slow, and its mesh too coarse."""
+    coordinates = climb.objective.coordinates
+    return not coordinates.is_compiled(UNCONSTRAINED) or is_nearly_normal(
+        laplace_chart(climb, density_of(coordinates))
+    )
+
+
 def sample_from(
-    climb: Climb, options: Mapping[str, Any], *, exact: bool, compared: bool = False
+    climb: Climb,
+    options: Mapping[str, Any],
+    *,
+    exact: bool,
+    optima: Sequence[Floats] = (),
+    compared: bool = False,
 ) -> tuple[xr.DataTree, list[str]]:
     """The posterior at the climb's lambda, and its doubts, the last being that of `accuracy`.
 
-    A spline that is to stand for the `exact` ODE, and fails to at the draws, gives way to the top rung.
-    A posterior that is `compared` with others always gets a held-out log-likelihood.
+    A spline that is to stand for the `exact` ODE gives way to the top rung if it cannot. `optima` are the z
+    of other places where the posterior may have a mode. A posterior that is `compared` with others always
+    gets a held-out log-likelihood.
     """
-    coordinates = climb.objective.coordinates
-    model, options = coordinates.model, dict(options)
-    climb = _recentred(climb)
+    coordinates, options = climb.objective.coordinates, dict(options)
     wanted, quiet = options.pop("var_names", None), bool(options.get("quiet"))
-    checked = options.pop("compute_convergence_checks", True)
+    checked = bool(options.pop("compute_convergence_checks", True))
     if "step" not in options and "target_accept" not in options.get("nuts", {}):
-        options.setdefault("target_accept", 0.9)  # 0.8 diverges on the curved ridges of ODE posteriors
-    # A user's own step or trace is used up by one run.
-    may_repeat = (
-        exact
-        and not {"step", "trace"} & options.keys()
-        and not any(p.roles.free.any() for p in coordinates.problems)
-    )
-    while True:
-        settings = publish(climb.objective, climb.point, exact=exact)
-        tree = _run(climb, dict(options))
+        options.setdefault("target_accept", _TARGET_ACCEPT)
+    climb = at_mode(climb)
+    if not climb.point.finite:
+        raise ValueError(
+            f"Sampling cannot start: {climb.point.cause}. Check the priors and the model, "
+            "or fit with other `initvals`."
+        )
+    # At a small lambda the surface is smoothed, and the exact likelihood's optima are not its own.
+    modes = find_modes(climb, optima if exact or climb.strength >= HONEST else ())
+    may_rise = exact and not any(problem.roles.free.any() for problem in coordinates.problems)
+    climb = modes[0].climb if may_rise else climb
+    settings, tree = publish(climb.objective, climb.point, exact=exact), None
+    on_trial = may_rise and not climb.at_top
+    if not on_trial or _suits_spline(climb):
+        tree = _run(climb, modes, options)
         group, inaccurate = accuracy(coordinates, tree)
-        if climb.at_top or not may_repeat or not (inaccurate or group["gap_sd"] > NOTICEABLE):
-            break
+        failed = inaccurate or not group["gap"].std(skipna=False) <= NOTICEABLE
+        if on_trial and failed and not {"step", "trace"} & options.keys():  # one run uses those up
+            tree = None
+            if not quiet:
+                _log.info("The spline is not accurate at all draws. Sampling again from the exact solution.")
+    if tree is None:
         climb = climb.on_top_rung()
-        if not quiet:
-            _log.info("The spline is not accurate at all draws. Sampling again from the exact solution.")
-    doubts = _sampler_doubts(tree, model, quiet) if checked else []
-    tree["profiling"] = xr.DataTree(group)
+        settings, tree = (
+            publish(climb.objective, climb.point, exact=True),
+            _run(climb, [Mode(climb)], options),
+        )
+        group, inaccurate = accuracy(coordinates, tree)
+    shares = [mode.share for mode in modes]
+    doubts = sampler_doubts(tree, coordinates.model, shares, checked=checked, quiet=quiet)
+    tree["profiling"] = xr.DataTree(group.assign(mode_share=("mode", shares)) if modes[1:] else group)
     if compared or any(setting.notice == IN_SAMPLE for setting in settings):
         tree["log_likelihood"] = xr.DataTree(held_out(coordinates, tree))
     if wanted is not None:
         tree["posterior"] = xr.DataTree(tree["posterior"].to_dataset()[list(wanted)])
-    return tree, [*doubts, inaccurate]
-
-
-def _run_pymc(model: Any, start: Mapping[str, Any], options: dict[str, Any]) -> xr.DataTree:
-    """`pm.sample` from the mode, without the jitter of U(-1, 1) that could leave its basin."""
-    own_sampler = options.get("nuts_sampler") == "pymc" or {"init", "trace", "callback"} & options.keys()
-    if own_sampler and "step" not in options:
-        options.setdefault("init", "adapt_diag")
-    elif "step" not in options and options.get("backend", "numba") == "numba":
-        options["compile_kwargs"] = {"jitter_rvs": set(), **options.get("compile_kwargs", {})}
-    # Just off the mode, because nutpie refuses a start at which a gradient is exactly zero.
-    given = options.pop("initvals", None)
-    nudged = {
-        name: value * (1 - 1e-9) + 1e-300 if np.ndim(value) == 0 else value for name, value in start.items()
-    }
-    initvals = {**nudged, **(given or {})} if given is None or isinstance(given, Mapping) else given
-    return pm.sample(model=model, initvals=initvals, compute_convergence_checks=False, **options)
+    return tree, [*filter(None, doubts), inaccurate]
 
 
 def sample(
@@ -184,7 +163,8 @@ def sample(
     """Sample the posterior, starting from a fit, and check the result.
 
     The draws are checked against the exact likelihood. If the fit's spline fails that check, it samples
-    again from the exact one. A fit of other data than the model now has is first made again.
+    again from the exact one. If the fit's search found several modes with a real share of the posterior,
+    chains start in each. A fit of other data than the model now has is first made again.
 
     Parameters
     ----------
@@ -207,8 +187,8 @@ def sample(
     Warns
     -----
     ProfilingWarning
-        Of a fit or chains that did not converge, of divergences, and if a larger lambda or a finer
-        mesh would change the posterior.
+        Of a fit or chains that did not converge, of divergences, of separate modes, and if the exact
+        likelihood would change the posterior.
     """
     if fit is not None and not isinstance(fit, Fit):
         raise TypeError(
@@ -222,17 +202,13 @@ def sample(
     coordinates = Coordinates.of(model) if fit is None else fit._matched(model)
     with settings_restored(coordinates):
         if fit is None:
-            objective = Objective(coordinates, coordinates.frozen.rows, UNCONSTRAINED)
-            guess, stopping = (
-                coordinates.start(kwargs.pop("initvals", None)),
-                Stopping(read_caps(coordinates, lam)),
-            )
-            with progress(bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")) as report:
-                outcome = estimate(objective, *guess, stopping, Effort(report=report)).outcome
-            climb, faults, exact = outcome.climb, list(outcome.faults), outcome.exact
+            shown = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")
+            best = _search(coordinates, kwargs.pop("initvals", None), lam, shown)
+            climb, faults, exact = best.outcome.climb, list(best.outcome.faults), best.outcome.exact
+            optima = [own.best.z for own in best.found.optima[1 : 1 + _MOST_OPTIMA]]
         else:
             fit = up_to_date(fit, coordinates.model)
-            climb, exact = fit._climb(), fit._exact
+            climb, exact, optima = fit._climb(), fit._exact, other_optima(fit)
             faults = (
                 []
                 if fit.converged
@@ -242,7 +218,7 @@ def sample(
                 climb = at_lam(climb, read_lam(lam))
                 exact = climb.at_top
         faults = [fault for fault in faults if "joint mode" not in fault]
-        tree, doubts = sample_from(climb, kwargs, exact=exact)
+        tree, doubts = sample_from(climb, kwargs, exact=exact, optima=optima)
     for message in filter(None, [*faults, *doubts]):
         warn(message)
     return tree

@@ -1,0 +1,100 @@
+"""Fitting and sampling models of real data, in CPU seconds. Give the folder that holds their files."""
+
+import argparse
+import time
+import warnings
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pmprofile as pmp
+from benchmarks import real_models
+from benchmarks.running import hardware, show, silent_fit
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._posterior.centring import Centring
+from pmprofile._posterior.chart import Chart
+from pmprofile._posterior.density import density_of
+
+#: The two forms of the warfarin model are compared at this many posterior draws.
+POINTS = 20
+
+
+def timed(function, *arguments, **options):
+    started = time.process_time()
+    return function(*arguments, **options), time.process_time() - started
+
+
+def efficiency(tree, model, seconds):
+    draws, stats = tree["posterior"].to_dataset()[[v.name for v in model.free_RVs]], tree["sample_stats"]
+    bulk, tail = (float(az.ess(draws, method=m).to_dataarray().min()) for m in ("bulk", "tail"))
+    return {
+        "CPU seconds": seconds,
+        "gradients for a draw": float(stats["n_steps"].mean()),
+        "smallest bulk ESS": bulk,
+        "smallest tail ESS": tail,
+        "gradients for an effective draw": float(stats["n_steps"].sum()) / bulk,
+        "largest R-hat": float(az.rhat(draws).to_dataarray().max()),
+        "divergences": int(stats["diverging"].sum()),
+    }
+
+
+def largest_difference(model, closed_form, tree):
+    """Between the log density that was sampled and the closed form's, at some of the draws."""
+    coordinates, logp = Coordinates.of(model), closed_form.compile_logp(mode="FAST_COMPILE")
+    size, differences = coordinates.size, []
+    chart = Chart(density_of(coordinates), np.zeros(size), np.ones(size), Centring.none(size))
+    for index in range(POINTS):
+        draw = tree["posterior"].isel(chain=0, draw=index)
+        z = coordinates.start({v.name: draw[v.name].to_numpy() for v in model.free_RVs})[0]
+        parts = zip(model.value_vars, coordinates.slices, coordinates.shapes, strict=True)
+        point = {variable.name: z[own].reshape(shape) for variable, own, shape in parts}
+        differences.append(chart.at(z[None])[0][0] - logp(point))
+    return np.abs(differences).max()
+
+
+def report_warfarin(folder, **options):
+    """Each is timed from its model to its draws, with its own defaults. pmprofile's time includes a fit."""
+    model, closed_form = real_models.warfarin(folder), real_models.warfarin(folder, closed_form=True)
+    tree, seconds = timed(pmp.sample, model=model, **options)
+    rows = {"pmp.sample": efficiency(tree, model, seconds)}
+    print(
+        f"\nWarfarin's two log densities differ by at most {largest_difference(model, closed_form, tree):.2g}"
+    )
+    tree, seconds = timed(pm.sample, model=closed_form, **options)
+    rows["pm.sample, closed form"] = efficiency(tree, closed_form, seconds)
+    show("Warfarin", pd.DataFrame(rows).rename_axis("measure"))
+
+
+def report_swiss(folder, **options):
+    model = real_models.swiss(folder)
+    fit, seconds = timed(silent_fit, model, priors=True)
+    print(f"\nThe Swiss fit takes {seconds:.1f} CPU seconds; converged: {fit.converged}")
+    tree, seconds = timed(pmp.sample, fit, **options)
+    show(
+        "Swiss reports", pd.Series(efficiency(tree, model, seconds), name="pmp.sample").rename_axis("measure")
+    )
+
+
+def report_theophylline(folder, **options):
+    model = real_models.theophylline()
+    tree, seconds = timed(pmp.sample, model=model, **options)
+    show(
+        "Theophylline", pd.Series(efficiency(tree, model, seconds), name="pmp.sample").rename_axis("measure")
+    )
+
+
+REPORTS = {"warfarin": report_warfarin, "swiss": report_swiss, "theophylline": report_theophylline}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", help="with warfarin.csv and swiss_covid.csv")
+    parser.add_argument("parts", nargs="*", help=f"any of {list(REPORTS)}; by default all")
+    parser.add_argument("--draws", type=int, default=1000, help="for each of four chains")
+    parser.add_argument("--cores", type=int, default=2)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print(hardware())
+    for part in given.parts or REPORTS:
+        REPORTS[part](given.folder, draws=given.draws, chains=4, cores=given.cores, random_seed=1, quiet=True)
