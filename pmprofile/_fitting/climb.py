@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -69,16 +70,15 @@ class Climb:
         """The objective at the present z on other stages, from the ODE if their splines are no start."""
         objective, z = objective or self.objective, self.point.z
         point, restarted = objective(z, stages), []
-        for stage, own in zip(
-            stages, [] if point.finite else objective.coordinates.arguments(z, objective.data), strict=False
-        ):
-            if isinstance(stage, ExactStage):
-                return point
+        if point.finite or any(isinstance(stage, ExactStage) for stage in stages):
+            return point
+        splines: Sequence[Any] = stages
+        for stage, own in zip(splines, objective.coordinates.arguments(z, objective.data), strict=True):
             solution = stage.solve(own.theta, own.rows, start=solver.COLD, tolerance=1e-4, exact=False)
             if solution.status:
                 return point
             restarted.append(stage.with_setting(reference=solution.reference))
-        return objective(z, restarted) if restarted else point
+        return objective(z, restarted) 
 
     def maximised(
         self, stages: Stages, tolerance: float, limit: int, objective: Objective | None = None,

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.initial_point import make_initial_point_fn
 from scipy.special import expit, logit
 
@@ -27,6 +28,8 @@ def _prior_sampler(coordinates: Coordinates) -> tuple[Callable[[int], Floats], F
     """A function from a seed to z, and the items for which that is a draw from a prior."""
     frozen = coordinates.frozen
     proper = [v for v in frozen.free if not isinstance(v.owner.op, FlatRV | HalfFlatRV)]
+    # A draw of an LKJ matrix runs a loop, which PyTensor would take seconds to compile.
+    proper = [v for v in proper if not (isinstance(v.owner.op, SymbolicRandomVariable) and v.owner.op.ndim_supp)]
     drawn = coordinates.flags(proper) & ~coordinates.boxed
     if drawn.any() and not coordinates.nested:
         try:
