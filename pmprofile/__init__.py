@@ -11,6 +11,7 @@ from pmprofile._model.ode import ProfiledODE, profiled_likelihood
 from pmprofile._posterior.accuracy import check
 from pmprofile._reports.datasets import example_data
 from pmprofile._reports.parameter_plots import plot_asymptotic, plot_comparison, plot_profile
+from pmprofile._reports.population_plots import plot_predictions, plot_vpc
 from pmprofile._reports.state_plots import plot_deviation, plot_residuals, plot_trajectory
 from pmprofile._results.bands import bands
 from pmprofile._results.comparison import Comparison, compare
@@ -50,9 +51,11 @@ __all__ = [
     "plot_asymptotic",
     "plot_comparison",
     "plot_deviation",
+    "plot_predictions",
     "plot_profile",
     "plot_residuals",
     "plot_trajectory",
+    "plot_vpc",
     "profile",
     "profiled_likelihood",
     "sample",

@@ -28,10 +28,12 @@ def _prior_sampler(coordinates: Coordinates) -> tuple[Callable[[int], Floats], F
     """A function from a seed to z, and the items for which that is a draw from a prior."""
     frozen = coordinates.frozen
     proper = [v for v in frozen.free if not isinstance(v.owner.op, FlatRV | HalfFlatRV)]
-    # A draw of an LKJ matrix runs a loop, which PyTensor would take seconds to compile.
-    proper = [v for v in proper if not (isinstance(v.owner.op, SymbolicRandomVariable) and v.owner.op.ndim_supp)]
+    # An LKJ matrix is drawn in a loop, which PyTensor would take seconds to compile.
+    looped = any(
+        isinstance(v.owner.op, SymbolicRandomVariable) and "lkj" in str(v.owner.op).lower() for v in proper
+    )
     drawn = coordinates.flags(proper) & ~coordinates.boxed
-    if drawn.any() and not coordinates.nested:
+    if drawn.any() and not coordinates.nested and not looped:
         try:
             with pytensor.config.change_flags(mode=quick_mode()), pm.Model(model=None):
                 function = make_initial_point_fn(model=frozen.model, overrides=dict.fromkeys(proper, "prior"))

@@ -137,6 +137,8 @@ def estimates_of(
     """The reported values, and notes on those that have no standard error."""
     coordinates, z = climb.objective.coordinates, climb.point.z
     value, jacobian = coordinates.reported(z)
+    # A constant, such as the diagonal of a correlation matrix, has derivatives that are only rounding.
+    jacobian[(np.abs(jacobian) <= 1e-14 * np.abs(value)[:, None]) & coordinates.transformed] = 0
     link, status = (
         Link(np.full(value.size, -np.inf), np.full(value.size, np.inf)),
         np.full(value.size, REGULAR),

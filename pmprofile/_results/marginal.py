@@ -128,6 +128,11 @@ def conclude_marginal(
     if climb.point.finite:
         polished = polish(climb)
         climb, shape, inverse, doubt = polished.climb, polished.geometry, polished.inverse, polished.doubt
+        # What is held has run to an edge.
+        heading = np.where(climb.held, np.sign(climb.point.z - climb.origin), shape.heading)
+        shape = replace(
+            shape, edge=shape.edge | climb.held, unused=shape.unused & ~climb.held, heading=heading
+        )
     point, faults = climb.point, []
     if doubt := point.cause or doubt:
         faults.append(f"The fit did not converge: {doubt}. Try other `initvals`, or fewer random effects.")

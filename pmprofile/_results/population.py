@@ -8,6 +8,8 @@ from scipy.linalg import block_diag
 
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.population.blocks import Blocks
+from pmprofile._fitting.population.joint import Joint
+from pmprofile._fitting.population.modes import typical
 from pmprofile._fitting.population.search import resumed
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates
@@ -50,6 +52,17 @@ class PopulationFit(Fit):
 
     def _blocks(self) -> Blocks:
         return Blocks.of(self._coordinates(), self.marginalized)
+
+    def _typical(self) -> Floats:
+        """The whole z, with every subject's effects at the mode of their distribution."""
+        self._require_estimate()
+        blocks = self._blocks()
+        shared, effects = blocks.split(self._position.z)
+        with np.errstate(all="ignore"):
+            found = typical(Joint(blocks, shared), effects)
+        if isinstance(found, str):
+            raise ValueError(f"The random effects have no typical values: {found}.")
+        return blocks.joined(shared, found.effects)
 
     def _estimated(self) -> list[str]:
         return [name for name in super()._estimated() if name not in self.marginalized]

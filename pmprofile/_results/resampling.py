@@ -1,6 +1,6 @@
-"""The parametric bootstrap."""
+"""The bootstrap: parametric, or for a population by subject."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import publish
 from pmprofile._numerics.native import Floats
 from pmprofile._results.jobs import Failure, run_jobs
+from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
 from pmprofile._warnings import warn
 
@@ -45,10 +46,10 @@ class Bootstrap:
         return f"{self.ci_prob:.0%} bootstrap intervals from {len(self.samples)} replicates\n{table}"
 
 
-def simulate(
-    coordinates: Coordinates, point: Mapping[str, Any], states: Sequence[Floats], draws: int, random_seed: Any
-) -> list[list[Floats]]:
-    """For each draw and ODE, a column of data drawn around the `states`; NaN for a `Loss`."""
+def simulator(
+    coordinates: Coordinates, random_seed: Any
+) -> Callable[[Mapping[str, Any], Sequence[Floats]], list[Floats]]:
+    """From a point and each ODE's states to a column of data for each, drawn around them; NaN for a `Loss`."""
     frozen = coordinates.frozen
     terms = {key: variable for key, variable in frozen.terms.items() if variable in frozen.observed}
     inputs = {
@@ -60,14 +61,22 @@ def simulate(
             mode=quick_mode(), on_unused_input="ignore",
             random_seed=int(np.random.default_rng(random_seed).integers(2**30)),
         )  # fmt: skip
-    replicates = []
-    for _ in range(draws):
+
+    def replicate(point: Mapping[str, Any], states: Sequence[Floats]) -> list[Floats]:
         columns = {problem: np.full(problem.times.size, np.nan) for problem in coordinates.problems}
         values = draw(*(point[variable.name] for variable in frozen.free), *states)
         for (problem, index), y in zip(terms, values, strict=True):
             columns[problem][problem.variables[index].positions] = y.ravel()
-        replicates.append(list(columns.values()))
-    return replicates
+        return list(columns.values())
+
+    return replicate
+
+
+def simulate(
+    coordinates: Coordinates, point: Mapping[str, Any], states: Sequence[Floats], draws: int, random_seed: Any
+) -> list[list[Floats]]:
+    replicate = simulator(coordinates, random_seed)
+    return [replicate(point, states) for _ in range(draws)]
 
 
 def _refit(fit: Fit, columns: list[Floats]) -> Floats:
@@ -86,6 +95,35 @@ def _refit(fit: Fit, columns: list[Floats]) -> Floats:
     return flattened(coordinates.point(climb.point.z))
 
 
+def _refit_subjects(fit: PopulationFit, counts: Floats) -> Floats:
+    """A subject that is drawn several times has that weight."""
+    climb = fit._maximised()
+    climb = replace(climb, objective=replace(climb.objective, weights=counts)).maximised(
+        climb.point.stages, 0.02, 200
+    )  # type: ignore[call-arg]
+    if not climb.converged:
+        raise RuntimeError(climb.point.cause or "the optimiser did not converge")
+    return flattened(climb.objective.coordinates.point(climb.point.z))
+
+
+def _drawn_subjects(fit: PopulationFit, draws: int, random_seed: Any) -> list[Floats]:
+    """How often each block is in each replicate. Only subjects with data are drawn."""
+    blocks = fit._blocks()
+    seen = np.isin(np.arange(blocks.count), np.concatenate(blocks.row_owners))
+    return list(np.random.default_rng(random_seed).multinomial(seen.sum(), seen / seen.sum(), draws) + ~seen)
+
+
+def _drawn_data(fit: Fit, draws: int, random_seed: Any) -> list[list[Floats]]:
+    climb = fit._climb(top=True)
+    coordinates = climb.objective.coordinates
+    if set(coordinates.frozen.terms.values()) != set(coordinates.frozen.observed):
+        raise ValueError(
+            "The parametric bootstrap needs all data to be `pmp.Observed` series, from whose "
+            "distributions it draws. Use `summary(cov='sandwich')` or `pmp.profile` instead."
+        )
+    return simulate(coordinates, fit.point, [own.values for own in climb.point.states], draws, random_seed)
+
+
 def bootstrap(
     fit: Fit,
     draws: int = 200,
@@ -96,6 +134,8 @@ def bootstrap(
     progressbar: bool = True,
 ) -> Bootstrap:
     """Parametric bootstrap intervals: draw data from the fit, and fit each at its lambda.
+
+    For a fit with `marginalize`, whole subjects are drawn with replacement instead.
 
     Parameters
     ----------
@@ -111,15 +151,12 @@ def bootstrap(
     normal_quantile(ci_prob)
     if not isinstance(draws, int | np.integer) or draws < 2:
         raise ValueError(f"`draws` must be a whole number of at least 2, not {draws!r}.")
-    climb = fit._climb(top=True)
-    coordinates = climb.objective.coordinates
-    if set(coordinates.frozen.terms.values()) != set(coordinates.frozen.observed):
-        raise ValueError(
-            "The parametric bootstrap needs all data to be `pmp.Observed` series, from whose "
-            "distributions it draws. Use `summary(cov='sandwich')` or `pmp.profile` instead."
-        )
-    data = simulate(coordinates, fit.point, [own.values for own in climb.point.states], draws, random_seed)
-    results = run_jobs(_refit, fit, data, executor, "Bootstrap" if progressbar else None)
+    fit._require_estimate()
+    steps: Any = (
+        (_drawn_subjects, _refit_subjects) if isinstance(fit, PopulationFit) else (_drawn_data, _refit)
+    )
+    refit, data = steps[1], steps[0](fit, draws, random_seed)
+    results = run_jobs(refit, fit, data, executor, "Bootstrap" if progressbar else None)
     failures = {index: result.reason for index, result in enumerate(results) if isinstance(result, Failure)}
     kept = [index for index in range(draws) if index not in failures]
     estimates = fit._estimates

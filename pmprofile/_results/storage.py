@@ -15,6 +15,7 @@ from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates, Link
 from pmprofile._likelihood.fingerprint import Fingerprint, Marks, fingerprint
 from pmprofile._results.comparison import Comparison
+from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit, Position
 from pmprofile._results.stored_curves import curve_groups, group_of, read_curve, read_group
 from pmprofile._warnings import ignoring
@@ -61,6 +62,28 @@ def _standing_alone(fit: Fit) -> Fit:
         )
 
 
+def _population_group(fit: PopulationFit) -> xr.Dataset:
+    own = fit._effects
+    return group_of(
+        {"marginalized": fit.marginalized, "effects": list(fit.shrinkage.index), "labels": own.labels},
+        shrinkage=fit.shrinkage.to_numpy(), error=fit.laplace_error.to_numpy(), value=own.value,
+        se=own.jacobian, lower=own.link.lower, upper=own.link.upper, status=own.status, shares=fit._shrinkages,
+    )  # fmt: skip
+
+
+def _read_population(fit: Fit, node: Any) -> PopulationFit:
+    own = read_group(node)
+    link = Link(own["lower"], own["upper"])
+    return PopulationFit(
+        **vars(fit),
+        marginalized=tuple(own["marginalized"]),
+        shrinkage=pd.Series(own["shrinkage"], own["effects"], name="shrinkage"),
+        laplace_error=pd.Series(own["error"], ["loglik", *fit._estimates.labels]),
+        _effects=Estimates(own["labels"], own["value"], own["se"], link, own["status"]),
+        _shrinkages=own["shares"],
+    )
+
+
 def _fit_groups(fit: Fit) -> dict[str, Any]:
     estimates, covariances, optimum = fit._estimates, dict(vars(fit._covariances)), fit._position
     facts = {
@@ -88,6 +111,8 @@ def _fit_groups(fit: Fit) -> dict[str, Any]:
     }  # fmt: skip
     for index, (name, curve) in enumerate(fit._curves.items()):
         groups |= {f"odes/{index}{path}": group for path, group in curve_groups(name, curve).items()}
+    if isinstance(fit, PopulationFit):
+        groups["population"] = _population_group(fit)
     return groups | ({} if fit._fingerprint is None else _fingerprint_groups(fit._fingerprint))
 
 
@@ -247,6 +272,8 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
     if tree.attrs["pmprofile_kind"] == "comparison":
         return _read_comparison(tree)
     fit = _read_fit(tree)
+    if "population" in tree.children:
+        fit = _read_population(fit, tree["population"])
     if model is not None:
         fit = replace(fit, _frozen=fit._coordinates(model))
     return fit

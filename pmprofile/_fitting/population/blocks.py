@@ -10,7 +10,7 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pytensor.gradient import pushforward_through_pullback
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from pmprofile._graph.derivatives import evaluator
@@ -116,7 +116,7 @@ class Blocks:
         self._separate()
         self._function = self._differentiated()
         order = np.argsort(self.owners, kind="stable")
-        self._by_block = order, np.searchsorted(self.owners[order], np.arange(self.count + 1))
+        self._by_block = order, np.searchsorted(self.owners[order], np.arange(self.count))
 
     def __reduce__(self) -> Any:
         return Blocks, (self.coordinates, self.names)
@@ -210,4 +210,4 @@ class Blocks:
     def summed(self, weights: Floats, slopes: Floats) -> Floats:
         """By block, the weighted sum of its outputs' slopes."""
         order, bounds = self._by_block
-        return csr_array((weights[order], order, bounds), shape=(self.count, weights.size)) @ slopes
+        return np.add.reduceat((slopes.T * weights)[:, order], bounds, axis=1).T

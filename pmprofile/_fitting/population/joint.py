@@ -25,6 +25,7 @@ class Values:
     effects: Floats
     value: Floats
     gradient: Floats
+    prior: Floats  # the gradient without the ODEs' data
     cause: str = ""
     accuracies: Sequence[Accuracy] = ()  # by ODE, as they were tightened
     error: float = 0.0  # of the total
@@ -37,11 +38,14 @@ class Values:
     def where(self, chosen: Flags, other: "Values") -> "Values":
         """These values in the chosen blocks, and the others elsewhere."""
         value = np.where(chosen, self.value, other.value)
+        effects, gradient, prior = (
+            np.where(chosen[:, None], getattr(self, name), getattr(other, name))
+            for name in ("effects", "gradient", "prior")
+        )
+        cause = "" if np.isfinite(value).all() else other.cause
         return Values(
-            np.where(chosen[:, None], self.effects, other.effects), value,
-            np.where(chosen[:, None], self.gradient, other.gradient),
-            "" if np.isfinite(value).all() else other.cause, other.accuracies, self.error if chosen.any() else other.error,
-        )  # fmt: skip
+            effects, value, gradient, prior, cause, other.accuracies, (self if chosen.any() else other).error
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +67,9 @@ class Joint:
         value += (blocks.spare * (effects**2 / 2 + HALF_LOG_TAU)).sum(axis=1)
         weights, used, error, cause, start = np.ones(outputs.size), [], 0.0, "", 0
         weights[:n_passed] = 0
+        prior = blocks.summed(weights, slopes)
+        prior[:, self.shared.size :] += blocks.spare * effects
+        weights[n_passed:] = 0
         arguments = blocks.coordinates.unpacked(outputs[:n_passed]) if self.accuracies else []
         for index, (own, accuracy) in enumerate(zip(arguments, self.accuracies, strict=True)):
             problem = own.problem
@@ -73,15 +80,14 @@ class Joint:
                     subject, value = int(np.argmax(statuses > 0)), np.full(count, np.nan)
                     value[blocks.subject_owners[index][statuses > 0]] = np.inf
                     cause = CAUSES[statuses[subject]] + problem.schedule.describe(subject)
-                    return Values(effects, value, np.full((count, slopes.shape[1]), np.nan), cause)
+                    return Values(effects, value, prior * np.nan, prior, cause)
             sums = Sums.of(own, States(ExactStage, 0.0, path.states, gradient=path.gradient), 0)
             value += np.bincount(blocks.row_owners[index], sums.losses, count)
             weights[start : (start := start + sums.on_passed.size)] = sums.on_passed
             used, error = [*used, path.accuracy], error + path.error
             if not np.isfinite(sums.losses).all():
                 cause = impossible(problem, sums.losses)
-        gradient = blocks.summed(weights, slopes)
-        gradient[:, self.shared.size :] += blocks.spare * effects
+        gradient = prior + blocks.summed(weights, slopes) if self.accuracies else prior
         if (failed := ~np.isfinite(value + gradient.sum(axis=1))).any():
             value[failed], cause = np.inf, cause or "the log density or its derivatives are not finite"
-        return Values(effects, value, gradient, cause, used, error)
+        return Values(effects, value, gradient, prior, cause, used, error)

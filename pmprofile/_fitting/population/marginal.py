@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pmprofile._fitting.climb import OPEN
+from pmprofile._fitting.optimiser import correlation
 from pmprofile._fitting.population.blocks import Blocks
 from pmprofile._fitting.population.joint import Joint, Values
 from pmprofile._fitting.population.modes import Modes, descended, integrated, times, typical
@@ -18,10 +20,12 @@ from pmprofile._numerics.native import Floats
 
 #: A predicted mode that is this many conditional sds off may be worse than the old one.
 _ASTRAY = 3.0
-#: With fewer subjects than this for each of the population's values, their scores say too little of the Hessian.
-_ENOUGH_SUBJECTS = 2
-#: A step between two points teaches the Hessian if it is shorter than this many standard errors.
-_NEARBY = 6.0
+#: With fewer subjects than this for each value that is estimated, their scores say little of the Hessian.
+_ENOUGH_SUBJECTS = 1.5
+#: In standard errors: the step of the Hessian's differences, and the range of steps that can test it.
+_STEP, _SHORTEST, _LONGEST = 0.05, 0.03, 2.0
+#: The Hessian is measured anew if it misses the gradient's change by this share.
+_MISS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +34,13 @@ class Memory:
 
     modes: Modes
     spread: Floats  # see `descended`
-    #: The latest steps, and the changes of the gradient over them.
-    secants: tuple[tuple[Floats, Floats], ...] = ()
+    #: The Hessian where it was last measured, in units of the scores' sizes.
+    curvature: Floats | None = None
+
+    def information(self, scores: Floats) -> Floats:
+        """Until it is measured, the scores' outer product serves (Berndt, Hall, Hall and Hausman 1974)."""
+        sizes = np.linalg.norm(scores, axis=0)
+        return scores.T @ scores if self.curvature is None else self.curvature * np.outer(sizes, sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +64,11 @@ def modes_at(point: Point) -> Modes:
 def bend_of(coordinates: Coordinates, z: Floats, gradient: Floats) -> Floats:
     """What transforms add to the Hessian's diagonal, each being taken for a log or a logit."""
     return np.where(coordinates.boxed, -gradient * np.tanh(z / 2), gradient * coordinates.transformed)
+
+
+def _powers(scores: Floats, bend: Floats) -> Floats:
+    """An sd that is close to zero acts through its square, which bends twice as much."""
+    return np.where(np.abs(bend) > (scores**2).sum(axis=0), 2.0, 1.0)
 
 
 def fixed(accuracies: Sequence[Accuracy]) -> list[Accuracy]:
@@ -120,41 +134,52 @@ class Marginal(Objective):
         value, slope = value + weights @ modes.value, weights @ modes.scores
         if not np.isfinite(value + slope.sum() + gradient.sum()):
             return Point(z, stages, cause="the log density or its derivatives are not finite")
-        secants, step = memory.secants, z - memory.modes.shared
-        if stages[0].memory and step.any():  # type: ignore[union-attr]
-            secants = (*secants[-z.size :], (step, slope - weights @ memory.modes.scores))
-        memory = Memory(modes, memory.spread, secants)
         ready = [
-            MarginalStage(stage.problem, Exact(stage.setting.rows, accuracy), memory)
+            MarginalStage(stage.problem, Exact(stage.setting.rows, accuracy), replace(memory, modes=modes))
             for stage, accuracy in zip(stages, accuracies, strict=True)
         ]
         scores, bend = np.sqrt(weights)[:, None] * modes.scores, bend_of(self.coordinates, z, slope)
         if level:
-            hessian = hessian + self._information(z, ready, scores, slope, bend)
+            ready = self._with_curvature(ready, memory, scores, bend)
+            hessian = hessian + ready[0].memory.information(scores)  # type: ignore[union-attr]
         cause = "" if modes.found else "the conditional mode of some subject's effects was not found"
         return MarginalPoint(
             z, ready, float(value), cause, gradient + slope, hessian, bend, by_subject=scores
         )
 
-    def _information(
-        self, z: Floats, stages: list[MarginalStage], scores: Floats, slope: Floats, bend: Floats
-    ) -> Floats:
-        """The scores' outer product (Berndt, Hall, Hall and Hausman 1974), with BFGS updates from the latest
-        steps. With few subjects, differences of the gradient instead."""
-        matrix, memory = scores.T @ scores, stages[0].memory
-        if scores.any(axis=1).sum() < _ENOUGH_SUBJECTS * z.size:
-            sizes = np.where(self.coordinates.transformed, 1.0, 1 + np.abs(z))
-            steps = 0.01 * np.minimum(np.diag(matrix) ** -0.5, sizes)
-            points = [self._evaluate(z + step, stages, 0) for step in np.diag(steps)]
-            if all(point.finite for point in points):
-                weights = np.broadcast_to(self.weights, len(scores))
-                changes = (
-                    np.array([weights @ modes_at(point).scores - slope for point in points]) / steps[:, None]
-                )
-                return (changes + changes.T) / 2 - np.diag(bend)
-        for step, change in memory.secants:  # type: ignore[union-attr]
-            change, expected = change - np.maximum(bend, 0) * step, matrix @ step
-            if 0 < 0.05 * step @ expected < step @ change < _NEARBY**2:
-                matrix = matrix + np.outer(change, change) / (step @ change)
-                matrix -= np.outer(expected, expected) / (step @ expected)
-        return matrix
+    def _is_misled(self, old: Memory, modes: Modes, scores: Floats, bend: Floats) -> bool:
+        """Whether the Hessian foresaw the gradient badly, over a step so short that it should have."""
+        weights, step = np.broadcast_to(self.weights, len(scores)), modes.shared - old.modes.shared
+        matrix, scale = correlation(old.information(scores) + np.diag(np.abs(bend) * _powers(scores, bend)))
+        values, vectors = np.linalg.eigh(matrix)
+        root, change = np.sqrt(np.abs(values) + OPEN), weights @ (modes.scores - old.modes.scores)
+        along = vectors.T @ (step / scale)
+        length, miss = np.linalg.norm(root * along), (vectors.T @ (change * scale) - values * along) / root
+        return bool(
+            _SHORTEST < length < max(_LONGEST, np.sqrt(len(scores)) / 3)
+            and np.linalg.norm(miss) > _MISS * length
+        )
+
+    def _with_curvature(
+        self, stages: list[MarginalStage], old: Memory, scores: Floats, bend: Floats
+    ) -> list[MarginalStage]:
+        """The stages with the Hessian measured anew by differences, where that is worth its cost."""
+        memory = stages[0].memory
+        z, sizes = memory.modes.shared, np.linalg.norm(scores, axis=0)
+        too_few = scores.any(axis=1).sum() < _ENOUGH_SUBJECTS * z.size
+        if not (too_few or self._is_misled(old, memory.modes, scores, bend)):
+            return stages
+        steps = _STEP * np.minimum(1 / sizes, np.where(self.coordinates.transformed, 1.0, 1 + np.abs(z)))
+        points = [self._evaluate(z + step, stages, 0) for step in np.diag(steps)]
+        if not all(point.finite for point in points):
+            return stages
+        weights = np.broadcast_to(self.weights, len(scores))
+        changes = (
+            np.array([weights @ (modes_at(own).scores - memory.modes.scores) for own in points])
+            / steps[:, None]
+        )
+        # Where a value hardly matters, the differences in it are the ones to believe.
+        share = np.nan_to_num(sizes**2 / np.add.outer(sizes**2, sizes**2), nan=0.5)
+        matrix = changes.T * (1 - share) + changes * share - np.diag(bend * _powers(scores, bend))
+        curvature = np.nan_to_num(matrix / np.outer(sizes, sizes), posinf=0, neginf=0)
+        return [replace(stage, memory=replace(memory, curvature=curvature)) for stage in stages]

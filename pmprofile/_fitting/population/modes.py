@@ -18,6 +18,12 @@ _MOST_STEPS = 60
 _STUCK = 1e-3
 #: The first step is at most this many sds of the population, where the curvature would allow any.
 _FIRST_REACH = 2.0
+#: One measurement lengthens an axis at most a hundredfold.
+_FLATTEST = 1e-4
+#: The shortest step for second differences, in conditional sds. Rounding would swamp a shorter one.
+_SHORTEST = 0.015
+#: A conditional variance counts in full up to this many times the population's, and not at all past the second.
+_WIDE, _WIDEST = 2.0, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +54,42 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
 
 def _tolerance(joint: Joint) -> float:
     """That of the gradient, which sets the steps of its differences."""
-    return max([1e-9, *(own.tolerance for own in joint.accuracies)])
+    return max([1e-8, *(own.tolerance for own in joint.accuracies)])
 
 
 def _whitening(curvature: Floats) -> tuple[Floats, Floats]:
     """The inverse square root, with any negative curvature reflected, and the eigenvalues that it undoes."""
     values, vectors = np.linalg.eigh((curvature + curvature.mT) / 2)
-    values = np.maximum(np.abs(values), 1e-4)
+    values = np.maximum(np.abs(values), _FLATTEST)
     return vectors / np.sqrt(values)[:, None] @ vectors.mT, values
 
 
 def _measured(joint: Joint, here: Values, axes: Floats) -> tuple[Floats, bool]:
-    """New axes, and whether the old ones were close enough for the differences to be accurate."""
-    step = 3 * _tolerance(joint) ** 0.5
-    changes = [joint(here.effects + step * axes[:, :, k]).pull - here.pull for k in range(axes.shape[2])]
-    curvature = np.stack(changes, axis=1) @ axes / step
-    curvature[~np.isfinite(curvature).all(axis=(1, 2))] = np.eye(axes.shape[2])
-    root, values = _whitening(curvature)
-    return axes @ root, bool(values.min() > 0.1 and values.max() < 10)
+    """New axes, and whether the old ones were close enough for the differences to be accurate.
+
+    They are turned so that the Hessian of the effects' own distribution is diagonal too.
+    """
+    step, width = _tolerance(joint) ** 0.5, axes.shape[2]
+    sides = [joint(here.effects + step * axes[:, :, k]) for k in range(width)]
+    changes = np.array([[side.gradient - here.gradient, side.prior - here.prior] for side in sides])
+    both = changes[..., -width:].transpose(1, 2, 0, 3) @ axes / step
+    both[:, ~np.isfinite(both).all(axis=(0, 2, 3))] = np.eye(width)
+    root, values = _whitening(both[0])
+    turn = np.linalg.eigh(root @ (both[1] + both[1].mT) @ root)[1]
+    return axes @ root @ turn, bool(values.min() > 0.1 and values.max() < 10)
+
+
+def _capped(ratios: Floats) -> tuple[Floats, Floats]:
+    """What to add to log det(H) for axes with these ratios of the conditional to the population's variance,
+    and its derivative in their logs.
+
+    Where a mode is about to split or vanish its curvature goes to zero. Laplace's formula goes to infinity
+    there, which would draw the search, though the integral does not.
+    """
+    span = np.log(_WIDEST / _WIDE)
+    excess = np.log(np.maximum(ratios / _WIDE, 1))
+    slope = np.minimum(excess / span, 1)
+    return slope * (excess - slope * span / 2), slope
 
 
 def descended(joint: Joint, here: Values, axes: Floats, spread: Floats | None) -> tuple[Values, Floats]:
@@ -106,21 +130,30 @@ def integrated(joint: Joint, here: Values, axes: Floats) -> Modes | str:
     Minus its log is f + log det(H) / 2 less a constant. The gradient of log det(H) is the sum over the axes
     of the second derivative of f's gradient along each, and the modes follow by the implicit function theorem.
     """
-    step, width, size = 2 * _tolerance(joint) ** 0.25, axes.shape[2], joint.shared.size
+    step, width, size = max(_tolerance(joint) ** 0.25, _SHORTEST), axes.shape[2], joint.shared.size
     sides = [joint(here.effects + sign * step * axes[:, :, k]) for sign in (1, -1) for k in range(width)]
     if cause := next((side.cause for side in sides if side.cause), ""):
         return cause
-    ahead, behind = np.array([side.gradient for side in sides]).reshape(2, width, *here.gradient.shape)
-    slopes = (ahead - behind).transpose(1, 0, 2) / (2 * step)
-    root = _whitening(slopes[:, :, size:] @ axes)[0]
-    on_log_det = np.einsum("kbi,bk->bi", ahead + behind - 2 * here.gradient, (root**2).sum(axis=1)) / step**2
+
+    def differences(name: str) -> tuple[Floats, Floats, Floats]:
+        """Of a gradient along each axis: the first and second, and the curvature on that axis."""
+        ahead, behind = np.array([getattr(side, name) for side in sides]).reshape(2, width, *here.prior.shape)
+        first = (ahead - behind).transpose(1, 0, 2) / (2 * step)
+        second = (ahead + behind - 2 * getattr(here, name)).transpose(1, 0, 2) / step**2
+        return first, second, np.einsum("bki,bik->bk", first[:, :, size:], axes)
+
+    (slopes, bends, curvatures), (_, prior_bends, prior_curvatures) = map(differences, ("gradient", "prior"))
+    root, curvatures = _whitening(slopes[:, :, size:] @ axes)[0], np.maximum(np.abs(curvatures), _FLATTEST)
+    added, share = _capped(prior_curvatures / curvatures)
+    on_log_det = times(bends.mT, (1 - share) / curvatures)
+    on_log_det += times(prior_bends.mT, share / np.maximum(prior_curvatures, curvatures))
     axes = axes @ root
     follow, pull = -axes @ root @ slopes[:, :, :size], times(axes.mT, here.pull)
     distance, gradient = np.linalg.norm(pull, axis=1), here.gradient + on_log_det / 2
     # What is left of the way to the mode counts to first order.
     left = -times(axes, pull) * (distance < _QUADRATIC)[:, None]
     value = here.value + ((here.pull + on_log_det[:, size:]) * left).sum(axis=1) / 2
-    value -= np.linalg.slogdet(axes)[1] + width * HALF_LOG_TAU
+    value += added.sum(axis=1) / 2 - np.linalg.slogdet(axes)[1] - width * HALF_LOG_TAU
     scores = gradient[:, :size] + times(follow.mT, gradient[:, size:])
     return Modes(
         joint.shared, here.effects + left, axes, follow, value, scores, here.value, distance, here.error

@@ -11,8 +11,8 @@ from pmprofile._numerics.native import Floats
 
 #: The degrees of freedom of the proposal, a Student's t on each axis. Its tails are wider than the target's.
 _FREEDOM = 6
-#: Draws for a block of up to three effects. A larger one has four times as many.
-_DRAWS = 128
+#: The least number of draws for each effect in a block, and for any block.
+_DRAWS, _LEAST_DRAWS = 32, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,9 @@ def sampled(joint: Joint, modes: Modes) -> Sampled:
     mean is zero, and a regression on those takes most of the noise out of it.
     """
     (count, width), size, rng = modes.effects.shape, modes.shared.size, np.random.default_rng(0)
-    points = stats.qmc.Sobol(width, rng=rng).random(_DRAWS * (1 if width <= 3 else 4))
+    points = stats.qmc.Sobol(width, rng=rng).random_base2(
+        int(np.ceil(np.log2(max(_DRAWS * width, _LEAST_DRAWS))))
+    )
     levels, i_j = (np.arange(4096) + 0.5) / 4096, np.tril_indices(width)
     quantiles = special.stdtrit(_FREEDOM, levels)
     densities, shifts = stats.t.logpdf(quantiles, _FREEDOM), rng.random((count, width))

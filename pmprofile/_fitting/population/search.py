@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.climb import Climb, rough_covariance
+from pmprofile._fitting.optimiser import ROUND
 from pmprofile._fitting.population.blocks import Blocks
 from pmprofile._fitting.population.joint import Joint
 from pmprofile._fitting.population.marginal import Marginal, Memory, fixed
@@ -37,6 +38,12 @@ _CATCH_UP = 3
 _DRAWS = 24
 #: Another mode must be higher by this much in its log density to count.
 _HIGHER = 0.05
+#: Log-likelihoods that are this close are the same.
+_SAME = 0.01
+#: A log with a standard error above the first may be heading for its bound, and is tried this much further.
+_VAGUE, _FURTHER = 2.0, 2.0
+#: A value with less information than this is at an edge, as in `geometry`.
+_FAINT = 1e-3
 
 
 def _pooled_fit(routes: Routes, job: tuple[Floats, float]) -> End:
@@ -47,14 +54,17 @@ def _pooled_optima(
     base: Climb, blocks: Blocks, memory: Memory, guess: Floats, effort: Effort
 ) -> list[Floats]:
     """The end of the fit from the guess comes first if it is among the best."""
-    # With the transforms' Jacobian, the priors keep the effects' scales, which the data do not see, off zero.
+    # With the transforms' Jacobian, the priors keep every value off its bounds.
     target = LIKELIHOOD if base.objective.target == LIKELIHOOD else UNCONSTRAINED
     objective = Objective(Pooled(blocks, memory.modes), base.objective.data, target)
-    routes = Routes(replace(base, objective=objective), [])
-    ends = [routes.follow(DIRECT, base.origin, 10 * BUDGET)[0]]
     seen = np.zeros(base.origin.size, dtype=bool)
-    for own in objective.coordinates.arguments(ends[0].z, objective.data):
+    # A little off the guess, where a value of zero may hide another.
+    for own in objective.coordinates.arguments(base.origin + 1e-3 * (base.origin == 0), objective.data):
         seen[own.entries.columns] = True
+    if not seen.any():
+        return []
+    routes = Routes(replace(base, objective=objective, held=~seen), [])
+    ends = [routes.follow(DIRECT, base.origin, 10 * BUDGET)[0]]
     varied = np.zeros(guess.size, dtype=bool)
     varied[blocks.shared] = seen & ~noise_items(objective, ends[0].z)
     starts, workers = Starts(blocks.coordinates, guess, varied, effort.seed), Workers(routes, effort.executor)
@@ -109,6 +119,25 @@ def _at_best_modes(climb: Climb, objective: Marginal) -> Climb:
     return climb
 
 
+def _onto_bounds(climb: Climb) -> Climb:
+    """Hold the variances that head for zero. Their logs slow down, so that a climb ends on the way.
+
+    Further on, the likelihood is no lower and hardly depends on them. Along a ridge it still would.
+    """
+    for item in np.flatnonzero(climb.space.transformed & climb.point.finite):
+        point, alone = climb.point, np.arange(climb.origin.size) == item
+        information, away = abs(point.hessian[item, item]), point.z[item] - climb.origin[item]
+        if information < _FAINT:
+            climb = replace(climb, held=climb.held | (alone & (abs(away) > _FURTHER)))
+        elif rough_covariance(point, climb.origin, climb.free)[0][item, item] > _VAGUE**2:
+            further = replace(point, z=point.z + np.copysign(_FURTHER, away) * alone)
+            trial = replace(climb, held=climb.held | alone, point=further)
+            found = (trial := trial.maximised(point.stages, _TOLERANCE, ROUND)).point
+            if found.value < point.value + _SAME and abs(found.hessian[item, item]) < information / 10:
+                climb = trial
+    return climb
+
+
 def _beginning(blocks: Blocks, target: int, guess: Floats) -> tuple[Marginal, Climb]:
     origin, effects = blocks.split(guess)
     objective = Marginal(blocks.outer, blocks.coordinates.frozen.rows, target, blocks=blocks, effects=effects)
@@ -123,7 +152,7 @@ def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats) -> Climb:
         raise ValueError(f"The fit does not suit this model: {memory}. Fit it again.")
     memory = replace(memory, modes=replace(memory.modes, effects=effects))
     point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()], 0)
-    point = objective(shared, [stage.precise() for stage in point.stages])
+    point = objective(shared, point.stages)
     return replace(base, objective=replace(objective, stages=point.stages), point=point, converged=True)
 
 
@@ -142,16 +171,17 @@ def marginal_search(
             climbs.append(_climbed(base, z, min([np.inf, *(own.point.value for own in climbs)])))
         best = min(climbs, key=lambda own: own.point.value, default=base)
         # A pooled fit may run to an edge that the marginal likelihood does not have.
-        if not best.converged or (np.diag(best.point.hessian) < 1e-3).any():
+        if not best.converged or (np.diag(best.point.hessian) < _FAINT).any():
             climbs.append(_climbed(base, origin, best.point.value))
         lowest = min(own.point.value for own in climbs)
-        best = next(own for own in climbs if not own.point.value > lowest + 0.01)
-        climbs[climbs.index(best)] = best = _at_best_modes(best, objective)
+        best = next(own for own in climbs if not own.point.value > lowest + _SAME)
+        index, best = climbs.index(best), _onto_bounds(_at_best_modes(best, objective))
+        climbs[index] = best
     ends = [
         End(
             DIRECT,
             own.point.z,
-            own.point.value - 0.01 * (own is best),
+            own.point.value - _SAME * (own is best),
             1.0,
             own.point.hessian,
             own.converged,
