@@ -1,8 +1,8 @@
 """`from_petab` on a folder of PEtab problems, against their solutions and against pyPESTO with AMICI.
 
-    python -m benchmarks.petab_problems suite FOLDER        # cases of the PEtab test suite
-    python -m benchmarks.petab_problems collection FOLDER   # likelihoods, gradients, and time to the first
-    python -m benchmarks.petab_problems peer FOLDER --python PEER_PYTHON
+    python -m benchmarks.petab_problems suite FOLDER      # cases of the PEtab test suite
+    python -m benchmarks.petab_problems loading FOLDER    # the time from file to first gradient
+    python -m benchmarks.petab_problems gradients FOLDER --peer PYTHON
 
 The peer's environment needs `amici[petab]` and `pypesto`. `--only NAME ...` picks problems.
 """
@@ -18,12 +18,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import yaml
+from pymc.model.core import ValueGradFunction
 from scipy.special import expit, logit
 
 import pmprofile as pmp
 from benchmarks.petab_peer import best_time
 from benchmarks.running import hardware, show
 
+STEP = 1e-4
 FIRST_GRADIENT = """
 import sys, numpy as np, pmprofile as pmp, time
 start = time.process_time()
@@ -69,96 +71,84 @@ def suite(path, options):
 
 
 def likelihood(model):
-    """The log-likelihood and its gradient as a function of the sampler's coordinates, and a point for it.
+    """The sampler's function, the log-likelihood with its gradient, the nominal point and one near it.
 
-    The point is near the nominal one, where the gradient of a published optimum would be nearly zero.
+    At the nominal point itself the gradient of a published optimum is nearly zero.
     """
-    nominal = np.array(list(model.initial_point().values()))
-    function = model.logp_dlogp_function(ravel_inputs=True, tempered=True)
-    function.set_extra_values({})
-
-    def weighted(z, weight):
-        function.set_weights(np.array([weight]))
-        return function(z)
+    point = model.initial_point()
+    nominal = np.array(list(point.values()))
+    function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point)
+    priors = ValueGradFunction(
+        [model.varlogp], model.value_vars, initial_point=point, ravel_inputs=True, mode="FAST_COMPILE"
+    )
+    for own in (function, priors):
+        own.set_extra_values({})
 
     def evaluate(z):
-        return [whole - prior for whole, prior in zip(weighted(z, 1.0), weighted(z, 0.0), strict=True)]
+        return [whole - prior for whole, prior in zip(function(z), priors(z), strict=True)]
 
-    shares = np.clip(expit(nominal), 0.005, 0.995) + np.random.default_rng(0).uniform(
-        -0.002, 0.002, nominal.size
-    )
-    return evaluate, nominal, logit(shares)
+    steps = np.random.default_rng(0).uniform(-0.002, 0.002, nominal.size)
+    return function, evaluate, nominal, logit(np.clip(expit(nominal), 0.005, 0.995) + steps)
 
 
-def relative(found, expected):
-    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
-
-
-def collection(path, options):
+def loading(path, options):
+    """From the file to the first gradient in a new process, twice: the second time the cache is warm."""
     command = [sys.executable, "-W", "ignore", "-c", FIRST_GRADIENT, path]
-    first, again = (float(subprocess.run(command, capture_output=True, check=True).stdout) for _ in range(2))
-    evaluate, nominal, z = likelihood(pmp.from_petab(path))
-    steps = 1e-4 * np.eye(z.size)
-    differences = np.array([evaluate(z + step)[0] - evaluate(z - step)[0] for step in steps]) / 2e-4
-    return {
-        "llh": f"{evaluate(nominal)[0]:.4f}",
-        "gradient against differences": relative(evaluate(z)[1], differences),
-        "first run (s)": first,
-        "warm cache (s)": again,
-    }
+    runs = ("first run (s)", "warm cache (s)")
+    return {run: float(subprocess.run(command, capture_output=True, check=True).stdout) for run in runs}
 
 
-def peer(path, options):
-    """The peer gets its fastest setting that is as accurate in value and in gradient, or else its default."""
-    model = pmp.from_petab(path)
-    evaluate, _, z = likelihood(model)
-    timed = model.logp_dlogp_function(ravel_inputs=True)
-    timed.set_extra_values({})
-    values = model.compile_fn(
-        model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars, mode="FAST_COMPILE"
-    )
+def ask_peer(path, model, z, llh, gradient, options):
+    graphs = model.replace_rvs_by_values(model.free_RVs)
+    values = model.compile_fn(graphs, inputs=model.value_vars, mode="FAST_COMPILE")
 
     def linear(z):
         return np.array(values({v.name: own for v, own in zip(model.value_vars, z, strict=True)}))
 
-    point = dict(zip([variable.name for variable in model.free_RVs], linear(z).tolist(), strict=True))
-    request = json.dumps({"path": str(path), "point": point, "folder": str(options.builds)})
-    seconds = best_time(lambda: timed(z))
-    environment = os.environ | {"PATH": f"{Path(options.python).parent}{os.pathsep}{os.environ['PATH']}"}
-    command = [options.python, Path(__file__).with_name("petab_peer.py")]
-    answer = subprocess.run(
-        command, input=request, capture_output=True, text=True, check=True, env=environment
-    )
-    seconds = min(seconds, best_time(lambda: timed(z)))
-    runs = json.loads(answer.stdout.splitlines()[-1])
-    slopes = (linear(z + 1e-6) - linear(z - 1e-6)) / 2e-6
-    exact = min(runs, key=lambda run: run["tolerance"])
-
-    def errors(llh, gradient):
-        return np.array([abs(llh - exact["llh"]), relative(gradient, slopes * exact["gradient"])])
-
-    ours = errors(*evaluate(z))
-    default = min(runs, key=lambda run: (run["method"] != "forward", abs(np.log(run["tolerance"] / 1e-8))))
-    as_good = [run for run in runs if (errors(run["llh"], slopes * run["gradient"]) <= ours).all()]
-    rival = min((run for run in as_good if run is not exact), key=lambda run: run["seconds"], default=default)
-    return {
-        "pmprofile (ms)": 1e3 * seconds,
-        "error in llh": ours[0],
-        "error in gradient": ours[1],
-        "peer's default (ms)": 1e3 * default["seconds"],
-        "peer's setting": f"{rival['method']}, {rival['tolerance']:g}",
-        "peer (ms)": 1e3 * rival["seconds"],
-        "speed-up": rival["seconds"] / seconds,
+    request = {
+        "path": str(path),
+        "folder": str(options.builds),
+        "point": dict(zip([variable.name for variable in model.free_RVs], linear(z).tolist(), strict=True)),
+        "llh": float(llh),
+        "gradient": gradient.tolist(),
+        "slopes": ((linear(z + 1e-5) - linear(z - 1e-5)) / 2e-5).tolist(),
     }
+    # AMICI looks for its build tools on the PATH.
+    environment = os.environ | {"PATH": f"{Path(options.peer).parent}{os.pathsep}{os.environ['PATH']}"}
+    command = [options.peer, Path(__file__).with_name("petab_peer.py")]
+    answer = subprocess.run(
+        command, input=json.dumps(request), capture_output=True, text=True, env=environment
+    )
+    if answer.returncode:
+        raise RuntimeError(f"The peer failed: {answer.stderr[-300:]}")
+    return json.loads(answer.stdout.splitlines()[-1])
+
+
+def gradients(path, options):
+    model = pmp.from_petab(path)
+    function, evaluate, nominal, z = likelihood(model)
+    llh, gradient = evaluate(z)
+    differences = np.array([evaluate(z + h)[0] - evaluate(z - h)[0] for h in STEP * np.eye(z.size)]) / (
+        2 * STEP
+    )
+    row = {
+        "llh": f"{evaluate(nominal)[0]:.4f}",
+        "against differences": np.linalg.norm(gradient - differences) / np.linalg.norm(differences),
+        "pmprofile (ms)": 1e3 * best_time(lambda: function(z)),
+    }
+    if options.peer:
+        row |= ask_peer(path, model, z, llh, gradient, options)
+        row["speed-up"] = row["peer (ms)"] / row["pmprofile (ms)"]
+    return row
 
 
 def main():
-    parts = {part.__name__: part for part in (suite, collection, peer)}
+    parts = {part.__name__: part for part in (suite, loading, gradients)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="*")
-    parser.add_argument("--python", default=sys.executable)
+    parser.add_argument("--peer", help="the Python that has the peer")
     parser.add_argument(
         "--builds", type=Path, default=Path("amici_models"), help="for AMICI's compiled models"
     )

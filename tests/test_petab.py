@@ -267,6 +267,32 @@ def test_amounts_concentrations_rules_and_functions(tmp_path):
     np.testing.assert_allclose(simulated(path), expected, rtol=1e-5)
 
 
+def test_the_functions_of_both_languages(tmp_path):
+    u = 0.5
+    both = {
+        "sec(u) + csc(u) + cot(u)": 1 / np.cos(u) + 1 / np.sin(u) + 1 / np.tan(u),
+        "arccoth(u + 1) + arcsech(u) + arctan(u)": np.arctanh(1 / 1.5) + np.arccosh(2) + np.arctan(u),
+        "log10(u) + ln(u) * sqrt(u) - u^3": np.log10(u) + np.log(u) * np.sqrt(u) - u**3,
+        "min(u, 0.2) + max(u, 0.2) * abs(-u)": 0.45,
+        "exp(4000 * u - 2000)": 1,
+        "piecewise(1, u > 1, 2, u > 0 && u != 1, 3)": 2,
+    }
+    in_sbml = {
+        **both,
+        "root(3, u) + log(2, u) + factorial(6 * u)": u ** (1 / 3) - 1 + 6,
+        "floor(-u) + ceil(u) * pi + 2 mole": np.pi + 1,
+        "xor(u > 0, u < 1) + (22 * u >= 1.1e1) + implies(u > 1, false)": 2,
+    }
+    rules = {f"v{i}": formula for i, formula in enumerate(in_sbml)}
+    model = sbml(
+        parameters=dict.fromkeys([*rules, "k"]) | {"u": 0}, rates={"u": "0"}, initial={"u": "k"}, rules=rules
+    )
+    path = write(
+        tmp_path, model, 2, parameter=ONE_RATE, **observing(*((own, "", 0) for own in [*both, *rules]))
+    )
+    np.testing.assert_allclose(simulated(path), [*both.values(), *in_sbml.values()])
+
+
 def test_events_at_a_time_on_a_threshold_and_at_the_start(tmp_path):
     model = sbml(
         species={"S": ("cell", 8)},

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 import sympy as sp
+from scipy import special
 
 #: The name of the time. No id can be spelt like it.
 TIME = "<time>"
@@ -25,7 +26,7 @@ _OPERATIONS: dict[str, tuple[Any, Any]] = {
     **{name: (getattr(np, name), getattr(pt, name)) for name in _SAME.split()},
     "abs": (np.abs, pt.abs),
     "sign": (np.sign, pt.sign),
-    "gamma": (np.vectorize(math.gamma), pt.gamma),
+    "gamma": (special.gamma, pt.gamma),
     "add": (np.add, pt.add),
     "multiply": (np.multiply, pt.mul),
     "divide": (np.divide, pt.true_div),

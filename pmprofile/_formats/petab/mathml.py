@@ -41,8 +41,12 @@ def _checked_xml(path: Path) -> str:
     try:
         parser.Parse(content, True)
         return etree.tostring(etree.fromstring(content), encoding="unicode")
-    except (expat.ExpatError, etree.XMLSyntaxError, LookupError) as error:
-        raise ValueError(f"{path} is not well-formed XML: {error}. The model must be in SBML.") from None
+    except (expat.ExpatError, etree.XMLSyntaxError, LookupError, ValueError) as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise ValueError(
+            f"{path} is not well-formed XML: {error}. Save the model as SBML, in UTF-8."
+        ) from None
 
 
 def read_document(path: Path) -> Any:
@@ -72,6 +76,10 @@ def _prepare(root: Any) -> None:
             name = node.getName()
             node.setType(libsbml.AST_FUNCTION)
             node.setName(_MARK + name)
+        elif node.getType() == libsbml.AST_NAME_TIME:
+            node.setName("time")  # it may have none
+        elif node.getType() == libsbml.AST_REAL_E:  # sbmlmath would make 1.1e1 a little more than 11
+            node.setValue(node.getReal())
         waiting += map(node.getChild, range(node.getNumChildren()))
 
 

@@ -116,9 +116,9 @@ def _row_values(row: Measurement, form: Form, phase: Phase, protocol: Protocol) 
     return values
 
 
-def _argument(formulas: Sequence[Formula], protocol: Protocol) -> Callable[..., Any]:
+def _argument(formulas: Sequence[Formula], states: set[str]) -> Callable[..., Any]:
     def function(t: Any, x: Any, p: Any) -> Any:
-        tensor = tensors(lambda name: t if name == TIME else x[name] if name in protocol.rates else p[name])
+        tensor = tensors(lambda name: t if name == TIME else x[name] if name in states else p[name])
         return pt.stack([as_number(tensor(formula)) for formula in formulas])
 
     return function
@@ -148,7 +148,7 @@ def series(
         values.append(known[key])
     slots = dict.fromkeys(slot for form in forms.values() for slot in form.slots)
     distribution, scale = _NOISES[noise]
-    options[scale] = _argument([spread for _, spread in items], protocol)
+    options[scale] = _argument([spread for _, spread in items], set(protocol.rates))
     return Observed(
         name,
         distribution,
@@ -157,6 +157,6 @@ def series(
         subject=[row.experiment for row in rows],
         params={slot: column([own.get(slot, 1.0) for own in values], variables) for slot in slots},
         item=np.array([item_of[row.observable] for row in rows]),
-        mu=_argument([location for location, _ in items], protocol),
+        mu=_argument([location for location, _ in items], set(protocol.rates)),
         **options,
     )
