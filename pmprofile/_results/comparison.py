@@ -25,6 +25,7 @@ from pmprofile._posterior.convergence import diagnostics
 from pmprofile._posterior.draws import BAD_K
 from pmprofile._posterior.modes import at_mode, find_modes
 from pmprofile._results.conclusion import conclude
+from pmprofile._results.display import WIDTH
 from pmprofile._results.fitting import up_to_date
 from pmprofile._results.jobs import Failure, run_jobs, settings_restored
 from pmprofile._results.result import Fit
@@ -39,7 +40,6 @@ _PARTS = {
     ],
 }  # fmt: skip
 _FORMATS = {"loglik": ".2f", "deviation": ".2g", "r_hat": ".3f", "ess_bulk": ".0f", "divergences": ".0f"}
-_WIDTH = 80
 #: Two lambdas agree if their Wald intervals overlap by this share, their posterior means differ by less than
 #: this many sds, and their sds by less than this share. This many Monte Carlo errors are allowed on top.
 _SAME_WALD, _SAME_MEAN, _SAME_SD, _MONTE_CARLO = 0.9, 0.2, 0.1, 3.5
@@ -107,8 +107,8 @@ class Comparison:
         return [self.verdict, *(f"λ = {lam:g}: {note}" for lam, note in self.table["note"].items() if note)]
 
     def __repr__(self) -> str:
-        tables = [f"{title}\n{table.to_string(line_width=_WIDTH)}" for title, table in self._tables().items()]
-        return "\n\n".join([*tables, *(fill(text, _WIDTH) for text in self._paragraphs())])
+        tables = [f"{title}\n{table.to_string(line_width=WIDTH)}" for title, table in self._tables().items()]
+        return "\n\n".join([*tables, *(fill(text, WIDTH) for text in self._paragraphs())])
 
     def _repr_html_(self) -> str:
         tables = [f"<p><b>{title}</b></p>{table.to_html()}" for title, table in self._tables().items()]

@@ -12,6 +12,7 @@ from pmprofile._fitting.optimiser import minimise
 from pmprofile._intervals.estimates import ON_BOUND, REGULAR, Link, normal_quantile, select_rows
 from pmprofile._likelihood.objective import Point, Stages
 from pmprofile._numerics.native import Floats
+from pmprofile._results.display import Display
 from pmprofile._results.jobs import Failure, run_jobs
 from pmprofile._results.result import Fit
 from pmprofile._warnings import warn
@@ -39,9 +40,15 @@ class Profiles:
     ci_prob: float
     failures: dict[str, str]
 
+    def _display(self) -> Display:
+        remarks = [f"The profile of {label} failed: {reason}." for label, reason in self.failures.items()]
+        return Display(f"{100 * self.ci_prob:g}% profile-likelihood intervals", self.table, remarks)
+
     def __repr__(self) -> str:
-        table = self.table.to_string(float_format="{:.4g}".format)
-        return f"{self.ci_prob:.0%} profile-likelihood intervals\n{table}"
+        return self._display().text()
+
+    def _repr_html_(self) -> str:
+        return self._display().html()
 
 
 class _Tracer:

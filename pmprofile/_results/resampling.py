@@ -15,6 +15,7 @@ from pmprofile._intervals.estimates import flattened, normal_quantile
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import publish
 from pmprofile._numerics.native import Floats
+from pmprofile._results.display import Display
 from pmprofile._results.jobs import Failure, run_jobs
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
@@ -41,9 +42,16 @@ class Bootstrap:
     ci_prob: float
     failures: dict[int, str]
 
+    def _display(self) -> Display:
+        title = f"{100 * self.ci_prob:g}% bootstrap intervals from {len(self.samples)} replicates"
+        remarks = [f"Another {len(self.failures)} failed and are left out. See `failures`."]
+        return Display(title, self.table, remarks if self.failures else [])
+
     def __repr__(self) -> str:
-        table = self.table.to_string(float_format="{:.4g}".format)
-        return f"{self.ci_prob:.0%} bootstrap intervals from {len(self.samples)} replicates\n{table}"
+        return self._display().text()
+
+    def _repr_html_(self) -> str:
+        return self._display().html()
 
 
 def simulator(

@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 from dataclasses import dataclass, replace
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from pmprofile._likelihood.fingerprint import Fingerprint, as_fitted, difference
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._model.problem import Exact, Problem
 from pmprofile._numerics.native import Flags, Floats
+from pmprofile._results.display import Display
 
 #: With no fingerprint, a model must give the fit's log-likelihood to within this, far above Newton's error.
 _SAME_LOGLIK = 1e-3
@@ -266,13 +266,12 @@ class Fit:
             f"{'Profiled fit' if intervals else 'Fit'}, {state}: log-likelihood {self.loglik:.6g}, {setting}"
         )
 
+    def _display(self) -> Display:
+        remarks = ["95% Wald intervals.", *(f"Note: {note}" for note in self.notes)]
+        return Display(self._headline(), self.summary(), remarks)
+
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format, max_rows=40)
-        return "\n".join(
-            [self._headline(), table, "95% Wald intervals.", *(f"Note: {note}" for note in self.notes)]
-        )
+        return self._display().text()
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(float_format="{:.4g}".format, max_rows=40)
-        notes = "".join(f"<p><b>Note:</b> {escape(note)}</p>" for note in self.notes)
-        return f"<p><b>{escape(self._headline())}</b></p>{table}<p>95% Wald intervals.</p>{notes}"
+        return self._display().html()
