@@ -13,7 +13,6 @@ import pmprofile as pmp
 from benchmarks import real_models
 from benchmarks.running import hardware, show, silent_fit
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._posterior.centring import Centring
 from pmprofile._posterior.chart import Chart
 from pmprofile._posterior.density import density_of
 
@@ -43,8 +42,7 @@ def efficiency(tree, model, seconds):
 def largest_difference(model, closed_form, tree):
     """Between the log density that was sampled and the closed form's, at some of the draws."""
     coordinates, logp = Coordinates.of(model), closed_form.compile_logp(mode="FAST_COMPILE")
-    size, differences = coordinates.size, []
-    chart = Chart(density_of(coordinates), np.zeros(size), np.ones(size), Centring.none(size))
+    chart, differences = Chart.identity(density_of(coordinates), coordinates.size), []
     for index in range(POINTS):
         draw = tree["posterior"].isel(chain=0, draw=index)
         z = coordinates.start({v.name: draw[v.name].to_numpy() for v in model.free_RVs})[0]

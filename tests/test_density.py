@@ -25,8 +25,8 @@ QUIET = {"random_seed": 1, "progressbar": False}
 
 
 def unit_chart(model):
-    size = (coordinates := Coordinates.of(model)).size
-    return Chart(density_of(coordinates), np.zeros(size), np.ones(size), Centring.none(size))
+    coordinates = Coordinates.of(model)
+    return Chart.identity(density_of(coordinates), coordinates.size)
 
 
 def varied_model():

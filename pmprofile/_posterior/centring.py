@@ -31,9 +31,12 @@ class Centring:
     def none(cls, size: int) -> "Centring":
         return cls(np.full(size, -1), np.zeros(size))
 
-    def suited_to(self, variances: Floats) -> "Centring":
-        """The best power for a normal effect is the share of its prior variance, 1, that the data remove."""
-        return Centring(self.scales, np.where(self.scales < 0, 0.0, np.clip(1 - variances, 0, 1)))
+    def suited_to(self, precisions: Floats) -> "Centring":
+        """The best powers for these precisions of each item of z, given all the others.
+
+        An effect's prior gives it a precision of 1. Its power is the share that the data add to that.
+        """
+        return Centring(self.scales, np.where(self.scales < 0, 0.0, 1 - 1 / np.fmax(precisions, 1)))
 
     def log_stretch(self, z: Floats) -> Floats:
         """log(w / z). A scale is the same in z and w, so either may be given."""

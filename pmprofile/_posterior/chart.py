@@ -32,6 +32,11 @@ class Chart:
     factor: Floats
     centring: Centring
 
+    @classmethod
+    def identity(cls, density: Density, size: int) -> "Chart":
+        """The chart in which v is z."""
+        return cls(density, np.zeros(size), np.ones(size), Centring.none(size))
+
     @cached_property
     def table(self) -> Table:
         head = [self.density.function.address, self.density.table.ints, self.centre.size, self.centre]
@@ -72,6 +77,5 @@ def laplace_factor(climb: Climb) -> Floats:
 def laplace_chart(climb: Climb, density: Density) -> Chart:
     """The chart of the normal approximation at a mode."""
     z, factor = climb.point.z, laplace_factor(climb)
-    variances = (factor.reshape(z.size, -1) ** 2).sum(axis=1)
-    centring = find_effects(climb.objective.coordinates, z).suited_to(variances)
+    centring = find_effects(climb.objective.coordinates, z).suited_to(np.diag(climb.point.hessian))
     return Chart(density, centring.to_w(z), centring.carry(factor, z), centring)

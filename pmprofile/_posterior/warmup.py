@@ -31,6 +31,8 @@ _DROPPED = 0.25
 _OLD_WEIGHT = 0.1
 #: A gradient is shortened to this multiple of the median length, so that no one draw decides the chart.
 _LONGEST = 3.0
+#: The median of the square of a standard normal variable.
+_MEDIAN_SQUARE = 0.455
 
 
 def _normal_points(chart: Chart) -> Floats:
@@ -63,7 +65,9 @@ def refitted(chart: Chart, z: Floats) -> Chart:
     Its covariance C solves C G C = D, where D and G are the covariances of the draws and of their gradients.
     For a normal posterior that is exact, even from draws that have not yet spread over it.
     """
-    mean, centring = z.mean(axis=0), chart.centring.suited_to(z.var(axis=0))
+    # A gradient's variance is the precision given the other items. Its median is safe from a few corners.
+    squares = np.nan_to_num(Chart.identity(chart.density, z.shape[1]).at(z)[1]) ** 2
+    mean, centring = z.mean(axis=0), chart.centring.suited_to(np.median(squares, axis=0) / _MEDIAN_SQUARE)
     in_z = chart.centring.inverse().carry(chart.factor, chart.centring.to_w(mean))
     old = Chart(chart.density, centring.to_w(z).mean(axis=0), centring.carry(in_z, mean), centring)
     v = old.to_v(z)
