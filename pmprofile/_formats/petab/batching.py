@@ -6,7 +6,7 @@ transform and the prior of each, PyTensor takes a minute to compile the gradient
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
 
+#: In Python mode an operation can have 32 operands, its result among them.
+_MOST_TERMS = 31
 _RESHAPES = (DimShuffle, JoinDims, Reshape, SpecifyShape, SplitDims)
 
 
@@ -192,6 +194,16 @@ def _batch(fgraph: Any) -> None:
             fgraph.replace(node.out, new, reason="pmprofile_batch")
 
 
+def _narrow(fgraph: Any) -> None:
+    """Split sums that are too wide for Python mode, as is the gradient of a parameter with many uses."""
+    for node in fgraph.toposort():
+        if isinstance(node.op, Elemwise) and node.op.scalar_op == ps.add and len(node.inputs) > _MOST_TERMS:
+            fgraph.replace(
+                node.out, reduce(pt.add, node.inputs).astype(node.out.dtype), reason="pmprofile_narrow"
+            )
+
+
+optdb.register("pmprofile_narrow", graph_rewriter(_narrow), "fast_compile", position=48)
 optdb.register("pmprofile_batch", graph_rewriter(_batch), "fast_run", "fast_compile", position=-0.7)
 optdb.register("pmprofile_rejoin", graph_rewriter(_rejoin), "fast_run", "fast_compile", position=0.01)
 # PyMC canonicalises a log density before it takes the gradient, which is then of vectors too.
