@@ -19,6 +19,7 @@ from pmprofile._model.options import read_lam
 from pmprofile._results.conclusion import conclude
 from pmprofile._results.jobs import settings_restored
 from pmprofile._results.marginal import conclude_marginal
+from pmprofile._results.misfit import misfit_notes
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
 from pmprofile._warnings import warn
@@ -169,7 +170,11 @@ def _marginal(
         climb, optima = marginal_search(blocks, target, guess, effort)
         effort.report("Finishing")
         result = conclude_marginal(climb, optima, blocks, guess)
-    return replace(result, notes=(*result.notes, *_search_notes(Found(climb, None, [], [], optima))))
+    notes = _search_notes(Found(climb, None, [], [], optima))
+    if result.converged:
+        joint = Objective(coordinates, coordinates.frozen.rows)
+        notes += misfit_notes(coordinates, joint(result._position.z, joint.top(), 0), patterns=True)
+    return replace(result, notes=(*result.notes, *notes))
 
 
 def _fitted(coordinates: Coordinates, initvals: Any, target: int, stopping: Stopping, effort: Effort) -> Fit:
@@ -183,7 +188,9 @@ def _fitted(coordinates: Coordinates, initvals: Any, target: int, stopping: Stop
             "lam",
             [best.forecast_errors.get(float(rung), np.inf) for rung in path["lam"]],
         )
-    return replace(result, path=path, notes=(*result.notes, *_search_notes(best.found)))
+    point, patterns = best.outcome.climb.point, not best.found.smooths
+    misfit = misfit_notes(coordinates, point, patterns=patterns) if result.converged else []
+    return replace(result, path=path, notes=(*result.notes, *misfit, *_search_notes(best.found)))
 
 
 def up_to_date(old: Fit, model: Any = None) -> Fit:
