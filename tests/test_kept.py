@@ -1,5 +1,6 @@
 """What is kept on disk for a graph must never be served for another."""
 
+import os
 import subprocess
 import sys
 
@@ -17,7 +18,8 @@ import pmprofile as pmp
 from pmprofile._graph import kept as module
 from pmprofile._graph.kept import fingerprint, kept
 from pmprofile._likelihood.coordinates import POSTERIOR, UNCONSTRAINED, Coordinates
-from tests.decay import DATA, TIMES, rhs
+from pmprofile._numerics import disk
+from tests.decay import DATA, TIMES, quiet_fit, rhs
 
 LONG = np.arange(5000.0)
 GRAPHS = [
@@ -159,3 +161,57 @@ def test_a_new_process_derives_nothing():
         f"assert t.truncated_prior() == {value}"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def fitted_rate(rhs=rhs, prior=lambda: pm.HalfFlat("k"), mu="x"):
+    with pm.Model():
+        series = pmp.Observed("y", pm.Normal, mu=mu, sigma=0.01, times=TIMES, observed=4 * np.exp(-TIMES / 2))
+        pmp.ProfiledODE("x", rhs, params={"k": prior()}, initial={"x": 4}, observations=[series], lam=np.inf)
+        return quiet_fit(starts=1).point["k"]
+
+
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+@pytest.mark.parametrize("gain", [1.0, 2.0])
+def test_an_op_that_is_defined_again_is_compiled_again(gain):
+    """As when a notebook's cell is edited. The rate is right only if each place sees the new gain."""
+
+    class Gain(ps.UnaryScalarOp):
+        def output_types(self, types):
+            return [ps.float64]
+
+        def impl(self, t, gain=gain):
+            return gain + 0 * t
+
+    op = Elemwise(Gain())
+    found = fitted_rate(
+        lambda t, x, p: {"x": -p.k * op(t) * x.x},
+        lambda: pm.HalfFlat("k") * op(pt.constant(1.0)),
+        lambda t, x, p: x.x * op(t) / gain,
+    )
+    assert found == pytest.approx(0.5 / gain**2, rel=1e-3)
+
+
+def test_a_wrapped_function_has_no_key():
+    assert key_of(lambda x, y: x * wrapped(pt.constant(np.float64(1)))) is None
+
+
+@pytensor.wrap_py([pt.dscalar], [pt.dscalar])
+def wrapped(value):
+    return value
+
+
+def test_a_full_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+    monkeypatch.setattr(disk, "MOST_BYTES", 1000)
+    quota = disk.Quota("ours")
+    (tmp_path / "theirs").write_bytes(bytes(5000))
+    for index in range(20):
+        (file := tmp_path / f"ours{index}").write_bytes(bytes(200))
+        os.utime(file, (100 if index == 0 else index, index))
+        quota.charge(tmp_path, 200)
+    assert {file.name for file in tmp_path.iterdir()} == {"theirs", "ours0", "ours17", "ours18", "ours19"}
+
+
+def test_single_precision():
+    script = "import tests.test_kept as t\nassert abs(t.fitted_rate() - 0.5) < 1e-3"
+    flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},floatX=float32"
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"PYTENSOR_FLAGS": flags})

@@ -23,13 +23,29 @@ def scaled(function):
 #: Each distribution's arguments, and NumPy's draw around a mean.
 LAWS = {
     "normal": (pm.Normal, {"mu": "x", "sigma": 2}, lambda rng, m: rng.normal(m, 2)),
-    "student": (pm.StudentT, {"mu": "x", "sigma": 2, "nu": 3}, lambda rng, m: m + 2 * rng.standard_t(3, m.size)),
+    "student": (
+        pm.StudentT,
+        {"mu": "x", "sigma": 2, "nu": 3},
+        lambda rng, m: m + 2 * rng.standard_t(3, m.size),
+    ),
     "cauchy": (pm.Cauchy, {"alpha": "x", "beta": 2}, lambda rng, m: m + 2 * rng.standard_cauchy(m.size)),
     "laplace": (pm.Laplace, {"mu": "x", "b": 2}, lambda rng, m: rng.laplace(m, 2)),
-    "log-normal": (pm.LogNormal, {"mu": scaled(pt.log), "sigma": 0.02}, lambda rng, m: rng.lognormal(np.log(m), 0.02)),
-    "gamma": (pm.Gamma, {"alpha": 900, "beta": scaled(lambda x: 900 / x)}, lambda rng, m: rng.gamma(900, m / 900)),
+    "log-normal": (
+        pm.LogNormal,
+        {"mu": scaled(pt.log), "sigma": 0.02},
+        lambda rng, m: rng.lognormal(np.log(m), 0.02),
+    ),
+    "gamma": (
+        pm.Gamma,
+        {"alpha": 900, "beta": scaled(lambda x: 900 / x)},
+        lambda rng, m: rng.gamma(900, m / 900),
+    ),
     "poisson": (pm.Poisson, {"mu": "x"}, lambda rng, m: rng.poisson(m)),
-    "binomial": (pm.Binomial, {"n": 9000, "p": scaled(lambda x: x / 9000)}, lambda rng, m: rng.binomial(9000, m / 9000)),
+    "binomial": (
+        pm.Binomial,
+        {"n": 9000, "p": scaled(lambda x: x / 9000)},
+        lambda rng, m: rng.binomial(9000, m / 9000),
+    ),
     "censored": (
         pm.Censored,
         {"dist": scaled(lambda x: pm.Normal.dist(x, 2)), "lower": 400, "upper": None},
@@ -40,7 +56,7 @@ LAWS = {
         {"mu": "x"},
         lambda rng, m: rng.laplace(m, 2),
     ),
-}  # fmt: skip
+}
 
 
 def notes_at_truth(law, arguments, times, sets):

@@ -69,7 +69,10 @@ class Known(_Marker):
         self.label = label
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
-        raise ValueError(
+        raise self.refusal()
+
+    def refusal(self) -> ValueError:
+        return ValueError(
             f"{self.label} was known data when the ODE was built, but now depends on a model variable. "
             "Build the model again with that variable in its place."
         )

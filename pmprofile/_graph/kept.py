@@ -18,11 +18,15 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
 
+from pmprofile._numerics.disk import Quota
+
 _FOLDER = pytensor.config.base_compiledir / "pmprofile"
+_QUOTA = Quota()
 _LIBRARIES = {"pmprofile", "pytensor", "pymc", "numpy", "builtins", "copyreg"}
 
 
@@ -32,6 +36,8 @@ class _OwnCodeError(Exception):
 
 class _Describer(pickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, OpFromGraph | FromFunctionOp):  # their pickles leave the user's functions out
+            raise _OwnCodeError
         if isinstance(item, type | FunctionType) and item.__module__.split(".")[0] not in _LIBRARIES:
             raise _OwnCodeError
         if isinstance(item, FunctionType) and "<locals>" in item.__qualname__:  # as in PyMC's `Interval`
@@ -42,8 +48,6 @@ class _Describer(pickle.Pickler):
 
 
 def _describe(op: Any) -> bytes:
-    if isinstance(op, OpFromGraph):
-        raise _OwnCodeError
     file = io.BytesIO()
     _Describer(file).dump(op)
     return file.getvalue()
@@ -51,8 +55,8 @@ def _describe(op: Any) -> bytes:
 
 @cache
 def _code_key() -> bytes:
-    folders = "_graph", "_numerics", "_numerics/march", "_likelihood"  # all that derive what is kept
-    files = sorted(file for name in folders for file in (Path(__file__).parents[1] / name).glob("*.py"))
+    folders = "_graph", "_numerics", "_likelihood"  # all that derive what is kept
+    files = sorted(file for name in folders for file in (Path(__file__).parents[1] / name).rglob("*.py"))
     versions = f"{pytensor.__version__} {pm.__version__} {np.__version__}"
     return sha256(b"".join(file.read_bytes() for file in files) + versions.encode()).digest()
 
@@ -110,4 +114,5 @@ def kept[T](
         _FOLDER.mkdir(exist_ok=True)
         draft.write_bytes(content)
         draft.replace(path)
+        _QUOTA.charge(_FOLDER, len(content))
     return result

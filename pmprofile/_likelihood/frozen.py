@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.type import TensorType
 
 from pmprofile._graph.derivatives import uses_solution
-from pmprofile._graph.forward import Choice, Solved, Total
+from pmprofile._graph.forward import Choice, Known, Solved, Total
 from pmprofile._graph.quick import quick_function
 from pmprofile._model.problem import Problem
 from pmprofile._numerics.native import Floats
@@ -78,6 +78,10 @@ class Frozen:
             raise ValueError(
                 f"pmprofile needs continuous variables, but {discrete} are discrete. Fix or marginalise them."
             )
+        passed, free = [graph for site in self.sites for graph in (site.theta, site.rows)], set(self.free)
+        for node in toposort(passed, blockers=free):
+            if isinstance(node.op, Known) and not free.isdisjoint(ancestors(node.inputs, blockers=free)):
+                raise node.op.refusal()
         if len(self.terms) != sum(len(problem.variables) for problem in self.problems):
             raise ValueError(
                 "A series of the ODE is no longer observed in this model. Build it without that series."

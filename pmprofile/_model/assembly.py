@@ -174,6 +174,11 @@ def assemble(
     options = Options(*choices, equations.states, any(equations.free), schedule)
     kinks = np.empty(0) if breakpoints is None else schedule.clock.numbers(breakpoints, "`breakpoints`")
     f, d = equations.rhs(rhs), len(equations.free)
+    if onset and rest is not None and equations.t in set(ancestors([f])):
+        raise ValueError(
+            "With an estimated `t0`, a `SteadyState` holds at all times before it, so `rhs` must not read "
+            "`t`. Give what changes in time as an `Input` or an `Event`."
+        )
     table = read_events(events, schedule, parameters, equations.states, equations.params)
     rules = [equations.rule(event) for event in events if event._has_formulas]
     beginning = _beginning(equations, schedule, t0, rest)

@@ -63,11 +63,12 @@ class Built:
         self._check_support(guess)
         problem.publish(first_setting(problem, self.rows, guess))
         self.theta, self.live_rows = parameters.theta(), self._symbolic_rows()
-        for label, variable in {"t0": timing[0], "knots": choices[1]}.items():
+        read_once = {"`t0`": timing[0]} | {k: v for own in observations for k, v in own._read_once.items()}
+        for where, variable in read_once.items():
             if isinstance(variable, Variable) and not parameters.unknowns(variable):
-                message = f"`{label}` has changed since the ODE was built. Build the model again."
+                message = f"{where} has changed since the ODE was built. Build the model again."
                 self.theta = _unchanged(
-                    self.theta, variable, parameters.guess(variable, label).ravel(), message
+                    self.theta, variable, parameters.guess(variable, where).ravel(), message
                 )
         states, self.coefs, _ = Solve(problem)(problem.shared, self.theta, self.live_rows)
         self.begun = self.theta

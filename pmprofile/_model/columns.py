@@ -78,6 +78,11 @@ def known_values(variable: Variable, where: str) -> Any:
     )
 
 
+def data_among(where: str, **arguments: Any) -> dict[str, Variable]:
+    """The arguments that are tensors, by where each was given."""
+    return {f"{where}, `{name}`": value for name, value in arguments.items() if isinstance(value, Variable)}
+
+
 def _foreign(values: Any, where: str) -> pd.Series:
     array = np.atleast_1d(np.asarray(values))
     if array.ndim > 1:

@@ -108,7 +108,7 @@ class _Occurrences:
             raise ValueError(f"{where} has shape {shape}, but must have shape {state.shape}.")
         size = int(np.prod(shape))
         starts = np.zeros_like(self.rows) if index is None else index * size
-        vector = parameters.folded(tensor.ravel(), where)
+        vector = parameters.folded(parameters.same_shape(tensor, where).ravel(), where)
         return Values(vector, starts[:, None] + np.arange(len(state.items)) % size)
 
     def _in_clock_units(self, value: Any, where: str) -> Any:

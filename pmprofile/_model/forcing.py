@@ -20,6 +20,13 @@ def is_formula(value: Any) -> bool:
     return callable(value) and not isinstance(value, Variable)
 
 
+def _refuse_symbolic_subject(subject: Any, where: str) -> None:
+    if is_symbolic(subject):
+        raise TypeError(
+            f"{where}, `subject` is read once, so give plain labels and not `pm.Data` or a variable."
+        )
+
+
 class Input:
     """A value that varies in time. Put it in `params`, and ``p.name`` is its value at the current time.
 
@@ -45,6 +52,7 @@ class Input:
     ) -> None:
         if interpolation not in ("linear", "step"):
             raise ValueError(f"`interpolation` must be 'linear' or 'step', not {interpolation!r}.")
+        _refuse_symbolic_subject(subject, "Input")
         if is_symbolic(times):
             raise TypeError(
                 "The times of an Input are plain numbers or dates. For a change at an estimated time, use "
@@ -104,6 +112,7 @@ class Event:
             raise ValueError("An Event needs `add={state: amount}` or `reset={state: value}`.")
         if (times is None) == (when is None) or not (when is None or is_formula(when)):
             raise ValueError("An Event needs either `times`, or a function `when=lambda t, x, p: x.A > 1`.")
+        _refuse_symbolic_subject(subject, "Event")
         self._when, self._subject = when, subject
         self._moving = (
             times if is_symbolic(times) or (isinstance(times, str) and times.isidentifier()) else None

@@ -112,7 +112,9 @@ def read_input(
         raise ValueError(f"{where} has shape {shape}, but there are {n} times. Give one for each time.")
     index = np.array([np.pad(rows, (0, width - rows.size), "edge") for _, rows in own])
     index += n * np.arange(schedule.count)[:, None] * (len(shape) == 2)
-    values = parameters.add(tensor.ravel()[index], where, per_subject=True, varies=True)
+    values = parameters.add(
+        parameters.same_shape(tensor, where, shape).ravel()[index], where, per_subject=True, varies=True
+    )
     edges = np.array([np.pad(times, (0, width + 1 - times.size), constant_values=_NEVER) for times, _ in own])
     knots = parameters.add(pt.constant(edges), where, per_subject=True).placeholder
     level, low, high = values.placeholder, knots[:-1], knots[1:]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pytensor.graph.basic import Variable
 
-from pmprofile._model.columns import only_column, read_labels
+from pmprofile._model.columns import known_values, only_column, read_labels
 from pmprofile._numerics.native import Floats
 
 _BY_POSITION = "To use its values in the order that they have, pass `.to_numpy()`."
@@ -123,6 +124,7 @@ def by_row(value: Any, subject: Any, where: str, *, bare: bool = False) -> Any:
     """
     if _labels(value) is None or subject is None or np.ndim(subject) == 0:
         return value
+    subject = known_values(subject, f"{where}, `subject`") if isinstance(subject, Variable) else subject
     value = _in_rows(value, subject, where)
     return np.asarray(only_column(value)) if bare and len(value) == len(subject) else value
 

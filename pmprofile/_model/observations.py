@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pmprofile._graph.operators import symbolic_equality
 from pmprofile._model.columns import (
+    data_among,
     only_column,
     read_labels,
     read_numbers,
@@ -38,6 +39,8 @@ class Observations:
         self._labels = read_labels(subject, count, f"{where}, `subject`")
         self._symbolic_values = observed if isinstance(observed, Variable) else None
         self._symbolic_times = times if isinstance(times, Variable) else None
+        #: The data that were read once, and that `pm.set_data` must not change.
+        self._read_once = data_among(where, subject=subject, after_events=after_events, item=item)
         self._after = (
             None if after_events is None else _by_time(after_events, count, f"{where}, `after_events`") != 0
         )

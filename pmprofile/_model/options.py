@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pmprofile._graph.builder import Source
 from pmprofile._graph.tracing import unknown
@@ -62,6 +63,8 @@ class Options:
         self.lam = None if lam is None else read_lam(lam, free)
         self.weights = None if weights is None else _read_weights(weights, states)
         self.knots: int | Floats | None = None
+        if isinstance(knots, Variable):
+            raise TypeError("`knots` is read once, so give plain numbers and not `pm.Data` or a variable.")
         if knots is not None and np.ndim(knots) == 0:
             if isinstance(knots, bool) or not isinstance(knots, numbers.Integral) or int(knots) < 1:
                 raise ValueError(

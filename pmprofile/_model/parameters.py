@@ -133,7 +133,7 @@ class Parameters:
             shape = guess.shape[per_subject:]
         if shape:
             raise ValueError(f"{where} must be one value, or one for each subject, but has shape {shape}.")
-        return (tensor[owners] if per_subject else tensor) * value.factors[rows]
+        return (self.same_shape(tensor, where)[owners] if per_subject else tensor) * value.factors[rows]
 
     def for_each_subject(self, value: Any, n_rows: int, where: str) -> Any:
         """A value that could go by row, as a tensor by subject if its labels say so; otherwise None."""
@@ -169,17 +169,25 @@ class Parameters:
         self.size += guess.shape[1]
         return self.pieces[-1]
 
+    def _data_in(self, value: Any) -> list[str]:
+        free = set() if self.model is None else set(self.model.root.free_RVs)
+        return [v.name for v in ancestors([value], blockers=free) if isinstance(v, SharedVariable) and v.name]
+
+    def same_shape(self, value: Any, where: str, shape: tuple[int, ...] | None = None) -> Any:
+        """The tensor, with an error if `pm.set_data` changes its shape, which indexing would hide."""
+        if not (value.ndim and (data := self._data_in(value))):
+            return value
+        shape = self.guess(value, where).shape if shape is None else shape
+        message = (
+            f"{where} (from {data}) had shape {shape} when the ODE was built. Build the model again for "
+            "another shape."
+        )
+        return CheckAndRaise(ValueError, message)(value, pt.eq(value.shape, shape).all())
+
     def _guarded(self, value: Any, shape: tuple[int, ...], where: str, varies: bool) -> Any:
         """The value, with errors for the changes of its data that the generated code cannot follow."""
-        free = set() if self.model is None else set(self.model.root.free_RVs)
-        data = [v for v in ancestors([value], blockers=free) if isinstance(v, SharedVariable) and v.name]
-        name, value = f"{where}{f' (from {[v.name for v in data]})' if data else ''}", value.astype("float64")
-        if data and shape:
-            message = (
-                f"{name} had shape {shape} when the ODE was built. Build the model again for another shape."
-            )
-            value = CheckAndRaise(ValueError, message)(value, pt.eq(value.shape, shape).all())
-        return value if varies else Known(name)(value)
+        data, value = self._data_in(value), self.same_shape(value.astype("float64"), where, shape)
+        return value if varies else Known(where + f" (from {data})" * bool(data))(value)
 
     def flags(self, pieces: Sequence[Piece]) -> Any:
         """Which columns belong to these pieces."""

@@ -82,16 +82,24 @@ class _Tracer:
         """A number or variable as it is, or a placeholder if it has a value for each row."""
         series, parameters, where = self.series, self.parameters, f"{self.where}, `{name}`"
         if isinstance(value, Variable):
-            own = None if series._table else parameters.for_each_subject(value, series._times.size, where)
-            if own is not None:
-                value = own[find_subjects(series._labels, parameters.subjects, where)]
+            own = parameters.for_each_subject(value, series._times.size, where)
             value = parameters.tensor(value, where)
             shape = parameters.guess(value, where).shape
+            if own is not None:
+                by_item = [series._items] if len(shape) == 2 and series._items is not None else []
+                owners = find_subjects(series._labels, parameters.subjects, where)
+                value, shape = (
+                    parameters.same_shape(own, where, shape)[owners, *by_item],
+                    shape[1 + len(by_item) :],
+                )
+                shape = (series._times.size, *shape)
+            elif shape == (1,) or series._table:
+                value = parameters.same_shape(value, where, shape)
         else:
-            shape = np.shape(value)
+            own, shape = None, np.shape(value)
         if shape == (1,) and series._times.size > 1:
             return parameters.tensor(value, where)[0] if name not in BOUNDS else pt.as_tensor(value)[0]
-        if series._table and shape:
+        if series._table and shape and own is None:
             value, shape = series._table.spread(value, shape, where), series._times.shape
         if len(shape) != 1:
             return value

@@ -14,10 +14,10 @@ from pmprofile._model.columns import known_values, read_numbers
 from pmprofile._numerics.native import Floats
 
 
-def _frame(values: Any) -> pd.DataFrame | None:
-    """A table with labelled columns, if that is what `values` is."""
+def _frame(values: Any, dim: str | None) -> pd.DataFrame | None:
+    """A table with labelled columns, if that is what `values` is. `dim` is that of the columns."""
     if isinstance(values, xr.DataArray) and values.ndim == 2:
-        return values.to_pandas()  # type: ignore[return-value]
+        return (values.T if values.dims[0] == dim else values).to_pandas()  # type: ignore[return-value]
     if hasattr(values, "to_pandas") and len(getattr(values, "shape", ())) == 2:  # Arrow and Polars
         return values.to_pandas()
     return values if isinstance(values, pd.DataFrame) else None
@@ -52,7 +52,7 @@ class Grid:
             )
         if dims is None and isinstance(values, xr.DataArray) and values.dims[1] in coords:
             names = [values.dims[1]]
-        frame = _frame(values)
+        frame = _frame(values, names[-1])
         shape = np.shape(
             known_values(values, where)
             if isinstance(values, Variable)
@@ -68,12 +68,12 @@ class Grid:
                     f"{names[-1]!r} has the labels {list(wanted[:5])}. Name the columns after them, or pass "
                     "`.to_numpy()` to use them in the order that they have."
                 )
-            labels = labels and list(wanted)
+            labels = list(wanted)
         return cls((shape[0], shape[1]), labels, (names[0] if len(names) == 2 else None, names[-1]))
 
     def cells(self, values: Any, where: str, *, infinite: bool = False) -> Floats:
         """A table's numbers, row after row."""
-        if (frame := _frame(values)) is not None:
+        if (frame := _frame(values, self.dims[1])) is not None:
             if self.labels is not None and not isinstance(frame.columns, pd.RangeIndex):
                 if set(frame.columns) != set(self.labels):
                     raise ValueError(
@@ -91,18 +91,35 @@ class Grid:
         ]
         return np.stack(parts, axis=1).ravel()
 
+    def _by_column(self, value: pd.Series, where: str) -> pd.Series:
+        labels = self.labels
+        if labels is None or isinstance(value.index, pd.RangeIndex):
+            return value
+        if set(value.index) != set(labels):
+            raise ValueError(
+                f"{where} has the labels {list(value.index[:5])}, but the columns are {labels[:5]}. To use "
+                "its values in the order that they have, pass `.to_numpy()`."
+            )
+        return value.loc[labels]
+
     def spread(self, value: Any, shape: tuple[int, ...], where: str) -> Any:
         """A value by column, by row or by cell, as one for each cell. A vector goes by column if it can."""
         n, m = self.shape
+        if isinstance(value, xr.DataArray) and value.dims[0] == self.dims[1]:
+            shape = shape[::-1]
         if shape not in ((m,), (n,), (n, 1), (1, m), (n, m)):
             raise ValueError(
-                f"{where} has shape {shape}, but the table has {self.shape}. "
-                "Give a value for each column, row or cell."
+                f"{where} has shape {shape}, but the table has {self.shape}. Give a value for each "
+                "column, row or cell."
             )
         if shape == (n, m) and not isinstance(value, Variable):
             return self.cells(value, where, infinite=True)
-        if isinstance(value, pd.Series) and self.labels is not None and set(value.index) == set(self.labels):
-            value = value[self.labels]
+        if isinstance(value, xr.DataArray | pd.DataFrame) and shape == (1, m):
+            value, shape = value.squeeze(), (m,)
+        if isinstance(value, xr.DataArray) and shape == (m,):
+            value = value.to_pandas()
+        if isinstance(value, pd.Series) and shape == (m,):
+            value = self._by_column(value, where)
         index = np.arange(np.prod(shape)).reshape((n, 1) if shape == (n,) and n != m else shape)
         flat = (
             pt.as_tensor(value).ravel()

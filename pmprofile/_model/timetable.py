@@ -14,6 +14,7 @@ from pmprofile._numerics import plan
 from pmprofile._numerics.native import Flags, Floats, Ints
 from pmprofile._numerics.spline.mesh import JUMP, KINK
 
+_LONG_AGO = -1e100
 _CELL_FIELDS = [plan.TIME_AT, plan.LAG_AT, plan.DURATION_AT, plan.AMOUNT_AT, plan.NEXT_AT]
 
 
@@ -73,6 +74,8 @@ def march_fields(
     starts[:, plan.TIME] = schedule.starts if beginning.onset < 0 else 0
     settles = starts[beginning.settling]
     settles[:, plan.KIND] = plan.SETTLE
+    if beginning.onset >= 0:  # the data before the onset see the rest state too
+        settles[:, plan.TIME], settles[:, plan.TIME_AT] = _LONG_AGO, -1
     corners = [table.events(offset + cells.of_input(i)) for i, own in enumerate(inputs) for table in own]
     pauses = plan.blank_events(kinks.size)
     pauses[:, plan.KIND], pauses[:, plan.TIME] = plan.PAUSE, kinks

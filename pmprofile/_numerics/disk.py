@@ -14,7 +14,7 @@ class Quota:
     """For the files of a folder that have `mark` in their name. Others are left alone."""
 
     mark: str = ""
-    #: Listing a folder is slow, so it is done on a process's first write and then after each tenth of the size.
+    #: Listing a folder is slow, so it is done on the first write and then after each tenth of the size.
     unchecked: float = float("inf")
 
     def charge(self, folder: Path, written: int) -> None:

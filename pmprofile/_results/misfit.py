@@ -22,7 +22,7 @@ _FAR_FOR_EACH, _FAR_FOR_ONE = 1.5, 200.0
 _RARE = 10.0
 #: How many data to simulate, in at least and at most how many sets.
 _SIMULATED, _SETS = 20_000, (10, 200)
-#: The mean and variance of a Cauchy datum's surprise. They stand in where a distribution cannot be drawn from.
+#: The mean and variance of a Cauchy datum's surprise, for a distribution that cannot be drawn from.
 _HEAVY_TAILS = np.log(4), np.pi**2 / 3
 #: A strong pattern: the correlation of neighbouring residuals, and how many standard errors that is.
 _CORRELATED, _CLEARLY = 0.7, 4.0
@@ -93,8 +93,8 @@ def _beyond_noise(problem: Problem, series: Series, excess: Floats, variance: Fl
         return []
     worst = int(np.argmax(excess))
     return [
-        f"The data of series {series.name!r} are far beyond its noise: they are as unlikely as normal residuals "
-        f"of {np.sqrt(1 + 2 * excess.mean()):.3g} standard deviations, and the worst, at time "
+        f"The data of series {series.name!r} are far beyond its noise: they are as unlikely as normal "
+        f"residuals of {np.sqrt(1 + 2 * excess.mean()):.3g} standard deviations, and the worst, at time "
         f"{problem.times[series.positions[worst]]:g}, as one of {np.sqrt(1 + 2 * excess[worst]):.3g}. So the "
         "intervals are too narrow. Check the data and the noise's scale, estimate that scale, or use a wider "
         "distribution. Otherwise this is a local optimum (give other `initvals`) or the ODE misfits."
@@ -135,8 +135,8 @@ def _patterns(own: _Rows) -> list[str]:
         return []
     return [
         f"The residuals of series {', '.join(map(repr, found))} have a strong pattern in time: neighbours "
-        f"correlate by {max(found.values()):.2f}. Plot the trajectory. Either this is a local optimum (give other "
-        "`initvals` or more `starts`), the ODE misfits, or the noise is correlated (use cov='newey-west')."
+        f"correlate by {max(found.values()):.2f}. Plot the trajectory. Either this is a local optimum (give "
+        "other `initvals`), the ODE misfits, or the noise is correlated (use cov='newey-west')."
     ]
 
 
