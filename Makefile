@@ -2,7 +2,7 @@
 UV := $(shell uv --version >/dev/null 2>&1 && echo uv || echo .tools/bin/uv)
 RUN := $(UV) run --no-sync
 
-.PHONY: demo test lint notebooks bench studies setup
+.PHONY: demo test lint docs notebooks bench studies setup
 
 demo: setup
 	$(RUN) python -m pmprofile
@@ -15,6 +15,13 @@ lint: setup
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+
+# The pages are copied in the repository's layout, so that one link serves both there and on the site.
+docs: setup
+	rm -rf build/pages
+	mkdir -p build/pages
+	cp -R README.md LICENSE docs notebooks benchmarks build/pages
+	$(RUN) mkdocs build --strict
 
 notebooks: setup
 	PYTHONWARNINGS=ignore:Dataset.to_array $(RUN) jupyter execute --inplace notebooks/*.ipynb
