@@ -361,6 +361,19 @@ def test_a_row_can_see_the_dose_at_its_time():
     )
 
 
+def test_an_input_may_end_at_a_row_that_sees_its_events():
+    check(
+        lambda v: v[0] * T**2 / 24,
+        [0.3],
+        lambda v: {
+            "rhs": lambda t, x, p: {"x": p.gain * p.ramp},
+            "params": {"gain": v[0], "ramp": pmp.Input([0, 12], [0, 1])},
+            "initial": {"x": 0},
+        },
+        after_events=True,
+    )
+
+
 def test_large_matrix_products_and_rows_with_items():
     rng, n = np.random.default_rng(0), 20
     first, second, start = rng.random((n, n)) / n, rng.random((n, n)) / n, rng.random(n)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pmprofile._model.columns import find_subjects
 from pmprofile._model.forcing import Input
 from pmprofile._model.parameters import Parameters
-from pmprofile._model.schedule import Schedule, snapped
+from pmprofile._model.schedule import JUST_AFTER, Schedule, snapped
 from pmprofile._numerics import plan
 from pmprofile._numerics.native import Floats, Ints
 from pmprofile._numerics.spline.mesh import BEND, KINK
@@ -82,7 +82,8 @@ def _rows_of(name: str, source: Input, schedule: Schedule) -> list[tuple[Floats,
         rows = np.arange(times.size) if owners is None else np.flatnonzero(owners == subject)
         rows = rows[np.argsort(times[rows])]
         known = snapped(times[rows], np.r_[start, end])
-        if not rows.size or known[0] > start or (known[-1] < end and not source._step):
+        last = end - 2 * JUST_AFTER * abs(end)  # a row with `after_events` ends the interval a little late
+        if not rows.size or known[0] > start or (known[-1] < last and not source._step):
             raise ValueError(
                 f"{where} does not cover the interval from {start:g} to {end:g}. Add rows for its ends."
             )

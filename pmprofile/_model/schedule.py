@@ -13,7 +13,7 @@ from pmprofile._model.observations import Observations
 from pmprofile._numerics.native import Floats, Ints
 
 #: A row that sees the events at its time is placed this share of that time later.
-_JUST_AFTER = 2e-14
+JUST_AFTER = 2e-14
 
 
 def snapped(times: Floats, targets: Floats, share: float = 1e-14) -> Floats:
@@ -90,7 +90,7 @@ class Schedule:
         for series, times, owners in zip(observations, self.times, self.owners, strict=True):
             if series._after is not None:
                 after = series._after[series._kept] & (times < np.inf)
-                times[after] += _JUST_AFTER * np.abs(times[after]) + 1e-27 * span
+                times[after] += JUST_AFTER * np.abs(times[after]) + 1e-27 * span
                 np.maximum.at(self.ends, owners[after], times[after])
 
     def describe(self, subject: int) -> str:
