@@ -74,6 +74,10 @@ class Code:
     text: str
     borrowed: Sequence[Apply]
 
+    def unoptimised(self) -> "Code":
+        """The same code, to be compiled as it stands."""
+        return Code(self.text.replace("nounwind  {", "nounwind noinline optnone {"), self.borrowed)
+
     def compiled(self) -> Library:
         imports = {f"borrowed{i}": compiled_node(node).address for i, node in enumerate(self.borrowed)}
         if "@trigamma" in self.text:

@@ -7,13 +7,14 @@ import numpy as np
 
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.optimiser import correlation, model_hessian
+from pmprofile._likelihood.objective import Point
 from pmprofile._numerics.native import Floats, Table, run
 from pmprofile._numerics.transport import compiled_log_density
 from pmprofile._posterior.centring import Centring, find_effects
 from pmprofile._posterior.density import Density
 
 #: With more free values than this, a dense mass matrix costs more than a solve, so a diagonal serves.
-_MOST_DENSE = 600
+MOST_DENSE = 600
 #: The largest sd that is believed of a log or a logit. The curvature at a mode can be nearly zero.
 _WIDEST = 2.0
 #: Eigenvalues of a correlation matrix below this are rounding errors.
@@ -62,11 +63,20 @@ class Chart:
         return values, gradients
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Factored(Point):
+    """A point whose `laplace_factor` is known."""
+
+    factor: Floats
+
+
 def laplace_factor(climb: Climb) -> Floats:
     """A square root of the covariance of z that the curvature at the climb's point gives, or its diagonal."""
+    if isinstance(climb.point, Factored):
+        return climb.point.factor
     floor = climb.objective.coordinates.transformed / _WIDEST**2
     matrix, scale = correlation(model_hessian(climb.point, climb.origin))
-    if scale.size > _MOST_DENSE:
+    if scale.size > MOST_DENSE:
         return (scale**-2 + floor) ** -0.5
     values, vectors = np.linalg.eigh(matrix)
     matrix, again = correlation((vectors * np.abs(values)) @ vectors.T + np.diag(floor * scale**2))

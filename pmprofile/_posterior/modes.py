@@ -22,9 +22,9 @@ _TOLERANCE, _MOST_STEPS = 0.05, 100
 #: lower would need e^15 times the volume to matter. Only so many are tried, the highest first.
 _WITHIN, _MOST_RIVALS = 20.0, 8
 #: Two modes are one if they are within this many standard errors of each other.
-_SAME_PLACE = 2.0
+SAME_PLACE = 2.0
 #: A mode gets chains if the normal approximation gives it this share. That is rough, so the bar is low.
-_REAL_SHARE = 0.005
+REAL_SHARE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +94,10 @@ def find_modes(climb: Climb, optima: Sequence[Floats]) -> list[Mode]:
     found = [(own, laplace_factor(own))]
     for rival in map(at_mode, rivals):
         if rival.point.finite and all(
-            _distance(rival.point.z - other.point.z, factor, shared) > _SAME_PLACE for other, factor in found
+            _distance(rival.point.z - other.point.z, factor, shared) > SAME_PLACE for other, factor in found
         ):
             found.append((rival, laplace_factor(rival)))
     volumes = [np.log(f).sum() if f.ndim == 1 else np.linalg.slogdet(f)[1] for _, f in found]
     shares = softmax(np.array(volumes) - [mode.point.value for mode, _ in found])
-    modes = [Mode(found[i][0], shares[i]) for i in np.argsort(-shares) if shares[i] >= _REAL_SHARE]
+    modes = [Mode(found[i][0], shares[i]) for i in np.argsort(-shares) if shares[i] >= REAL_SHARE]
     return [Mode(climb)] if [mode.climb for mode in modes] == [own] else modes

@@ -112,6 +112,26 @@ def _doubts(error: pd.Series, blocks: Blocks) -> list[str]:
     ]
 
 
+def _over_wide_steps(climb: Climb, directions: Floats) -> Floats:
+    """The inverse information from the gradient a standard error away on each side, or NaN if there is none.
+
+    Near a mode that is about to split, one subject bends Laplace's formula sharply over a short stretch.
+    """
+    point = climb.point
+    for _ in range(3):
+        sides = [climb.objective(point.z + s * own, point.stages, 0) for s in (1, -1) for own in directions.T]
+        if not all(side.finite for side in sides):
+            return np.full_like(point.hessian, np.nan)
+        ahead, behind = np.split(np.array([side.gradient for side in sides]) @ directions, 2)
+        values, vectors = np.linalg.eigh((ahead - behind + (ahead - behind).T) / 4)
+        if values.min() <= 0:
+            return np.full_like(point.hessian, np.nan)
+        directions = directions @ vectors / np.sqrt(values)
+        if values.min() > 0.5 and values.max() < 2:
+            break
+    return directions @ directions.T
+
+
 def _unknown(blocks: Blocks, z: Floats) -> Modes:
     """Stands in for the modes of a fit that failed."""
     (shared, effects), nothing = blocks.split(z), np.full(blocks.count, np.nan)
@@ -128,6 +148,9 @@ def conclude_marginal(
     if climb.point.finite:
         polished = polish(climb)
         climb, shape, inverse, doubt = polished.climb, polished.geometry, polished.inverse, polished.doubt
+        if not doubt and modes_at(climb.point).capped and shape.determined.size:
+            inverse = _over_wide_steps(climb, shape.determined)
+            doubt = "Laplace's formula is too rough here to give standard errors" * np.isnan(inverse).any().item()
         # What is held has run to an edge.
         heading = np.where(climb.held, np.sign(climb.point.z - climb.origin), shape.heading)
         shape = replace(

@@ -11,7 +11,10 @@ import xarray as xr
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.estimation import Estimate, Stopping, at_lam, estimate
 from pmprofile._fitting.ladder import HONEST
+from pmprofile._fitting.population.blocks import Blocks
 from pmprofile._fitting.population.hierarchy import hierarchy
+from pmprofile._fitting.population.marginal import modes_at
+from pmprofile._fitting.population.search import marginal_search
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort
 from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
@@ -28,9 +31,11 @@ from pmprofile._posterior.convergence import sampler_doubts
 from pmprofile._posterior.density import density_of
 from pmprofile._posterior.draws import held_out
 from pmprofile._posterior.modes import Mode, at_mode, find_modes
+from pmprofile._posterior.population import population_modes
 from pmprofile._posterior.warmup import is_nearly_normal
 from pmprofile._results.fitting import read_caps, up_to_date
 from pmprofile._results.jobs import settings_restored
+from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
 from pmprofile._warnings import ProfilingWarning, ignoring, warn
 
@@ -58,6 +63,23 @@ def _search(coordinates: Coordinates, initvals: Any, lam: Any, shown: bool) -> E
         return estimate(
             objective, *coordinates.start(initvals), Stopping(caps), Effort(starts, report=report)
         )
+
+
+def _population(coordinates: Coordinates, initvals: Any, lam: Any, shown: bool) -> list[Mode]:
+    """The modes, if the model has random effects that can be integrated out."""
+    if not (names := hierarchy(coordinates).by_subject) or any(read_caps(coordinates, lam)):
+        return []
+    guess = coordinates.start(initvals)[0]
+    try:
+        blocks = Blocks.of(coordinates, names)
+    except ValueError:  # they do not separate by subject
+        return []
+    with progress(shown) as report:
+        climb, optima = marginal_search(blocks, UNCONSTRAINED, guess, Effort(report=report))
+    if not climb.point.finite:
+        return []
+    others = [blocks.joined(own.best.z, blocks.split(guess)[1]) for own in optima[1:]]
+    return population_modes(blocks, guess, [blocks.joined(climb.point.z, modes_at(climb.point).effects), *others])
 
 
 def other_optima(fit: Fit) -> list[Floats]:
@@ -107,27 +129,28 @@ def sample_from(
     *,
     exact: bool,
     optima: Sequence[Floats] = (),
+    modes: Sequence[Mode] = (),
     compared: bool = False,
 ) -> tuple[xr.DataTree, list[str]]:
     """The posterior at the climb's lambda, and its doubts, the last being that of `accuracy`.
 
     A spline that is to stand for the `exact` ODE gives way to the top rung if it cannot. `optima` are the z
-    of other places where the posterior may have a mode. A posterior that is `compared` with others always
-    gets a held-out log-likelihood.
+    of other places where the posterior may have a mode, unless the `modes` are known. A posterior that is
+    `compared` with others always gets a held-out log-likelihood.
     """
     coordinates, options = climb.objective.coordinates, dict(options)
     wanted, quiet = options.pop("var_names", None), bool(options.get("quiet"))
     checked = bool(options.pop("compute_convergence_checks", True))
     if "step" not in options and "target_accept" not in options.get("nuts", {}):
         options.setdefault("target_accept", _TARGET_ACCEPT)
-    climb = at_mode(climb)
+    climb = climb if modes else at_mode(climb)
     if not climb.point.finite:
         raise ValueError(
             f"Sampling cannot start: {climb.point.cause}. Check the priors and the model, "
             "or fit with other `initvals`."
         )
     # At a small lambda the surface is smoothed, and the exact likelihood's optima are not its own.
-    modes = find_modes(climb, optima if exact or climb.strength >= HONEST else ())
+    modes = modes or find_modes(climb, optima if exact or climb.strength >= HONEST else ())
     may_rise = exact and not any(problem.roles.free.any() for problem in coordinates.problems)
     climb = modes[0].climb if may_rise else climb
     settings, tree = publish(climb.objective, climb.point, exact=exact), None
@@ -201,13 +224,20 @@ def sample(
         del kwargs["nuts_sampler"]
     coordinates = Coordinates.of(model) if fit is None else fit._matched(model)
     with settings_restored(coordinates):
+        shown, modes = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet"), []
         if fit is None:
-            shown = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")
-            best = _search(coordinates, kwargs.pop("initvals", None), lam, shown)
+            modes = _population(coordinates, initvals := kwargs.pop("initvals", None), lam, shown)
+        elif isinstance(fit := up_to_date(fit, coordinates.model), PopulationFit) and lam is None:
+            fit._require_estimate()
+            optima = [fit._position.z, *other_optima(fit)]
+            modes = population_modes(fit._blocks(), fit._position.origin, optima)
+        if modes:
+            climb, faults, exact, optima = modes[0].climb, [], True, []
+        elif fit is None:
+            best = _search(coordinates, initvals, lam, shown)
             climb, faults, exact = best.outcome.climb, list(best.outcome.faults), best.outcome.exact
             optima = [own.best.z for own in best.found.optima[1 : 1 + _MOST_OPTIMA]]
         else:
-            fit = up_to_date(fit, coordinates.model)
             climb, exact, optima = fit._climb(), fit._exact, other_optima(fit)
             faults = (
                 []
@@ -218,7 +248,7 @@ def sample(
                 climb = at_lam(climb, read_lam(lam))
                 exact = climb.at_top
         faults = [fault for fault in faults if "joint mode" not in fault]
-        tree, doubts = sample_from(climb, kwargs, exact=exact, optima=optima)
+        tree, doubts = sample_from(climb, kwargs, exact=exact, optima=optima, modes=modes)
     for message in filter(None, [*faults, *doubts]):
         warn(message)
     return tree

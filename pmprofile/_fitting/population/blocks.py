@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from pmprofile._graph.derivatives import evaluator
 from pmprofile._graph.quick import quick_function, tidied
 from pmprofile._graph.tracing import unknown
+from pmprofile._graph.unrolled import Unrolled
 from pmprofile._likelihood.coordinates import Coordinates, joined
 from pmprofile._likelihood.frozen import Frozen
 from pmprofile._numerics.native import Floats, Ints
@@ -47,6 +49,11 @@ def _chosen(coordinates: Coordinates, names: Sequence[str]) -> list[Any]:
             raise ValueError(
                 "`marginalize` uses the ODE's exact solution, which needs every initial value. Replace None "
                 "by a number or a variable."
+            )
+        if problem.piecewise_linear:
+            raise ValueError(
+                "Laplace's method needs a log density with curvature, which a distribution such as `pm.Laplace` "
+                "lacks. Use `pm.StudentT` for heavy tails, or `pmp.sample`."
             )
         if losses := [series.name for series in problem.variables if series.is_loss]:
             raise ValueError(
@@ -200,7 +207,9 @@ class Blocks:
         graphs = [self._outputs, vectorize_graph(tidied(change), {tangent: pt.constant(directions)})]
         if self.items.size > _MOST_WRITTEN_OUT:
             return quick_function([z], graphs, tidy=True)
-        return evaluator({z: z.type.shape}, graphs)
+        function = evaluator({z: z.type.shape}, graphs)
+        # It is small beside the march, and LLVM can take minutes to optimise a few thousand outputs.
+        return replace(function, code=function.code.unoptimised()) if isinstance(function, Unrolled) else function
 
     def outputs(self, shared: Floats, effects: Floats) -> tuple[Floats, Floats]:
         """The outputs, and their local derivatives by output and direction."""

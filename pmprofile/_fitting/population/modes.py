@@ -39,6 +39,7 @@ class Modes:
     peak: Floats  # the value of `Joint` at the mode
     distance: Floats  # from the true mode, in conditional sds
     error: float  # of the marches, in the total
+    capped: bool = False  # whether some block's curvature is so low that `_capped` acts
 
     def predicted(self, shared: Floats) -> Floats:
         return self.effects + self.follow @ (shared - self.shared)
@@ -156,7 +157,7 @@ def integrated(joint: Joint, here: Values, axes: Floats) -> Modes | str:
     value += added.sum(axis=1) / 2 - np.linalg.slogdet(axes)[1] - width * HALF_LOG_TAU
     scores = gradient[:, :size] + times(follow.mT, gradient[:, size:])
     return Modes(
-        joint.shared, here.effects + left, axes, follow, value, scores, here.value, distance, here.error
+        joint.shared, here.effects + left, axes, follow, value, scores, here.value, distance, here.error, bool(share.any())
     )
 
 

@@ -1,0 +1,56 @@
+"""The sampler's start and mass matrix for a population, from its marginal posterior and its blocks.
+
+The joint density of a hierarchy may have no mode, or one far from where its mass is.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import softmax
+
+from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.population.blocks import Blocks
+from pmprofile._fitting.population.marginal import modes_at
+from pmprofile._fitting.population.search import resumed
+from pmprofile._likelihood.coordinates import UNCONSTRAINED
+from pmprofile._likelihood.objective import Objective
+from pmprofile._numerics.native import Floats
+from pmprofile._posterior.chart import MOST_DENSE, Factored, laplace_factor
+from pmprofile._posterior.modes import REAL_SHARE, SAME_PLACE, Mode
+
+#: A start for NUTS need only be this near the mode, in standard errors, and gets this many evaluations.
+_TOLERANCE, _MOST_STEPS = 0.2, 60
+
+
+def _whole(blocks: Blocks, climb: Climb, guess: Floats) -> Climb:
+    """A climb over all of z. Its covariance has the effects follow the population's values, and vary on their axes."""
+    modes, shared, size = modes_at(climb.point), laplace_factor(climb), blocks.coordinates.size
+    following = modes.follow @ shared
+    if size > MOST_DENSE:
+        factor = np.sqrt(blocks.joined((shared**2).sum(axis=1), (following**2).sum(axis=2) + (modes.axes**2).sum(axis=2)))
+    else:
+        # Spare slots write to a last row and column, which are dropped.
+        factor = np.zeros((size + 1, size + 1))
+        factor[np.ix_(blocks.shared, blocks.shared)] = shared
+        factor[blocks.items[:, :, None], blocks.shared] = following
+        factor[blocks.items[:, :, None], blocks.items[:, None]] = modes.axes
+        factor = factor[:size, :size].copy()
+    objective = Objective(blocks.coordinates, blocks.coordinates.frozen.rows)
+    point = Factored(blocks.joined(modes.shared, modes.effects), objective.top(), climb.point.value, factor=factor)
+    return Climb(objective, guess, np.zeros(size, dtype=bool), climb.caps, point)
+
+
+def population_modes(blocks: Blocks, guess: Floats, optima: Sequence[Floats]) -> list[Mode]:
+    """The modes of the population's values that matter, largest first, from the whole z of some optima."""
+    found: list[tuple[Climb, Floats]] = []
+    for z in optima:
+        climb = resumed(blocks, UNCONSTRAINED, guess, z)
+        climb = climb.maximised(climb.point.stages, _TOLERANCE, _MOST_STEPS) if climb.point.finite else climb
+        if climb.point.finite and all(
+            np.linalg.norm(np.linalg.solve(factor, climb.point.z - other.point.z)) > SAME_PLACE for other, factor in found
+        ):
+            found.append((climb, laplace_factor(climb)))
+    if not found:
+        return []
+    shares = softmax([np.linalg.slogdet(factor)[1] - climb.point.value for climb, factor in found])
+    return [Mode(_whole(blocks, found[i][0], guess), shares[i]) for i in np.argsort(-shares) if shares[i] >= REAL_SHARE]
