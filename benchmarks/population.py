@@ -28,7 +28,9 @@ DOSES, SAMPLES = TABLE.dropna(subset="dose"), TABLE.dropna(subset="conc")
 
 def variables():
     Cl, V = (
-        pt.exp(pm.Normal(f"log_{k}", mean, 2) + pm.HalfNormal(f"sd_{k}") * pm.Normal(f"z_{k}", dims="subject"))
+        pt.exp(
+            pm.Normal(f"log_{k}", mean, 2) + pm.HalfNormal(f"sd_{k}") * pm.Normal(f"z_{k}", dims="subject")
+        )
         for k, mean in {"Cl": -4, "V": 0}.items()
     )
     return Cl, V, pm.HalfNormal("sigma", 5)
@@ -69,7 +71,9 @@ def speed(models):
     rows = {}
     for name, (model, effects) in models.items():
         (_, first), (fit, again) = (timed(lambda: silent_fit(model, marginalize=effects)) for _ in range(2))  # noqa: B023
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+            2**20 if sys.platform == "darwin" else 2**10
+        )
         rows[name] = {"first": first, "again": again, "peak MB": peak, "converged": fit.converged}
     show("CPU seconds for a marginal fit", pd.DataFrame.from_dict(rows, orient="index"))
 
@@ -84,7 +88,9 @@ def coverage(count):
         fit = silent_fit(model, marginalize=EFFECTS)
         table, failures = fit.summary().loc[SHARED], failures + (not fit.converged)
         hits.append((table["lower"] <= truth) & (truth <= table["upper"]) & fit.converged)
-    title = f"Coverage of 95% intervals in {count} populations; {failures} did not converge, and count as misses"
+    title = (
+        f"Coverage of 95% intervals in {count} populations; {failures} did not converge, and count as misses"
+    )
     show(title, pd.DataFrame(hits).mean().to_frame("coverage"))
 
 
@@ -97,13 +103,17 @@ def sampling():
     compiled = nutpie.compile_pymc_model(plain)
     samplers = {
         "pmprofile": lambda draws: pmp.sample(model=model, draws=draws, cores=1, random_seed=0, quiet=True),
-        "closed form": lambda draws: nutpie.sample(compiled, draws=draws, chains=4, cores=1, seed=0, progress_bar=False),
+        "closed form": lambda draws: nutpie.sample(
+            compiled, draws=draws, chains=4, cores=1, seed=0, progress_bar=False
+        ),
     }
     rows = {}
     for name, sampler in samplers.items():
         sampler(100)
         tree, seconds = timed(lambda: sampler(1000))  # noqa: B023
-        least = min(float(own.min()) for own in ess(tree["posterior"].to_dataset()[SHARED + EFFECTS]).values())
+        least = min(
+            float(own.min()) for own in ess(tree["posterior"].to_dataset()[SHARED + EFFECTS]).values()
+        )
         rows[name] = {"CPU seconds": seconds, "least ESS": least, "per second": least / seconds}
     show("Phenobarbital, 4 chains of 1,000 draws", pd.DataFrame.from_dict(rows, orient="index"))
 
@@ -115,7 +125,12 @@ if __name__ == "__main__":
     options = parser.parse_args()
     print(hardware())
     if "speed" in options.parts:
-        speed({"phenobarbital": (phenobarbital(), EFFECTS), "200 subjects": (population().profiled()[0], ["effect"])})
+        speed(
+            {
+                "phenobarbital": (phenobarbital(), EFFECTS),
+                "200 subjects": (population().profiled()[0], ["effect"]),
+            }
+        )
     if "large" in options.parts:
         speed({"2,000 subjects": (population(2000).profiled()[0], ["effect"])})
     if "coverage" in options.parts:

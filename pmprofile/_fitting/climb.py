@@ -78,7 +78,7 @@ class Climb:
             if solution.status:
                 return point
             restarted.append(stage.with_setting(reference=solution.reference))
-        return objective(z, restarted) 
+        return objective(z, restarted)
 
     def maximised(
         self, stages: Stages, tolerance: float, limit: int, objective: Objective | None = None,

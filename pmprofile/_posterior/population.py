@@ -27,7 +27,9 @@ def _whole(blocks: Blocks, climb: Climb, guess: Floats) -> Climb:
     modes, shared, size = modes_at(climb.point), laplace_factor(climb), blocks.coordinates.size
     following = modes.follow @ shared
     if size > MOST_DENSE:
-        factor = np.sqrt(blocks.joined((shared**2).sum(axis=1), (following**2).sum(axis=2) + (modes.axes**2).sum(axis=2)))
+        factor = np.sqrt(
+            blocks.joined((shared**2).sum(axis=1), (following**2).sum(axis=2) + (modes.axes**2).sum(axis=2))
+        )
     else:
         # Spare slots write to a last row and column, which are dropped.
         factor = np.zeros((size + 1, size + 1))
@@ -36,7 +38,9 @@ def _whole(blocks: Blocks, climb: Climb, guess: Floats) -> Climb:
         factor[blocks.items[:, :, None], blocks.items[:, None]] = modes.axes
         factor = factor[:size, :size].copy()
     objective = Objective(blocks.coordinates, blocks.coordinates.frozen.rows)
-    point = Factored(blocks.joined(modes.shared, modes.effects), objective.top(), climb.point.value, factor=factor)
+    point = Factored(
+        blocks.joined(modes.shared, modes.effects), objective.top(), climb.point.value, factor=factor
+    )
     return Climb(objective, guess, np.zeros(size, dtype=bool), climb.caps, point)
 
 
@@ -47,10 +51,15 @@ def population_modes(blocks: Blocks, guess: Floats, optima: Sequence[Floats]) ->
         climb = resumed(blocks, UNCONSTRAINED, guess, z)
         climb = climb.maximised(climb.point.stages, _TOLERANCE, _MOST_STEPS) if climb.point.finite else climb
         if climb.point.finite and all(
-            np.linalg.norm(np.linalg.solve(factor, climb.point.z - other.point.z)) > SAME_PLACE for other, factor in found
+            np.linalg.norm(np.linalg.solve(factor, climb.point.z - other.point.z)) > SAME_PLACE
+            for other, factor in found
         ):
             found.append((climb, laplace_factor(climb)))
     if not found:
         return []
     shares = softmax([np.linalg.slogdet(factor)[1] - climb.point.value for climb, factor in found])
-    return [Mode(_whole(blocks, found[i][0], guess), shares[i]) for i in np.argsort(-shares) if shares[i] >= REAL_SHARE]
+    return [
+        Mode(_whole(blocks, found[i][0], guess), shares[i])
+        for i in np.argsort(-shares)
+        if shares[i] >= REAL_SHARE
+    ]

@@ -150,7 +150,9 @@ def conclude_marginal(
         climb, shape, inverse, doubt = polished.climb, polished.geometry, polished.inverse, polished.doubt
         if not doubt and modes_at(climb.point).capped and shape.determined.size:
             inverse = _over_wide_steps(climb, shape.determined)
-            doubt = "Laplace's formula is too rough here to give standard errors" * np.isnan(inverse).any().item()
+            doubt = (
+                "Laplace's formula is too rough here to give standard errors" * np.isnan(inverse).any().item()
+            )
         # What is held has run to an edge.
         heading = np.where(climb.held, np.sign(climb.point.z - climb.origin), shape.heading)
         shape = replace(

@@ -79,7 +79,9 @@ def _population(coordinates: Coordinates, initvals: Any, lam: Any, shown: bool) 
     if not climb.point.finite:
         return []
     others = [blocks.joined(own.best.z, blocks.split(guess)[1]) for own in optima[1:]]
-    return population_modes(blocks, guess, [blocks.joined(climb.point.z, modes_at(climb.point).effects), *others])
+    return population_modes(
+        blocks, guess, [blocks.joined(climb.point.z, modes_at(climb.point).effects), *others]
+    )
 
 
 def other_optima(fit: Fit) -> list[Floats]:

@@ -209,7 +209,11 @@ class Blocks:
             return quick_function([z], graphs, tidy=True)
         function = evaluator({z: z.type.shape}, graphs)
         # It is small beside the march, and LLVM can take minutes to optimise a few thousand outputs.
-        return replace(function, code=function.code.unoptimised()) if isinstance(function, Unrolled) else function
+        return (
+            replace(function, code=function.code.unoptimised())
+            if isinstance(function, Unrolled)
+            else function
+        )
 
     def outputs(self, shared: Floats, effects: Floats) -> tuple[Floats, Floats]:
         """The outputs, and their local derivatives by output and direction."""

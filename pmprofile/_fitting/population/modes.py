@@ -157,7 +157,16 @@ def integrated(joint: Joint, here: Values, axes: Floats) -> Modes | str:
     value += added.sum(axis=1) / 2 - np.linalg.slogdet(axes)[1] - width * HALF_LOG_TAU
     scores = gradient[:, :size] + times(follow.mT, gradient[:, size:])
     return Modes(
-        joint.shared, here.effects + left, axes, follow, value, scores, here.value, distance, here.error, bool(share.any())
+        joint.shared,
+        here.effects + left,
+        axes,
+        follow,
+        value,
+        scores,
+        here.value,
+        distance,
+        here.error,
+        bool(share.any()),
     )
 
 
