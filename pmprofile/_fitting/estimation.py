@@ -46,8 +46,8 @@ def _release_scales(outcome: Outcome) -> Outcome:
         return outcome
     effects = hierarchy(coordinates)
     fault = (
-        f"This is the joint mode of the random effects {', '.join(effects.names)} and their spread, which is no estimate of that spread."
-        * bool(effects.names)
+        f"This is the joint mode of the random effects {', '.join(effects.names)} and their spread, "
+        "which is no estimate of that spread." * bool(effects.names)
     )
     if climb.held.any():
         freed = replace(climb, held=np.zeros_like(climb.held)).maximised(climb.point.stages, CLOSELY, 80)
@@ -56,8 +56,9 @@ def _release_scales(outcome: Outcome) -> Outcome:
         else:
             names = [v.name for v in coordinates.frozen.free if (coordinates.flags([v]) & climb.held).any()]
             fault = (
-                "The posterior has no mode: its density grows without limit as a scale of random effects goes "
-                f"to zero, so {', '.join(names)} stay at their starting values, and the joint mode is no estimate."
+                "The posterior has no mode: its density grows without limit as a scale of random effects "
+                f"goes to zero, so {', '.join(names)} stay at their starting values. The joint mode is no "
+                "estimate of such a scale."
             )
     return replace(
         outcome, climb=climb, faults=(*outcome.faults, *[f"{fault} {effects.remedy}"] * bool(fault))

@@ -65,9 +65,10 @@ class Chart:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Factored(Point):
-    """A point whose `laplace_factor` is known."""
+    """A point whose `laplace_factor` is known, and the diagonal of its Hessian."""
 
     factor: Floats
+    precisions: Floats
 
 
 def laplace_factor(climb: Climb) -> Floats:
@@ -87,5 +88,6 @@ def laplace_factor(climb: Climb) -> Floats:
 def laplace_chart(climb: Climb, density: Density) -> Chart:
     """The chart of the normal approximation at a mode."""
     z, factor = climb.point.z, laplace_factor(climb)
-    centring = find_effects(climb.objective.coordinates, z).suited_to(np.diag(climb.point.hessian))
+    precisions = climb.point.precisions if isinstance(climb.point, Factored) else np.diag(climb.point.hessian)
+    centring = find_effects(climb.objective.coordinates, z).suited_to(precisions)
     return Chart(density, centring.to_w(z), centring.carry(factor, z), centring)

@@ -23,7 +23,7 @@ _TOLERANCE, _MOST_STEPS = 0.2, 60
 
 
 def _whole(blocks: Blocks, climb: Climb, guess: Floats) -> Climb:
-    """A climb over all of z. Its covariance has the effects follow the population's values, and vary on their axes."""
+    """A climb over all of z. The effects follow the population's values, and vary along their axes."""
     modes, shared, size = modes_at(climb.point), laplace_factor(climb), blocks.coordinates.size
     following = modes.follow @ shared
     if size > MOST_DENSE:
@@ -37,9 +37,14 @@ def _whole(blocks: Blocks, climb: Climb, guess: Floats) -> Climb:
         factor[blocks.items[:, :, None], blocks.shared] = following
         factor[blocks.items[:, :, None], blocks.items[:, None]] = modes.axes
         factor = factor[:size, :size].copy()
+    precisions = blocks.joined(np.diag(climb.point.hessian), (np.linalg.inv(modes.axes) ** 2).sum(axis=1))
     objective = Objective(blocks.coordinates, blocks.coordinates.frozen.rows)
     point = Factored(
-        blocks.joined(modes.shared, modes.effects), objective.top(), climb.point.value, factor=factor
+        blocks.joined(modes.shared, modes.effects),
+        objective.top(),
+        climb.point.value,
+        factor=factor,
+        precisions=precisions,
     )
     return Climb(objective, guess, np.zeros(size, dtype=bool), climb.caps, point)
 

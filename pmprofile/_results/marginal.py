@@ -106,8 +106,8 @@ def _doubts(error: pd.Series, blocks: Blocks) -> list[str]:
     if abs(gain) <= max(1, _POOR_GAIN * blocks.count) and shifts.max() <= _POOR_SHIFT:
         return []
     return [
-        f"Laplace's method is poor here: the exact integral would change the log-likelihood by {gain:.2g}, and "
-        f"move {shifts.idxmax()} by about {shifts.max():.2g} standard errors (see `laplace_error`). "
+        f"Laplace's method is poor here: the exact integral would change the log-likelihood by {gain:.2g}, "
+        f"and move {shifts.idxmax()} by about {shifts.max():.2g} standard errors (see `laplace_error`). "
         "`pmp.sample(fit)` makes no such approximation."
     ]
 
@@ -171,7 +171,8 @@ def conclude_marginal(
         modes, found = modes_at(point), climb.objective.memory_at(point.z)  # type: ignore[attr-defined]
         prior = prior if isinstance(found, str) else found.modes
     covariances = Covariances(
-        inverse, outer.rest(point.z, target)[2], modes.scores, np.zeros(blocks.count), np.arange(blocks.count), "information",
+        inverse, outer.rest(point.z, target)[2], modes.scores, np.zeros(blocks.count),
+        np.arange(blocks.count), "information",
         np.zeros((size, 0)) if shape is None else shape.flat, np.ones(size) if shape is None else shape.scale,
     )  # fmt: skip
     estimates, notes = estimates_of(climb, shape, covariances)
@@ -192,6 +193,7 @@ def conclude_marginal(
     return PopulationFit(
         blocks.coordinates.point(z), loglik, np.inf, not faults, (*faults, *notes), path,
         pd.DataFrame(0.0, path["state"].to_index(), ["total", "lam", "mesh"]), optima_table(climb, optima),
-        estimates, covariances, curves, position, blocks.coordinates, marginalized=tuple(v.name for v in blocks.effects),
-        shrinkage=_shrinkage(blocks, modes, prior), laplace_error=error, _effects=effects, _shrinkages=shrinkages,
+        estimates, covariances, curves, position, blocks.coordinates,
+        marginalized=tuple(v.name for v in blocks.effects), shrinkage=_shrinkage(blocks, modes, prior),
+        laplace_error=error, _effects=effects, _shrinkages=shrinkages,
     )  # fmt: skip

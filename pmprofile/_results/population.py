@@ -14,6 +14,7 @@ from pmprofile._fitting.population.search import resumed
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates
 from pmprofile._numerics.native import Floats
+from pmprofile._results.display import Display
 from pmprofile._results.result import Fit
 
 
@@ -77,14 +78,17 @@ class PopulationFit(Fit):
         own = self._covariances
         width = next(iter(self._curves.values())).jacobian.shape[2] - own.scale.size
         return replace(
-            own, inverse=block_diag(own.inverse, np.eye(width)), precision=block_diag(own.precision, np.eye(width)),
+            own, inverse=block_diag(own.inverse, np.eye(width)),
+            precision=block_diag(own.precision, np.eye(width)),
             scores=np.pad(own.scores, [(0, 0), (0, width)]), flat=np.pad(own.flat, [(0, width), (0, 0)]),
             scale=np.r_[own.scale, np.ones(width)],
         )  # fmt: skip
 
     def _headline(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
-        return (
-            f"Marginal fit, {state}: log-likelihood {self.loglik:.6g} by Laplace's method over "
-            f"{', '.join(self.marginalized)}; {self.loglik + self.laplace_error.iloc[0]:.6g} by importance sampling"
-        )
+        return f"Marginal fit, {state}: log-likelihood {self.loglik:.6g} by Laplace's method"
+
+    def _display(self) -> Display:
+        own, sampled = super()._display(), self.loglik + self.laplace_error.iloc[0]
+        remark = f"Integrated out: {', '.join(self.marginalized)}. Importance sampling gives {sampled:.5g}."
+        return replace(own, remarks=[remark, *own.remarks])

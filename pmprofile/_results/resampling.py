@@ -57,7 +57,7 @@ class Bootstrap:
 def simulator(
     coordinates: Coordinates, random_seed: Any
 ) -> Callable[[Mapping[str, Any], Sequence[Floats]], list[Floats]]:
-    """From a point and each ODE's states to a column of data for each, drawn around them; NaN for a `Loss`."""
+    """From a point and each ODE's states to a column of data drawn around them; NaN for a `Loss`."""
     frozen = coordinates.frozen
     terms = {key: variable for key, variable in frozen.terms.items() if variable in frozen.observed}
     inputs = {

@@ -52,8 +52,8 @@ def _chosen(coordinates: Coordinates, names: Sequence[str]) -> list[Any]:
             )
         if problem.piecewise_linear:
             raise ValueError(
-                "Laplace's method needs a log density with curvature, which a distribution such as `pm.Laplace` "
-                "lacks. Use `pm.StudentT` for heavy tails, or `pmp.sample`."
+                "Laplace's method needs a log density with curvature, which a distribution such as "
+                "`pm.Laplace` lacks. Use `pm.StudentT` for heavy tails, or `pmp.sample`."
             )
         if losses := [series.name for series in problem.variables if series.is_loss]:
             raise ValueError(

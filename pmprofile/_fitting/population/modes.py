@@ -22,7 +22,8 @@ _FIRST_REACH = 2.0
 _FLATTEST = 1e-4
 #: The shortest step for second differences, in conditional sds. Rounding would swamp a shorter one.
 _SHORTEST = 0.015
-#: A conditional variance counts in full up to this many times the population's, and not at all past the second.
+#: A conditional variance counts in full up to the first multiple of the population's. Past the second, its
+#: growth does not count at all.
 _WIDE, _WIDEST = 2.0, 4.0
 
 
@@ -129,7 +130,8 @@ def integrated(joint: Joint, here: Values, axes: Floats) -> Modes | str:
     """Laplace's approximation at the modes, or why there is none.
 
     Minus its log is f + log det(H) / 2 less a constant. The gradient of log det(H) is the sum over the axes
-    of the second derivative of f's gradient along each, and the modes follow by the implicit function theorem.
+    of the second derivative of f's gradient along each, and the modes follow by the implicit function
+    theorem.
     """
     step, width, size = max(_tolerance(joint) ** 0.25, _SHORTEST), axes.shape[2], joint.shared.size
     sides = [joint(here.effects + sign * step * axes[:, :, k]) for sign in (1, -1) for k in range(width)]
