@@ -65,7 +65,7 @@ def _as_python_function(chart: Chart, start: Callable[[int], Floats]) -> Any:
 def run_nuts(chart: Chart, starts: Floats, rng: np.random.Generator, **settings: Any) -> xr.DataTree:
     """nutpie's tree, whose one variable is v. Each chain begins at a random row of `starts`, also in v."""
     describe = _as_c_function if nutpie.__version__.startswith(_KNOWN_RELEASES) else _as_python_function
-    model = describe(chart, lambda seed: np.random.default_rng(seed).choice(starts))
+    model = describe(chart, lambda seed: starts[np.random.default_rng(seed).integers(len(starts))].copy())
     sampler = nutpie.sample(model, seed=int(rng.integers(2**30)), blocking=False, **settings)
     try:
         with ignoring(UserWarning, "Found chain dimension to be longer"):  # ArviZ's, of a very short run

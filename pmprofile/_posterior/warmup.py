@@ -100,6 +100,6 @@ def warmed_up(
             **settings,
         )  # fmt: skip
         z = chart.to_z(tree["warmup_posterior"]["v"].to_numpy()[:, int(_DROPPED * count) :])
-        chart, left = refitted(chart, np.vstack(z)), left - count
-        starts = chart.to_v(np.vstack(z[:, z.shape[1] // 2 :]))
+        chart, left = refitted(chart, z.reshape(-1, z.shape[2])), left - count
+        starts = chart.to_v(z[:, z.shape[1] // 2 :].reshape(-1, z.shape[2]))
     return chart, starts, left
