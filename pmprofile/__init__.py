@@ -12,6 +12,7 @@ from pmprofile._posterior.accuracy import check
 from pmprofile._reports.datasets import example_data
 from pmprofile._reports.parameter_plots import plot_asymptotic, plot_comparison, plot_profile
 from pmprofile._reports.population_plots import plot_predictions, plot_vpc
+from pmprofile._reports.search_plots import plot_optima
 from pmprofile._reports.state_plots import plot_deviation, plot_residuals, plot_trajectory
 from pmprofile._results.bands import bands
 from pmprofile._results.comparison import Comparison, compare
@@ -52,6 +53,7 @@ __all__ = [
     "plot_comparison",
     "plot_deviation",
     "plot_predictions",
+    "plot_optima",
     "plot_profile",
     "plot_residuals",
     "plot_trajectory",

@@ -123,9 +123,11 @@ def test_too_few_knots_are_honoured_and_do_not_count_as_converged():
 def test_refinement_stops_at_the_size_limit(monkeypatch):
     monkeypatch.setattr(inner, "MAX_SIZE", 32 * 144)
     with pytest.warns(pmp.ProfilingWarning, match="stopped at its limit"):
-        fit = quiet_fit(lynx_hare_model())
+        fit = quiet_fit(lynx_hare_model(), lam=1e4, starts=1)
     assert not fit.converged
     assert fit.knots().size <= 33
+    fit = quiet_fit(lynx_hare_model(), starts=1)
+    assert (fit.converged, fit.lam) == (True, np.inf), "by default the top rung takes over"
 
 
 def test_an_initial_value_left_to_the_inner_problem():
@@ -227,7 +229,7 @@ def test_a_spline_that_an_unstable_ode_lets_go_is_not_called_converged(rate):
         with (
             pytest.warns(pmp.ProfilingWarning, match="not the ODE's solution") if rate > 0 else nullcontext()
         ):
-            fit = quiet_fit()
+            fit = quiet_fit(lam=1e4, starts=1)
     dense = np.linspace(0, 10, 500)
     solution = fit.point["a"] * np.sin(dense) + 0.1 * np.expm1(rate * dense) / rate
     assert fit.converged == (rate < 0)
@@ -323,7 +325,7 @@ def test_printing_and_the_progress_bar(lynx_hare, monkeypatch):
         assert f"{fit.point['alpha']:.4g}" in text
     monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", screen := io.StringIO())
     pmp.fit(decay_model()[0])
-    assert "Fitting at λ" in screen.getvalue()
+    assert "starts, best" in screen.getvalue()
 
 
 def test_models_with_initval_and_transformed_copies():

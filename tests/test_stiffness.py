@@ -1,6 +1,4 @@
-"""Two pools in fast exchange, where rounding errors grow with the square of the rate."""
-
-import warnings
+"""Fits of stiff systems, which end at the top rung where rounding or sharp fronts defeat the spline."""
 
 import numpy as np
 import pymc as pm
@@ -8,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pmprofile as pmp
-from tests.oracles import assert_maximum_likelihood
+from tests.oracles import assert_maximum_likelihood, solve
 
 SLOW, SIGMA = 0.1, 0.005
 
@@ -37,18 +35,25 @@ def fitted(fast, seed):
     return fit, lambda v: stats.norm.logpdf(y, first_pool(t, *v[:2]), v[2]).sum(), truth
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("fast", [1e3, 1e4])
+@pytest.mark.parametrize(("fast", "seed"), [(1e3, 0), (1e4, 1), (1e5, 2), (3e5, 3), (1e9, 4)])
 def test_a_fast_exchange_converges(fast, seed):
     assert_maximum_likelihood(*fitted(fast, seed))
 
 
-def test_at_the_limit_of_rounding_a_fit_is_right_or_says_that_it_is_not():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pmp.ProfilingWarning)
-        cases = [fitted(fast, seed) for fast in (1e5, 3e5) for seed in range(7)]
-    converged = [case for case in cases if case[0].converged]
-    assert converged
-    for case in converged:
-        assert_maximum_likelihood(*case)
-    assert any("rounding errors" in note for fit, *_ in cases for note in fit.notes)
+def test_van_der_pol_with_fronts_much_sharper_than_the_spacing_of_the_data():
+    t = np.linspace(0, 70, 300)
+
+    def path(v):
+        return solve(lambda t, x: (x[1], v[0] * (1 - x[0] ** 2) * x[1] - x[0]), [v[1], 0], t)[:, 0]
+
+    y = np.random.default_rng(0).normal(path([20, 2]), 0.1)
+    with pm.Model():
+        pmp.ProfiledODE(
+            "x",
+            lambda t, x, p: {"x": x.v, "v": p.mu * (1 - x.x**2) * x.v - x.x},
+            params={"mu": pm.HalfFlat("mu")},
+            initial={"x": pm.Flat("x0"), "v": 0},
+            observations=[pmp.Observed("y", pm.Normal, mu="x", sigma=0.1, times=t, observed=y)],
+        )
+        fit = pmp.fit(initvals={"mu": 10}, progressbar=False)
+    assert_maximum_likelihood(fit, lambda v: stats.norm.logpdf(y, path(v), 0.1).sum(), {"mu": 20, "x0": 2})

@@ -116,7 +116,6 @@ def estimate(
     # At a small lambda the exact likelihood is no judge, and the surface has few optima.
     if found is None or not found.climb.point.finite or found.climb.strength >= HONEST:
         found = search(base, given, effort, needs_spline=needs_spline)
-    effort.report("Finishing")
     outcome = finished(found, stopping.lam0, stopping.alpha, needs_spline=needs_spline)
     return Estimate(checked(_release_scales(outcome), found.smooths), found, {})
 

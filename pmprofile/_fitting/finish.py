@@ -133,8 +133,14 @@ def finished(found: Found, lam0: float, alpha: float, *, needs_spline: bool) -> 
 
 
 def checked(outcome: Outcome, smooths: Sequence[Smooth]) -> Outcome:
-    """The outcome, with a fault if a smooth of the data fits much better."""
+    """The outcome, with a fault if the march is not accurate, or a smooth of the data fits much better."""
     point = outcome.climb.point
+    if outcome.climb.at_top and sum(path.error for path in point.solutions) > _DISAGREE * point.unit:
+        fault = (
+            "The ODE magnifies small errors so much that its solution cannot be computed accurately, as in "
+            "chaos. Fit a shorter stretch of time, or use lam='forecast'."
+        )
+        outcome = replace(outcome, faults=(*outcome.faults, fault))
     if not (smooths and point.finite and (share := misses_pattern(smooths, point))):
         return outcome
     fault = (

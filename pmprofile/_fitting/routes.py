@@ -43,10 +43,13 @@ def is_affordable(
 
 
 def suits_ladder(problems: Sequence[Problem], exact: Point) -> bool:
-    """Whether to try the spline at all. A threshold of a state makes a corner that no mesh can follow."""
+    """Whether to try the spline at all.
+
+    A threshold of a state makes a corner that no mesh can follow, and a steady state needs a march anyway.
+    """
     for problem in problems:
-        hidden = len(problem.labels) - len(problem.series)
-        if problem.code.obstacle or problem.code.dynamics.thresholds or hidden > _MOST_HIDDEN:
+        code, hidden = problem.code, len(problem.labels) - len(problem.series)
+        if code.obstacle or code.dynamics.thresholds or code.settles or hidden > _MOST_HIDDEN:
             return False
     intervals = [
         sum(

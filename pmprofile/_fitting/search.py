@@ -27,7 +27,7 @@ from pmprofile._numerics.native import Flags, Floats
 #: The work of a whole search (see `Meter`), and the most for one climb: from a draw, up the ladder,
 #: and straight from the guess.
 BUDGET = 20e6
-_MOST_WORK, _MOST_ON_LADDER, _MOST_FROM_GUESS = BUDGET / 8, BUDGET / 8, 10 * BUDGET
+_MOST_WORK, _MOST_ON_LADDER, _MOST_FROM_GUESS = BUDGET / 8, BUDGET / 8, 4 * BUDGET
 #: The best optimum must be reached once for every two free values, within these limits.
 _LEAST_HITS, _MOST_HITS = 3, 10
 #: With this many climbs, a second optimum with half of all starts is missed once in about a hundred fits.
@@ -158,7 +158,7 @@ def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool) -> 
         while True:
             optima = distinct(ends)
             best = optima[0].best if optima else ends[0]
-            effort.report(f"{1 + drawn} start{'s' * bool(drawn)}, best {-best.value:.6g}")
+            effort.report(f"{1 + drawn} start{'s' * bool(drawn)}, best log density {-best.value:.6g}")
             count = max(_BATCH, drawn // 8)
             if effort.starts is not None:
                 count = min(count, effort.starts - 1 - drawn)

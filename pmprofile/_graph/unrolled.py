@@ -3,6 +3,7 @@
 That is ready, and runs, many times sooner than a PyTensor function.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -55,7 +56,7 @@ class Unrolled:
         flat, result, start = values[:, self.index], [], 0
         with np.errstate(invalid="ignore"):
             for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-                part = flat[:, start : (start := start + int(np.prod(shape)))]
+                part = flat[:, start : (start := start + math.prod(shape))]
                 result.append(part.reshape(len(points), *shape).astype(dtype, copy=False))
         return [*result, flat[:, start:]]
 

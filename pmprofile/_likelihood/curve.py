@@ -225,9 +225,18 @@ class Curve:
         return bool(begun) and all(own.covers(times) for own in self.interpolants)
 
     def path(
-        self, times: Floats, problem: Problem | None, *, slopes: bool = False, inputs: bool = False
+        self,
+        times: Floats,
+        problem: Problem | None,
+        *,
+        slopes: bool = False,
+        inputs: bool = False,
+        fitted: bool = False,
     ) -> Floats:
-        """As `exact_states`. With `slopes`, the derivatives are along the `directions`."""
+        """As `exact_states`. With `slopes`, the derivatives are along the `directions`.
+
+        With `fitted` it is the spline wherever there is one, even if that stands for the exact ODE.
+        """
         spline, items = self._spline(problem), 1 + slopes * self.directions.shape[1]
         result = np.full((len(self.theta), times.size, items, len(self.frame.states)), np.nan)
         if problem is None and self.interpolants:
@@ -235,6 +244,7 @@ class Curve:
         elif problem is not None and (spline is None or (times > _ends(spline).min()).any()):
             theta, moves, origins = self._start(problem, slopes)
             result = exact_states(problem, theta, times, moves if slopes else None, origins)
+        spline = self.setting if fitted and isinstance(self.setting, Setting) else spline
         if spline is not None:
             result = _overlaid(result, spline, self._splines(spline, slopes), times)
         if inputs and self.frame.inputs:

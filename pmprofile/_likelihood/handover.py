@@ -38,7 +38,12 @@ def _logged(below: Floats, at: Floats, above: Floats) -> Flags:
 def _bends(stage: Stage, rows: Floats, solution: Solution, logged: Flags) -> Bends | None:
     """By differences of the exact first derivatives. On lynx-hare they halve the Op's iterations."""
     active, slopes, coefs = stage.inner.structure.active, solution.slopes, solution.coefs
-    if slopes is None or active.size > _MOST_SLOTS or active.size * slopes.size > _MOST_NUMBERS:
+    if (
+        slopes is None
+        or stage.problem.code.settles
+        or active.size > _MOST_SLOTS
+        or active.size * slopes.size > _MOST_NUMBERS
+    ):
         return None
     starts, counts = stage.inner.offsets[:-1], np.diff(stage.inner.offsets)
     peak = np.maximum.reduceat(np.abs(coefs), starts)

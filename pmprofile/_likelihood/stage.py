@@ -83,7 +83,19 @@ class Stage:
         setting = self.setting
         rows = self.problem.held_rows(rows, setting.rows)
         options = Controls(**{"lam": setting.lam, **controls})  # type: ignore[arg-type]
-        return self.inner.solve(theta, rows, options, setting.reference, self.moving)
+        if not self.problem.code.settles:
+            return self.inner.solve(theta, rows, options, setting.reference, self.moving)
+        theta, chain = self.problem.settled(theta, slopes=options.extras)
+        solution = self.inner.solve(theta, rows, options, setting.reference, self.moving)
+        if solution.slopes is None:
+            return solution
+        # The chain rule, for the steady states that the spline starts from.
+        owners = np.repeat(np.arange(len(theta)), np.diff(self.inner.offsets))
+        joint = solution.joint @ chain
+        joint[:, :-1] = chain.transpose(0, 2, 1) @ joint[:, :-1]
+        return replace(
+            solution, slopes=np.einsum("scd,csk->kcd", solution.slopes, chain[owners], order="C"), joint=joint
+        )
 
     def states_of(self, solution: Solution) -> States:
         problem, statuses = self.problem, solution.report[:, solver.STATUS]

@@ -63,6 +63,10 @@ def _beginning(
         labels = read_labels(list(rest._subjects), len(rest._subjects), "SteadyState, `subjects`")
         settling = np.isin(np.arange(schedule.count), find_subjects(labels, schedule.subjects, "SteadyState"))  # type: ignore[arg-type]
     pairs = [] if rest is None else _earlier_values(equations, rest)
+    if rest is not None:  # a spline's initial values follow the parameters
+        if any(equations.free):
+            raise ValueError("Each guess of a `SteadyState` must be a number or a model variable, not None.")
+        equations.initial = list(map(parameters.made_varying, equations.initial))
 
     def complete(cells: Cells) -> Beginning:
         swaps = []
@@ -132,14 +136,14 @@ def _roles(equations: Equations, dynamics: Dynamics, n_dynamic: int) -> Roles:
     )
 
 
-def _obstacle(events: EventTable, schedule: Schedule, dynamics: Dynamics, roles: Roles, rests: bool) -> str:
+def _obstacle(events: EventTable, schedule: Schedule, dynamics: Dynamics, roles: Roles) -> str:
     timing = dynamics.timing
     if roles.estimated[timing[timing < roles.estimated.size]].any() or (timing >= roles.estimated.size).any():
         return "`rhs` switches at a time that is estimated, and a mesh cannot follow a moving time"
     if schedule.onset:
         return "`t0` is estimated, and a mesh cannot follow a moving time"
-    if rests or any(np.isinf(times).any() for times in schedule.times):
-        return events.obstacle or "it has a steady state"
+    if any(np.isinf(times).any() for times in schedule.times):
+        return events.obstacle or "it has data at the steady state, where no spline reaches"
     return events.obstacle
 
 
@@ -209,7 +213,8 @@ def assemble(
         measures,
         march_fields(table, inputs, beginning(cells), kinks, schedule, cells, dynamics, d),
         partial(_spline_program, on_mesh, traced, sources, parameters.size, len(equations.columns), n_row),
-        _obstacle(table, schedule, dynamics, roles, rest is not None),
+        _obstacle(table, schedule, dynamics, roles),
+        rest is not None,
         _formulas(equations, f, rules),
     )
     labels = [

@@ -1,7 +1,6 @@
 """Tracing `rhs`, and the formulas of events, for one time point."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -88,9 +87,8 @@ class Equations:
     def make_varying(self, name: str) -> None:
         """Give an entry of `params` derivatives, since a variable takes its place for a while."""
         self.replaced.add(name)
-        if (piece := self.params.get(name)) is not None:
-            self.params[name] = replace(piece, source=replace(piece.source, varies=True))
-            self.parameters.pieces[self.parameters.pieces.index(piece)] = self.params[name]
+        if name in self.params:
+            self.params[name] = self.parameters.made_varying(self.params[name])
 
     def call(self, function: Callable[..., Any], where: str, *first: Any, more: Any = None) -> Any:
         x, p = Namespace("state", self.x, where), Namespace("parameter", self.p | (more or {}), where)

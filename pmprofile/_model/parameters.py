@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -188,6 +188,12 @@ class Parameters:
         """The value, with errors for the changes of its data that the generated code cannot follow."""
         data, value = self._data_in(value), self.same_shape(value.astype("float64"), where, shape)
         return value if varies else Known(where + f" (from {data})" * bool(data))(value)
+
+    def made_varying(self, piece: Piece) -> Piece:
+        """The piece with derivatives, in its place."""
+        index = self.pieces.index(piece)
+        self.pieces[index] = replace(piece, source=replace(piece.source, varies=True))
+        return self.pieces[index]
 
     def flags(self, pieces: Sequence[Piece]) -> Any:
         """Which columns belong to these pieces."""

@@ -110,6 +110,8 @@ class Code:
     spline: Callable[[], Program]
     #: Why there can be no spline, if so.
     obstacle: str
+    #: Whether the initial values are only a guess at a steady state.
+    settles: bool = False
     formulas: Formulas
 
 
@@ -336,6 +338,15 @@ class Problem:
             )
         return InnerProblem(self.program.structure, self.linked.plan, parts)
 
+    def settled(self, theta: Floats, *, slopes: bool) -> tuple[Floats, Floats]:
+        """Theta with the steady states as initial values, and if wanted its derivative, by subject and slots."""
+        everyone, count, theta = np.arange(self.count + 1), self.active.size * slopes, theta.copy()
+        chain = np.tile(np.eye(self.active.size, count), (self.count, 1, 1))
+        path = self.machine.follow(theta, everyone[:-1], everyone, self.schedule.starts, (self.active, chain))
+        theta[:, self.roles.initial] = path.states
+        chain[:, np.searchsorted(self.active, np.r_[self.roles.initial])] = path.slopes
+        return theta, chain
+
     def for_inner(self, theta: Floats) -> Floats:
         return np.where(np.isnan(self.roles.fixed), theta, self.roles.fixed)
 
@@ -411,8 +422,10 @@ class Problem:
                 np.where(self.roles.estimated | self.roles.held, np.nan, reference.theta),
             )
         guide = inner.guide(Controls(setting.lam, tolerance, start), reference, ~self.roles.held)
-        places = states.counted(self.random_places)
-        return states.bundle(head, setting.rows, places, fitted, inner.ints, inner.floats, guide)
+        places, rests = states.counted(self.random_places), None
+        if self.code.settles:
+            rests = np.r_[np.arange(self.count + 1), self.schedule.starts.view(np.int64)]
+        return states.bundle(head, setting.rows, places, fitted, rests, inner.ints, inner.floats, guide)
 
     def publish(self, setting: Setting | Exact) -> None:
         """Make the model's graph use `setting`."""

@@ -38,8 +38,9 @@ from pmprofile._numerics.spline.solver import N_REPORT, STATUS
 
 #: The head of a setting. The march starts from TOLERANCE and FLOOR, and takes at most LIMIT steps.
 #: The others say where the spline's arrays start, or are 0. With FITTED, which is theta as it was
-#: fitted, the march takes over where the spline fails or theta's known columns have changed.
-HANDLE, N_COEFS, N_SAVED, TOLERANCE, FLOOR, LIMIT, PLACES, FITTED, INTS, REALS, GUIDE, HEAD = range(12)
+#: fitted, the march takes over where the spline fails or theta's known columns have changed. RESTS is the
+#: integers from 0 to the number of subjects, and then their t0, if the spline starts from a steady state.
+HANDLE, N_COEFS, N_SAVED, TOLERANCE, FLOOR, LIMIT, PLACES, FITTED, RESTS, INTS, REALS, GUIDE, HEAD = range(13)
 #: The head of what `solve` saves. The march's gradient and cotangent follow, then the spline's factors.
 FAILED, MARCHED, USED_TOLERANCE, USED_FLOOR, SAVED_HEAD = range(5)
 #: The error that is allowed in the log-likelihood. The promise is 0.01, and the estimate may be low.
@@ -110,6 +111,25 @@ def _new_job(plan: Any, more: int) -> int:
 
 
 @kernel
+def _at_rest(plan: Any, setting: Any, theta: Any, block: int, on_rest: Any) -> Any:
+    """A copy of theta whose initial values are the steady states, or if given their cotangent, its gradient.
+
+    `block` is a new job, with room for that copy and the states.
+    """
+    job, count, d = record_at(block, JOB), plan.n_subjects, plan.d
+    result = pointer(floats_at(block), _JOB_WORDS + count)
+    rest, task = pointer(result, count * plan.n_theta), np.int64(PULL_BACK if location(on_rest) else PATH)
+    job.bounds = location(pointer(setting, int(setting[RESTS])))
+    job.times, job.cotangent, job.gradient = job.bounds + 8 * (count + 1), location(on_rest), location(result)
+    job.tolerance, job.floor = PATH_TOLERANCE, PATH_FLOORS[1]
+    copy(result, theta, count * plan.n_theta)
+    _run_job(plan, block, task, setting, theta, rest)
+    for subject in range(count if task == PATH else 0):
+        copy(pointer(result, subject * plan.n_theta + plan.initial_at - d - 1), pointer(rest, subject * d), d)
+    return result
+
+
+@kernel
 def _by_spline(plan: Any, setting: Any, theta: Any, rows: Any, states: Any, coefs: Any, saved: Any) -> bool:
     fitted_theta = pointer(setting, int(setting[FITTED]))
     for j in range(plan.n_subjects * plan.n_theta if setting[FITTED] else 0):
@@ -128,6 +148,8 @@ def _by_spline(plan: Any, setting: Any, theta: Any, rows: Any, states: Any, coef
         held[places[i]] = setting[HEAD + places[i]]
     reals, guide = pointer(setting, int(setting[REALS])), pointer(setting, int(setting[GUIDE]))
     data = held if n_items else pointer(rows, 0)
+    resting = _new_job(plan, plan.n_subjects * (plan.n_theta + d)) if setting[RESTS] else 0
+    theta = _at_rest(plan, setting, theta, resting, floats_at(0)) if resting else theta
     call(
         plan.spline,
         (location(plan), ints, reals, guide, theta, data, coefs, by_row, reports, saved, work, work),
@@ -139,6 +161,7 @@ def _by_spline(plan: Any, setting: Any, theta: Any, rows: Any, states: Any, coef
         for i in range(n):
             states[stops[i] * d + k] = by_row[k * n + i]
     release(block)
+    release(resting)
     return solved
 
 
@@ -188,6 +211,23 @@ def _spline_back(plan: Any, setting: Any, saved: Any, on_states: Any, on_coefs: 
     release(block)
 
 
+@kernel
+def _through_rest(plan: Any, setting: Any, theta: Any, on_settled: Any, on_theta: Any) -> None:
+    """Add to `on_theta` the gradient `on_settled`, whose initial values are the steady states."""
+    count, d, first = plan.n_subjects, plan.d, plan.initial_at - plan.d - 1
+    block = _new_job(plan, count * (plan.n_theta + 2 * d))
+    if not block:
+        return
+    on_rest = pointer(floats_at(block), _JOB_WORDS + count * (1 + plan.n_theta + d))
+    for subject in range(count):
+        copy(pointer(on_rest, subject * d), pointer(on_settled, subject * plan.n_theta + first), d)
+        fill(pointer(on_settled, subject * plan.n_theta + first), d, 0.0)
+    gradient = _at_rest(plan, setting, theta, block, on_rest)
+    for j in range(count * plan.n_theta):
+        on_theta[j] += on_settled[j] + gradient[j]
+    release(block)
+
+
 def pull_back(setting: Any, theta: Any, saved: Any, on_states: Any, on_coefs: Any, on_theta: Any) -> None:
     """Add the gradient in theta. Either cotangent may be null.
 
@@ -198,7 +238,11 @@ def pull_back(setting: Any, theta: Any, saved: Any, on_states: Any, on_coefs: An
     n_theta, n_states = plan.n_subjects * plan.n_theta, ints_at(plan.stop_bounds)[plan.n_subjects] * plan.d
     gradient, cotangent = pointer(saved, SAVED_HEAD), pointer(saved, SAVED_HEAD + n_theta)
     if not saved[FAILED] and not saved[MARCHED]:
-        _spline_back(plan, setting, aligned(pointer(cotangent, n_states)), on_states, on_coefs, on_theta)
+        target = gradient if setting[RESTS] else on_theta  # the march's room is free
+        fill(gradient, n_theta, 0.0)
+        _spline_back(plan, setting, aligned(pointer(cotangent, n_states)), on_states, on_coefs, target)
+        if setting[RESTS]:
+            _through_rest(plan, setting, theta, gradient, on_theta)
     if saved[FAILED] or not saved[MARCHED] or not location(on_states):
         return
     same = True

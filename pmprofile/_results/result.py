@@ -110,17 +110,18 @@ class Fit:
     def trajectory(self, times: Any = None, *, ode: str | None = None, inputs: bool = False) -> xr.DataArray:
         """The fitted states by (subject,) time and state, past the last observation too.
 
+        Within the data's interval they are the spline's, if there is one. See `deviation` for how exact that is.
         `ode` names the ODE if the model has several. `inputs` adds each `Input` whose values are estimated,
         after the states. `bands` adds the uncertainty.
         """
         curve = pick(self._curves, ode)
         times = curve.frame.times(times)
-        return curve.frame.labelled(self._path(ode, times, inputs=inputs)[:, :, 0], times)
+        return curve.frame.labelled(self._path(ode, times, inputs=inputs, fitted=True)[:, :, 0], times)
 
-    def _path(self, ode: str | None, times: Floats, *, slopes: bool = False, inputs: bool = False) -> Floats:
+    def _path(self, ode: str | None, times: Floats, **options: bool) -> Floats:
         curve = pick(self._curves, ode)
         problem = None if self._frozen is None and curve.covers(times) else self._problem(ode)
-        return curve.path(times, problem, slopes=slopes, inputs=inputs)
+        return curve.path(times, problem, **options)
 
     def residuals(self, times: Any = None, *, ode: str | None = None) -> xr.DataArray:
         """The ODE's residual x-hat' - f(x-hat), by (subject,) time and state.
