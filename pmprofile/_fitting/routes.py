@@ -23,9 +23,11 @@ _CATCH_UP = 10
 #: A random start may take this share of the march's limit on steps.
 _PATIENCE = 0.1
 #: A gradient from the spline is affordable below this work, or this many times the march's.
-_CHEAP, _LIKE_COST = 500.0, 3.0
-#: With more hidden states than this, a smooth of the data says too little to start from.
-_MOST_HIDDEN = 5
+_CHEAP, _LIKE_COST = 300.0, 3.0
+#: A smooth of the data says too little to start from if more states than these are hidden, for a subject
+#: with fewer distinct times than `_DENSE` and with more, or if many free values share few data.
+_MOST_HIDDEN, _DENSE = (3, 6), 20
+_MANY_FREE, _LEAST_DATA_EACH = 8, 3
 
 
 def spline_work(problem: Problem, n_intervals: int) -> float:
@@ -49,8 +51,11 @@ def suits_ladder(problems: Sequence[Problem], exact: Point) -> bool:
     """
     for problem in problems:
         code, hidden = problem.code, len(problem.labels) - len(problem.series)
-        if code.obstacle or code.dynamics.thresholds or code.settles or hidden > _MOST_HIDDEN:
+        dense = bool(np.median([pace.n_distinct for pace in problem.paces]) >= _DENSE)
+        if code.obstacle or code.dynamics.thresholds or code.settles or hidden > _MOST_HIDDEN[dense]:
             return False
+    if exact.z.size > max(_MANY_FREE, sum(problem.times.size for problem in problems) / _LEAST_DATA_EACH):
+        return False
     intervals = [
         sum(
             int(np.clip(2 * pace.n_distinct, 24, 100)) + own.special.size

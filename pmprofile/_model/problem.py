@@ -339,7 +339,7 @@ class Problem:
         return InnerProblem(self.program.structure, self.linked.plan, parts)
 
     def settled(self, theta: Floats, *, slopes: bool) -> tuple[Floats, Floats]:
-        """Theta with the steady states as initial values, and if wanted its derivative, by subject and slots."""
+        """Theta with steady states as initial values, and if wanted its derivative: by subject and slots."""
         everyone, count, theta = np.arange(self.count + 1), self.active.size * slopes, theta.copy()
         chain = np.tile(np.eye(self.active.size, count), (self.count, 1, 1))
         path = self.machine.follow(theta, everyone[:-1], everyone, self.schedule.starts, (self.active, chain))

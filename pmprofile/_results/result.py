@@ -110,7 +110,7 @@ class Fit:
     def trajectory(self, times: Any = None, *, ode: str | None = None, inputs: bool = False) -> xr.DataArray:
         """The fitted states by (subject,) time and state, past the last observation too.
 
-        Within the data's interval they are the spline's, if there is one. See `deviation` for how exact that is.
+        Within the data's interval they are the spline's, if there is one: see `deviation`.
         `ode` names the ODE if the model has several. `inputs` adds each `Input` whose values are estimated,
         after the states. `bands` adds the uncertainty.
         """

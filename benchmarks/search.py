@@ -1,0 +1,90 @@
+"""The search on PEtab problems, in CPU time, beside pyPESTO.
+
+    python -m benchmarks.search FOLDER [--only NAME ...] [--seconds 60] [--python PEER --builds FOLDER]
+
+`FOLDER` has a folder for each problem. `PEER` is a Python with pyPESTO, AMICI and fides. Each side
+climbs once from the nominal values, and then from random starts within the bounds for `--seconds`.
+The best known optimum is the better of the two climbs from the nominal values.
+"""
+
+import argparse
+import json
+import subprocess
+import tempfile
+import time
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pmprofile as pmp
+from benchmarks.petab_problems import problems
+from benchmarks.running import hardware, show, silent_fit
+from pmprofile._fitting.estimation import Stopping, estimate
+from pmprofile._fitting.search import Effort
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.objective import Objective
+
+#: A climb has reached the best known optimum if it ends this close in log-likelihood.
+REACHED = 0.1
+
+
+def timed(function):
+    began = time.process_time()
+    return function(), time.process_time() - began
+
+
+def from_random_starts(model, seconds, best):
+    """Default searches from random guesses: how many reach `best`, and by which routes their climbs do."""
+    coordinates, rng, spent = Coordinates.of(model), np.random.default_rng(0), 0.0
+    objective, reached, count, routes = Objective(coordinates, coordinates.frozen.rows), 0, 0, Counter()
+    while spent < seconds:
+        z = rng.logistic(size=coordinates.size)
+        arguments = objective, z, np.ones(z.size, bool), Stopping([np.inf]), Effort(seed=count)
+        found, took = timed(lambda arguments=arguments: estimate(*arguments))
+        routes += Counter(end.route for end in found.found.ends if -end.value > best - REACHED)
+        reached, count, spent = (
+            reached + (-found.outcome.climb.point.value > best - REACHED),
+            count + 1,
+            spent + took,
+        )
+    return {"searches that reach it": f"{reached} of {count} in {spent:.0f} s", "their climbs": dict(routes)}
+
+
+def measure(path, options):
+    model = pmp.from_petab(path)
+    silent_fit(model, starts=1)  # compiles
+    fit, seconds = timed(lambda: silent_fit(model, starts=1))
+    row = {"llh": f"{fit.loglik:.2f}", "converged": fit.converged, "starts=1 (s)": seconds}
+    if options.defaults:
+        default, row["defaults (s)"] = timed(lambda: silent_fit(model))
+        row["llh with defaults"] = f"{default.loglik:.2f}"
+    best = fit.loglik
+    if options.python:
+        request = {"path": str(path), "folder": options.builds, "seconds": options.seconds}
+        command = [options.python, str(Path(__file__).with_name("search_peer.py"))]
+        done = subprocess.run(command, input=json.dumps(request), capture_output=True, text=True, check=True)
+        (row["peer's climb (s)"], nominal), *others = json.loads(done.stdout.splitlines()[-1])
+        best = max(best, nominal)
+        hits, spent = sum(value > best - REACHED for _, value in others), sum(took for took, _ in others)
+        row["peer's starts that reach it"] = f"{hits} of {len(others)} in {spent:.0f} s"
+    return row | (from_random_starts(model, options.seconds, best) if options.seconds else {})
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", nargs="*", default=[])
+    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--defaults", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--python")
+    parser.add_argument("--builds", default=tempfile.gettempdir())
+    options, rows = parser.parse_args(), {}
+    warnings.simplefilter("ignore")
+    print(hardware())
+    for name, path in problems(options.folder, options.only).items():
+        rows[name] = measure(path, options)
+        print(name, rows[name], flush=True)
+    show("The search", pd.DataFrame(rows).T.rename_axis("problem"))
