@@ -1,11 +1,14 @@
 """Fits with estimated times, infusions, steady states and estimated inputs, against closed forms."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
+from scipy.optimize import minimize
 
 import pmprofile as pmp
 from tests.decay import quiet_fit
@@ -106,3 +109,27 @@ def test_the_spline_has_what_fits_its_structure(name):
 def test_a_finite_lambda_is_refused_for_a_moving_time(name):
     with pytest.raises(ValueError, match="cannot follow a moving time"):
         quiet_fit(model_of(name)[0], lam=100)
+
+
+def test_a_fit_converges_at_a_corner():
+    """The sample at time 2 is below zero, and the next are high, which pins the lag to that time."""
+    times = np.arange(1.0, 13)
+    y = infused(times, [1.8], 2, 0.3)
+    y[1] = -0.3
+
+    def loglik(k, lag):
+        return stats.norm.logpdf(y, infused(times, [lag], 2, k), 0.05).sum()
+
+    with pm.Model():
+        series = pmp.Observed("y", pm.Normal, mu="x", sigma=0.05, times=times, observed=y)
+        dose = pmp.Event(0, add={"x": 4}, lag=pm.HalfFlat("lag"), duration=2)
+        arguments = {"params": {"k": pm.HalfFlat("k")}, "initial": {"x": 0}, "events": [dose], "t0": 0}
+        pmp.ProfiledODE("ode", decay, observations=[series], **arguments)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pmp.ProfilingWarning)  # of the outlier
+            fit = quiet_fit()
+    best = minimize(lambda v: -loglik(*v), [0.3, 1.9], method="Nelder-Mead")
+    assert best.x[1] == pytest.approx(2, abs=1e-3)
+    assert fit.loglik == pytest.approx(-best.fun, abs=0.02)
+    assert not any("did not converge" in note for note in fit.notes)
+    assert 0.01 < fit.summary().loc["lag", "se"] < 0.1

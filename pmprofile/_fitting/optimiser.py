@@ -146,7 +146,7 @@ def minimise(
         radius = min(max(2 * own.last_step, 1e-3), 3.0)
         if (
             used >= limit
-            or before.value - point.value <= 0.1 * tolerance**2 * point.unit
+            or before.value - point.value <= tolerance**2 * point.unit
             or hopeless(before, point)
         ):
             return point, distance(point, space) < tolerance

@@ -14,6 +14,17 @@ from pmprofile._likelihood.objective import Point
 from pmprofile._numerics.native import Flags, Floats, Ints
 
 KINDS = ("information", "sandwich", "newey-west")
+#: Where times move, a curvature this many times the Gauss-Newton one is that of a corner.
+_CORNER = 4.0
+#: The most values to finish without derivatives, which takes a hundred evaluations for each.
+_MOST_CRAWLED = 20
+#: Where Newton's method does not settle, a point is a maximum if neither its steps nor probes this many
+#: standard errors along each axis gain this much.
+_PROBES, _NO_GAIN = (0.03, -0.03, 0.3, -0.3), 0.05
+_RIDGE = (
+    "The estimate lies on a sharply curved ridge of the likelihood, so its standard errors are rough. "
+    "`pmp.profile` gives better intervals."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +61,11 @@ def geometry(climb: Climb, precision: Floats) -> Geometry:
         np.einsum("ik,ij,jk->k", directions, precision, directions, optimize=True)
     )
     flat = (np.abs(values) < 1e-9) | ((np.abs(values) < 1e-4) & (seen < 3e-8 * seen.max(initial=0)))
+    # Nor is a direction determined if one standard error along it is wider than the bounds allow.
+    widths = np.where(climb.space.boxed, 1 / (2 + 2 * np.cosh(np.clip(point.z, -99, 99))), 0.0)
+    flat |= (np.abs(directions) * widths[:, None]).max(axis=0, initial=0) > np.sqrt(
+        np.abs(values) / point.unit
+    )
     determined = directions[:, ~flat] * np.sqrt(point.unit / np.abs(values[~flat]))
     return Geometry(determined, vectors[:, flat], scale, edge, unused, heading)
 
@@ -117,9 +133,42 @@ class Polished:
     geometry: Geometry
     inverse: Floats  # of the observed information
     doubt: str = ""  # why this is no maximum, if so
+    note: str = ""
+
+
+def _has_corners(climb: Climb) -> bool:
+    """An estimated time makes one wherever it passes an observation or another event."""
+    codes = [stage.problem.code for stage in climb.point.stages]
+    return any(code.obstacle or code.dynamics.thresholds for code in codes)
 
 
 def polish(climb: Climb) -> Polished:
+    """The climb at its very top, with the information there.
+
+    At a corner or on a sharp ridge the likelihood is no parabola, and the Gauss-Newton matrix stands in.
+    """
+    found = _by_newton(climb)
+    if not (found.doubt and climb.at_top):
+        return found
+    directions, cornered, point = found.geometry.determined, _has_corners(climb), found.climb.point
+    start = climb.point.value
+    if cornered and 0 < directions.shape[1] <= _MOST_CRAWLED:
+        point = _crawl(found.climb, directions)
+        start = point.value
+    probes = [
+        climb.objective(point.z + step * own, point.stages, 0).value
+        for own in directions.T
+        for step in _PROBES
+    ]
+    if not (np.isfinite(probes).all() and start - min([point.value, *probes]) < _NO_GAIN * point.unit):
+        return replace(found, climb=replace(found.climb, point=point))
+    inverse = directions @ directions.T / point.unit
+    return Polished(
+        replace(found.climb, point=point), found.geometry, inverse, note="" if cornered else _RIDGE
+    )
+
+
+def _by_newton(climb: Climb) -> Polished:
     """Finish with exact Newton steps.
 
     The Hessian of a curved ridge changes by a tenth within 1e-3 standard errors of its crest, so
@@ -140,6 +189,10 @@ def polish(climb: Climb) -> Polished:
             return Polished(climb, shape, np.full_like(point.hessian, np.nan), found)
         gradient, information, third = found
         values, vectors = np.linalg.eigh((information + information.T) / 2)
+        if climb.at_top and _has_corners(climb) and values.max(initial=0) > _CORNER:
+            return Polished(
+                climb, shape, np.full_like(point.hessian, np.nan), "it stopped at a corner of the likelihood"
+            )
         axes = vectors / np.sqrt(np.abs(values) + 1e-12)
         pull, inverse = axes.T @ gradient, directions @ axes @ (directions @ axes).T / point.unit
         size, convex = np.linalg.norm(pull), values.min(initial=1) > 0

@@ -168,6 +168,7 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
     if climb.point.finite:
         polished = polish(climb)
         shape, inverse = polished.geometry, polished.inverse
+        notes += [polished.note] * bool(polished.note)
         if polished.doubt and not faults:
             faults.append(
                 f"The fit did not converge: {polished.doubt}. Try other `initvals`, or simplify the model."
