@@ -25,7 +25,7 @@ from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._posterior.density import density_of
 
 #: Each method's log-likelihood must be this close to a tight solver's, at every point.
-ACCURACY = 0.05
+ACCURACY = 0.01
 POINTS = 30
 HAS_DIFFRAX = find_spec("diffrax") is not None
 
