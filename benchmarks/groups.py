@@ -61,7 +61,8 @@ if __name__ == "__main__":
         fit = silent_fit(model)
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         print(
-            f"{groups} groups: built in {built - began:.1f} s, fitted in {time.process_time() - built:.1f} s, {memory:.0f} MB"
+            f"{groups} groups: built in {built - began:.1f} s, "
+            f"fitted in {time.process_time() - built:.1f} s, {memory:.0f} MB"
         )
         print(fit, flush=True)
     model = problems.lynx_hare().profiled()[0]

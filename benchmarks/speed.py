@@ -21,8 +21,6 @@ import pmprofile as pmp
 from benchmarks import band, problems
 from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
 from benchmarks.running import hardware, show, silent_fit
-from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._posterior.density import density_of
 
 #: Each method's log-likelihood must be this close to a tight solver's, at every point.
 ACCURACY = 0.01
@@ -53,20 +51,6 @@ def logp_and_gradient(model):
     return function
 
 
-def callable_density(model):
-    """The same of the C function that `pmp.sample` gives nutpie."""
-    density = density_of(coordinates := Coordinates.of(model))
-    point, gradient, value = np.empty((3, coordinates.size))
-    addresses = [array.ctypes.data for array in (density.table.ints, point, gradient, value)]
-
-    def function(z):
-        point[:] = z
-        density.function.raw(*addresses)
-        return value[0], gradient
-
-    return function
-
-
 def unconstrained(model, draws):
     def forward(variable):
         transform = model.rvs_to_transforms[variable]
@@ -82,7 +66,7 @@ def unconstrained(model, draws):
 
 @cache
 def posterior(name):
-    """A problem, its model, posterior draws, their (p, x0, noise) and exact likelihoods, and the density."""
+    """A problem, its model, posterior draws, and their (p, x0, noise) and exact likelihoods."""
     problem = problems.PROBLEMS[name]()
     model, inputs = problem.profiled()
     options = {
@@ -92,7 +76,8 @@ def posterior(name):
         "random_seed": 1,
         "compute_convergence_checks": False,
     }
-    tree = pmp.sample(model=model, initvals=problem.guess, progressbar=False, **options)["posterior"]
+    fit = silent_fit(model, initvals=problem.guess, starts=1)
+    tree = pmp.sample(fit, progressbar=False, **options)["posterior"]
     draws = [
         [tree[v.name].values[i % 2, i] for v in model.free_RVs]
         for i in range(0, POINTS, 1 + 2 * bool(problem.subjects))
@@ -105,35 +90,31 @@ def posterior(name):
         draws,
         points,
         np.array([problem.loglik(problem.exact(p, x0), noise) for p, x0, noise in points]),
-        callable_density(model),
     )
 
 
-def loosest_tolerance(function, points, exact):
+def loosest_tolerance(function, points, exact, accuracy=ACCURACY):
     for tolerance in 10.0 ** np.arange(-2, -11, -0.5):
         error = np.abs([float(function(*point, tolerance)[0]) for point in points] - exact).max()
-        if error < ACCURACY:
+        if error < accuracy:
             return tolerance, error
     raise RuntimeError("diffrax does not reach the accuracy")
 
 
-def gradients(name):
-    """A row of the gradient table, and diffrax's tolerance."""
-    problem, model, draws, points, exact, density = posterior(name)
-    flat, (observed,) = unconstrained(model, draws), model.replace_rvs_by_values([model.observedlogp])
+def worst_error(model, draws, exact):
+    (observed,) = model.replace_rvs_by_values([model.observedlogp])
     loglik = pytensor.function(model.value_vars, observed, mode="FAST_COMPILE", on_unused_input="ignore")
-    ends = np.cumsum([np.size(value) for value in draws[0]])[:-1]
-    ours = [
-        loglik(*(part.reshape(np.shape(v)) for part, v in zip(np.split(z, ends), draws[0], strict=True)))
-        for (z,) in flat
-    ]
-    graph, tolerance = logp_and_gradient(model), None
-    contestants = {"pmp.sample": (density, flat), "the Op": (graph, flat)}
-    looser = np.array([density(z)[0] - graph(z)[0] for (z,) in flat])
-    row = {
-        "pmp.sample's error": np.abs(ours + looser - exact).max(),
-        "the Op's error": np.abs(ours - exact).max(),
-    }
+    ends, shapes = np.cumsum([np.size(value) for value in draws[0]])[:-1], list(map(np.shape, draws[0]))
+    found = [loglik(*map(np.reshape, np.split(z, ends), shapes)) for (z,) in unconstrained(model, draws)]
+    return np.abs(found - exact).max()
+
+
+def gradients(name):
+    """A row of the gradient table. diffrax runs at the top rung's own error, and at `ACCURACY`."""
+    problem, fitted, draws, points, exact = posterior(name)
+    models, flat = {"top rung": problem.profiled()[0], "after a fit": fitted}, unconstrained(fitted, draws)
+    contestants = {key: (logp_and_gradient(model), flat) for key, model in models.items()}
+    row = {f"{key}, error": worst_error(model, draws, exact) for key, model in models.items()}
     if HAS_DIFFRAX:
         import jax
 
@@ -142,21 +123,21 @@ def gradients(name):
         free_initial = not np.array_equal(points[0][1], points[1][1])
         for mode in ("forward", "reverse"):
             function = peers.diffrax_gradient(problem, mode == "forward", free_initial)
-            tolerance, row["diffrax's error"] = loosest_tolerance(function, points, exact)
-            arguments = [jax.device_put((*point, tolerance)) for point in points]
-            contestants[f"diffrax, {mode}"] = (
-                lambda *point, f=function: jax.block_until_ready(f(*point)),
-                arguments,
-            )
+            for label, accuracy in {"equal": row["top rung, error"], "loose": ACCURACY}.items():
+                tolerance = loosest_tolerance(function, points, exact, accuracy)[0]
+                contestants[f"diffrax, {label}, {mode}"] = (
+                    lambda *point, f=function: jax.block_until_ready(f(*point)),
+                    [jax.device_put((*point, tolerance)) for point in points],
+                )
         if name in ("lynx-hare", "FitzHugh-Nagumo"):
             contestants["pymc.ode"] = (logp_and_gradient(peers.pymc_ode_model(problem)), flat[:10])
-    times = race(contestants)
-    row = {f"{key}, µs": value for key, value in times.items()} | row
-    for peer, own in product(("diffrax", "pymc.ode"), ("pmp.sample", "the Op")):
-        row[f"{peer} / {own}"] = (
-            min((v for key, v in times.items() if key.startswith(peer)), default=np.nan) / times[own]
+    times = race(contestants, 0.7)
+    for key in (*models, "diffrax, equal", "diffrax, loose", "pymc.ode"):
+        row[f"{key}, µs"] = min(
+            (own for label, own in times.items() if label.startswith(key)), default=np.nan
         )
-    return row, tolerance
+    print(name, row, flush=True)
+    return row
 
 
 def fresh(task, *arguments, **environment):
@@ -171,7 +152,7 @@ def fresh(task, *arguments, **environment):
 def report_gradients():
     show(
         "Log density and gradient",
-        pd.DataFrame({name: gradients(name)[0] for name in problems.PROBLEMS}).rename_axis("measure"),
+        pd.DataFrame({name: gradients(name) for name in problems.PROBLEMS}).rename_axis("measure"),
     )
 
 
@@ -182,7 +163,7 @@ def report_sampling():
     """
     runs = []
     for name in ("lynx-hare", "FitzHugh-Nagumo"):
-        problem, model, draws, points, exact, _ = posterior(name)
+        problem, model, draws, points, exact = posterior(name)
         start, tolerance = (
             {v.name: float(value) for v, value in zip(model.free_RVs, draws[0], strict=True)},
             None,

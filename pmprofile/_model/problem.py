@@ -111,7 +111,7 @@ class Code:
     #: Why there can be no spline, if so.
     obstacle: str
     #: Whether the initial values are only a guess at a steady state.
-    settles: bool = False
+    settles: bool
     formulas: Formulas
 
 
