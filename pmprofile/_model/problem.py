@@ -22,7 +22,7 @@ from pmprofile._model.timetable import Timeline
 from pmprofile._model.weights import Pace, Weights
 from pmprofile._numerics import states
 from pmprofile._numerics.machine import Accuracy, Machine
-from pmprofile._numerics.native import Flags, Floats, Ints
+from pmprofile._numerics.native import Flags, Floats, Ints, Struct
 from pmprofile._numerics.rows import STATE
 from pmprofile._numerics.spline import solver
 from pmprofile._numerics.spline.inner import Controls, InnerProblem, Reference
@@ -252,6 +252,9 @@ class Problem:
         self.machine.plan.set(pointwise=pointwise, **kernels)
         return self.machine
 
+    def _plan(self) -> Struct:
+        return self.linked.plan
+
     def ready(self) -> Machine:
         """The machine, with all the code that the present setting needs."""
         return self.machine if isinstance(self.setting, Exact) else self.linked
@@ -336,7 +339,7 @@ class Problem:
                     weights.relative_size(subject, mesh.sites),
                 )
             )
-        return InnerProblem(self.program.structure, self.linked.plan, parts)
+        return InnerProblem(self.program.structure, self._plan, parts)
 
     def settled(self, theta: Floats, *, slopes: bool) -> tuple[Floats, Floats]:
         """Theta with steady states as initial values, and if wanted its derivative: by subject and slots."""
@@ -410,6 +413,7 @@ class Problem:
         }
         if isinstance(setting, Exact):
             return states.bundle(head, setting.rows)
+        self._plan()  # a function that was compiled before must find the spline's code too
         inner, reference = self.inner(setting.meshes, setting.weights), setting.reference
         head |= {
             states.N_COEFS: len(reference.coefs),

@@ -1,6 +1,6 @@
 """The inner problem on given meshes, as Python sees it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -99,7 +99,8 @@ class Solution:
 class InnerProblem:
     """All subjects' inner problems on fixed meshes and weights."""
 
-    def __init__(self, structure: Structure, plan: Struct, parts: Sequence[Part]) -> None:
+    def __init__(self, structure: Structure, plan: Callable[[], Struct], parts: Sequence[Part]) -> None:
+        """`plan` gives the model's record when it is needed, since that cannot be pickled."""
         self.plan, self.parts = plan, parts
         self.structure, self.order = structure, parts[0].mesh.order
         self.ints, self.floats = pack(self.structure, parts)
@@ -153,7 +154,7 @@ class InnerProblem:
         report = np.empty((n_subjects, solver.N_REPORT))
         extras = np.zeros(n_slots * (coefs.size + n_subjects * (n_slots + 1)) * controls.extras)
         run(
-            solver.compiled_solve(self.order), self.plan.address, self.ints, self.floats,
+            solver.compiled_solve(self.order), self.plan().address, self.ints, self.floats,
             self.guide(controls, reference, moving), theta, np.ascontiguousarray(rows),
             coefs, fitted, report, saved, extras, np.empty(self.ints[N_WORK]),
         )  # fmt: skip
