@@ -49,6 +49,7 @@ nav:
   - Guide:
       - docs/models.md
       - docs/dosing.md
+      - docs/populations.md
       - docs/petab.md
       - docs/results.md
       - docs/warnings.md
