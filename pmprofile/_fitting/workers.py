@@ -45,7 +45,7 @@ class Workers:
     ) -> Iterator[Callable[[], Any]]:
         """For each argument in order, a call that gives `function(shared, argument)` or raises its error."""
         if self.executor is None and self.pool is None:
-            yield from (lambda own=own: function(self.shared, own) for own in arguments)  # type: ignore[misc]
+            yield from (lambda own=own: function(self.shared, own) for own in arguments)
             return
         with ignoring(UserWarning, "Sending large graph"):
             futures = [

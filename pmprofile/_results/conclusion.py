@@ -153,7 +153,8 @@ def estimates_of(
     # With random effects, priors would give the joint mode.
     remedy = effects.remedy if kinds and (effects := hierarchy(coordinates)).names else ""
     return estimates, [
-        f"{_FLAGS[kind].format(estimates.named(kind))} {remedy if remedy and kind != ON_BOUND else _REMEDIES[kind]}"
+        f"{_FLAGS[kind].format(estimates.named(kind))} "
+        + (remedy if remedy and kind != ON_BOUND else _REMEDIES[kind])
         for kind in kinds
     ]
 
@@ -190,7 +191,17 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         )
     names = [variable.name for variable in coordinates.frozen.values]
     return Fit(
-        values, _loglik(coordinates, point), climb.lam, not faults, (*faults, *notes), path_of(climb, estimates),
-        pd.DataFrame(deviations, pd.Index(states, name="state"), ["total", "lam", "mesh"]), optima_table(climb, optima),
-        estimates, covariances, curves, Position(point.z, climb.origin, climb.held, climb.objective.target, names), coordinates,
-    )  # fmt: skip
+        values,
+        _loglik(coordinates, point),
+        climb.lam,
+        not faults,
+        (*faults, *notes),
+        path_of(climb, estimates),
+        pd.DataFrame(deviations, pd.Index(states, name="state"), ["total", "lam", "mesh"]),
+        optima_table(climb, optima),
+        estimates,
+        covariances,
+        curves,
+        Position(point.z, climb.origin, climb.held, climb.objective.target, names),
+        coordinates,
+    )

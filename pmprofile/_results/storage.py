@@ -66,9 +66,15 @@ def _population_group(fit: PopulationFit) -> xr.Dataset:
     own = fit._effects
     return group_of(
         {"marginalized": fit.marginalized, "effects": list(fit.shrinkage.index), "labels": own.labels},
-        shrinkage=fit.shrinkage.to_numpy(), error=fit.laplace_error.to_numpy(), value=own.value,
-        se=own.jacobian, lower=own.link.lower, upper=own.link.upper, status=own.status, shares=fit._shrinkages,
-    )  # fmt: skip
+        shrinkage=fit.shrinkage.to_numpy(),
+        error=fit.laplace_error.to_numpy(),
+        value=own.value,
+        se=own.jacobian,
+        lower=own.link.lower,
+        upper=own.link.upper,
+        status=own.status,
+        shares=fit._shrinkages,
+    )
 
 
 def _read_population(fit: Fit, node: Any) -> PopulationFit:
