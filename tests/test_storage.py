@@ -273,3 +273,14 @@ def test_files_that_are_not_ours(fit, tmp_path):
             pmp.load(tmp_path / name)
     with pytest.raises(IsADirectoryError):
         pmp.save(fit, tmp_path)
+
+
+def test_format_2_still_opens_and_knows_its_model():
+    for name, model in {"fit": decay_model()[0], "exact_fit": dosed_model()}.items():
+        alone, fit = (pmp.load(STORED / f"{name}_format_2.nc", model=own) for own in (None, model))
+        assert_same_bands(alone, fit)
+        np.testing.assert_allclose(
+            alone.summary(), quiet_fit(model, starts=1).summary(), rtol=2e-3, atol=1e-4
+        )
+    with pytest.raises(ValueError, match="equation of 'x'"):
+        pmp.load(STORED / "exact_fit_format_2.nc", model=dosed_model(gain=1.01))
