@@ -60,6 +60,7 @@ nav:
       - notebooks/3_across_lambda.ipynb
       - notebooks/4_epidemic.ipynb
       - notebooks/5_theophylline.ipynb
+      - notebooks/6_petab.ipynb
   - Background:
       - docs/method.md
       - docs/lambda-and-knots.md
