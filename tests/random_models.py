@@ -201,7 +201,7 @@ class _Subject:
     def stretch(self, within, **changes):
         """f between two events. Whatever jumps with the time is read at `within`."""
         model, levels = self.model, value(self.model.levels, self.v)
-        p = self.p | {"input": float(levels[np.searchsorted(model.corners, within, "right") - 1])} | changes
+        p = self.p | {"input": float(levels[np.searchsorted(model.corners[1:], within, "right")])} | changes
         flows = [(state, rate) for start, end, state, rate in self.infusions if start < within < end]
 
         def f(t, x):
@@ -279,6 +279,8 @@ class _Subject:
             for row, (time, *rest) in enumerate(zip(*columns, strict=True)):
                 if own.subjects is None or own.subjects[row] == self.subject:
                     found += [(time, kind, own, *rest) for kind in [own.kind] + ["steady"] * bool(own.period)]
+        steady = [action[0] for action in found if action[1] == "steady"]
+        found = [action for action in found if action[1] != "restart" or action[0] not in steady]
         return sorted(found, key=lambda action: (action[0], RANKS[action[1]]))
 
     def act(self, time, kind, own, amount, lag, duration):
@@ -299,7 +301,7 @@ class _Subject:
     def observed(self):
         if "rest" in self.parts:
             t0, supply = self.t, self.own(self.model.earlier)
-            self.integrate(self.stretch(0, supply=supply), t0 + 80)
+            self.integrate(self.stretch(-1e-9, supply=supply), t0 + 80)
             self.t = t0
         self.home, result = self.x.copy(), np.empty((self.model.times.size, self.model.d))
         armed = False

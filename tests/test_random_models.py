@@ -16,9 +16,11 @@ from pmprofile._likelihood.objective import Objective
 from tests.random_models import NOISE, RandomModel
 
 STEP = 1e-5
+#: The last has a restart at the time of a steady infusion.
+SEEDS = sorted({*range(int(os.environ.get("PMPROFILE_RANDOM_MODELS", "4"))), 208})
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("PMPROFILE_RANDOM_MODELS", "5"))))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_value_and_derivatives(seed):
     own = RandomModel(seed)
     point, mean = own.point, own.solution(own.point)

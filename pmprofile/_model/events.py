@@ -234,6 +234,15 @@ def _steady_heads(owners: Ints, rows: Floats) -> tuple[Ints, Floats]:
     return keys[:, 0].astype(np.int64), heads
 
 
+def _needless_restarts(owners: Ints, rows: Floats, head_owners: Ints, heads: Floats) -> Any:
+    """The restarts at the time of a steady dose, whose history replaces the subject's anyway."""
+    timing = [plan.TIME, plan.TIME_AT, plan.LAG_AT]
+    steady = set(map(tuple, np.c_[head_owners, heads[:, timing]]))
+    needless = rows[:, plan.KIND] == plan.RESTART
+    needless[needless] = [tuple(key) in steady for key in np.c_[owners, rows[:, timing]][needless]]
+    return needless
+
+
 def _obstacle(events: Sequence[Event], every: Sequence[_Occurrences]) -> str:
     if any(event._has_formulas or event._restarts for event in events):
         return "an Event has `when`, a function of the states, or reset='initial'"
@@ -304,10 +313,12 @@ def read_events(
                 if own.duration.known is not None:
                     ends = times[chosen] + own.duration.known[chosen]
                     infusions.append(np.c_[whose, times[chosen], ends, np.full(whose.size, target), columns])
-    heads = _steady_heads(np.concatenate(owners), np.vstack(tables))
+    whose, rows = np.concatenate(owners), np.vstack(tables)
+    heads = _steady_heads(whose, rows)
+    kept = ~_needless_restarts(whose, rows, *heads)
     return EventTable(
-        np.concatenate([*owners, heads[0]]),
-        np.vstack([*tables, heads[1]]),
+        np.concatenate([whose[kept], heads[0]]),
+        np.vstack([rows[kept], heads[1]]),
         jumps,
         np.vstack(infusions),
         _obstacle(events, every),
