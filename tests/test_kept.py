@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor
@@ -18,7 +19,7 @@ import pmprofile as pmp
 from pmprofile._graph import kept as module
 from pmprofile._graph.kept import fingerprint, kept
 from pmprofile._likelihood.coordinates import POSTERIOR, UNCONSTRAINED, Coordinates
-from pmprofile._numerics import disk
+from pmprofile._numerics import disk, native
 from tests.decay import DATA, TIMES, quiet_fit, rhs
 
 LONG = np.arange(5000.0)
@@ -215,3 +216,23 @@ def test_single_precision():
     script = "import tests.test_kept as t\nassert abs(t.fitted_rate() - 0.5) < 1e-3"
     flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},floatX=float32"
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"PYTENSOR_FLAGS": flags})
+
+
+def test_a_damaged_or_full_cache_of_kernels_costs_only_time(tmp_path, monkeypatch):
+    def doubled():
+        monkeypatch.setattr(native, "_compiled", {})
+        source, value = "def entry(x):\n    x[0] *= 2\n", np.array([3.0])
+        native.run(native.export("test", source, numba.void(native.FLOATS), {}), value)
+        return value[0]
+
+    def full(*arguments):
+        raise OSError("No space left on device")
+
+    for owner in (native, pytensor.link.numba.cache):
+        monkeypatch.setattr(owner, "NUMBA_CACHE_PATH", tmp_path)
+    assert doubled() == 6
+    (index,) = tmp_path.glob("*.pmprofile_*.nbi")
+    index.write_bytes(b"")
+    assert doubled() == 6
+    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", full)
+    assert doubled() == 6

@@ -8,10 +8,12 @@ small and cacheable.
 import ctypes
 import logging
 import os
+import pickle
 import re
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from hashlib import sha256
 from pathlib import Path
@@ -31,6 +33,8 @@ from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, NUMBA_CACHE_PATH, compile_numba_function_src
 
+from pmprofile._numerics.disk import Quota
+
 type Floats = NDArray[np.float64]
 type Flags = NDArray[np.bool_]
 type Ints = NDArray[np.int64]
@@ -42,6 +46,7 @@ NODES: tuple[int, ...] = ()
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
 _log = logging.getLogger("pymc.pmprofile")
+_QUOTA = Quota(".pmprofile_")
 _lock = threading.RLock()
 _compiled: dict[str, Any] = {}
 _apart: list[Callable[..., Any]] = []
@@ -84,19 +89,33 @@ def _symbol(label: str, key: str) -> str:
     return f"pmprofile_{label}_{sha256(key.encode()).hexdigest()[:32]}"
 
 
-def _can_keep() -> bool:
-    return bool(pytensor.config.numba__cache) and os.access(NUMBA_CACHE_PATH, os.W_OK)
+def _stored(symbol: str) -> list[Path]:
+    return list(NUMBA_CACHE_PATH.glob(f"*{symbol}*"))
+
+
+def _compile(function: Any, symbol: str, signature: Any, *, keep: bool) -> Any:
+    """A cache that is read-only, full or damaged costs only time."""
+    if keep and pytensor.config.numba__cache and (os.access(NUMBA_CACHE_PATH, os.W_OK) or _stored(symbol)):
+        CACHED_SRC_FUNCTIONS[function] = symbol[-32:]  # PyTensor's cache folder, under our key
+        try:
+            compiled = numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+            if not compiled.cache_hits:
+                _QUOTA.charge(NUMBA_CACHE_PATH, sum(file.stat().st_size for file in _stored(symbol)))
+            return compiled
+        except (OSError, EOFError, pickle.UnpicklingError):
+            with suppress(OSError):
+                for file in _stored(symbol):
+                    file.unlink()
+    return numba.cfunc(signature, **_OPTIONS)(function)
 
 
 def _export(label: str, key: str | None, define: Callable[[str], Any], signature: Any, news: str) -> Any:
     symbol = _symbol(label, uuid4().hex if key is None else key)
     with _lock:
         if symbol not in _compiled:
-            if news and not any(NUMBA_CACHE_PATH.glob(f"*{symbol}*")):
+            if news and not _stored(symbol):
                 _log.info(news)
-            function = define(symbol)
-            CACHED_SRC_FUNCTIONS[function] = symbol[-32:]  # PyTensor's cache folder, under our key
-            compiled = numba.cfunc(signature, cache=key is not None and _can_keep(), **_OPTIONS)(function)
+            compiled = _compile(define(symbol), symbol, signature, keep=key is not None)
             compiled.symbol = symbol
             compiled.raw = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(signature.args))(compiled.address)
             llvmlite.binding.add_symbol(symbol, compiled.address)
