@@ -11,6 +11,8 @@ from pmprofile._likelihood.stage import Stage
 #: How far a finer mesh, and a larger lambda, may move the answer (see `Climb.gap`). Lambda costs no
 #: time, so it gets the smaller share.
 MESH_GAP, LAM_GAP = 0.015, 0.005
+#: Standard errors. Of a few hundred draws some lie this far out, and the knots must serve them too.
+_FARTHEST = 3.0
 _MOST_PER_SUBJECT = 20_000
 #: Each round can make a mesh several times finer, so these are enough to reach the limit.
 _MOST_ROUNDS = 12
@@ -20,7 +22,7 @@ def most_intervals(stage: Stage) -> int:
     return min(_MOST_PER_SUBJECT * stage.problem.count, stage.problem.options.max_intervals // 2)
 
 
-def mesh_gap(climb: Climb, positions: Sequence[int] | None = None, reach: float = 2.0) -> float:
+def mesh_gap(climb: Climb, positions: Sequence[int] | None = None, reach: float = _FARTHEST) -> float:
     stages = climb.point.stages
     return climb.gap(
         [s.halved() if positions is None or i in positions else s for i, s in enumerate(stages)], reach=reach

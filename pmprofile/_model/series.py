@@ -231,6 +231,11 @@ class _Tracer:
         shapes = self.equations.shapes(list(self.inputs.values()), self.where)
         lengths = {shape[0] for shape in shapes if shape not in ((), (1,))}
         needed = series._table.shape[1] if series._table else series._items.max() + 1
+        if series._table and needed > 1 and not lengths:
+            raise ValueError(
+                f"{self.where} has {needed} columns of data, but no argument is a vector. Give `observed` "
+                "one column, or make a series for each. Put replicates below each other, with their times."
+            )
         if len(lengths) > 1 or (
             lengths and (min(lengths) < needed or (series._table and min(lengths) > needed))
         ):

@@ -181,10 +181,10 @@ def _search(
             attempt = _FLAT  # the data pull hard, so the best spline may be far from the ODE's solution
         elif value < lowest:
             break
-        elif lowest < np.inf:
-            attempt = _BEST
+        elif attempt == _MARCH and status != SOLVED:
+            attempt = _FLAT
         else:
-            attempt = _FLAT if attempt == _MARCH else _DONE
+            attempt = _BEST if lowest < np.inf else _DONE
         if value < lowest:
             lowest = value
             copy(best, c, size)
