@@ -234,8 +234,9 @@ def theophylline(centred):
     doses = data.groupby("Subject", sort=False)["Dose"].first()
     with pm.Model(coords={"subject": doses.index}) as model:
         params = {}
-        for name, guess in {"ke": -2, "ka": 0, "Cl": -3}.items():
-            mean, sd = pm.Normal(f"log_{name}", guess, 2), pm.HalfNormal(f"sd_{name}", 1)
+        # Swapping ke and ka gives the same curves. The prior of ke rules that second mode out.
+        for name, prior in {"ke": (-2.5, 0.5), "ka": (0, 2), "Cl": (-3, 2)}.items():
+            mean, sd = pm.Normal(f"log_{name}", *prior), pm.HalfNormal(f"sd_{name}", 1)
             effects = pm.Normal(f"u_{name}", *((mean, sd) if centred else (0, 1)), dims="subject")
             params[name] = pm.math.exp(effects if centred else mean + sd * effects)
         pmp.ProfiledODE(

@@ -31,7 +31,7 @@ CAUSES = {
 class Accuracy:
     """How closely to march: see `plan.JOB`. With a finite `allowed`, the first two are only a start."""
 
-    tolerance: float = 3e-6
+    tolerance: float = 1e-6
     floor: float = 1e-2
     allowed: float = states.ALLOWED
     #: The share of a model's limit on steps to allow.
