@@ -179,7 +179,9 @@ def test_a_wild_small_lambda_does_not_flatten_the_plot(report):
 def test_plots_show_the_results(fit, report):
     tree = report.trees[fit.lam]
     line, dots = pmp.plot_trajectory(fit, [0, 3, 9]).axes[0].lines
-    np.testing.assert_allclose(line.get_ydata(), fit.trajectory([0, 3, 9])[:, 0])
+    np.testing.assert_allclose(line.get_ydata(), pmp.bands(fit, [0, 3, 9])["estimate"][:, 0])
+    exact = fit.point["x0"] * np.exp(-fit.point["k"] * np.array([0, 3, 9]))
+    np.testing.assert_allclose(line.get_ydata(), exact, rtol=1e-4)
     np.testing.assert_allclose(dots.get_xydata(), np.c_[TIMES, DATA])
     np.testing.assert_allclose(
         pmp.plot_trajectory(tree, [0, 3], model=fit._coordinates().model).axes[0].lines[0].get_ydata(),

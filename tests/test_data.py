@@ -150,7 +150,7 @@ REFUSED = [
     ({"series": {"times": DATES.astype(str)}}, "'y'.*text.*to_datetime"),
     ({"series": {"observed": changed(DATA, 7, np.inf)}}, "'y'.*infinite value in row 7"),
     ({"series": {"times": changed(TIMES, 3, np.nan)}}, "'y'.*missing time in row 3"),
-    ({"series": {"times": changed(TIMES, 3, -np.inf)}}, "'y'.*infinite value in row 3"),
+    ({"series": {"times": changed(TIMES, 3, -np.inf)}}, "'y'.*infinite time in row 3"),
     ({"series": {"observed": DATA * np.nan}}, "'y' has no values"),
     ({"series": {"observed": [], "times": []}}, "'y' has no values"),
     ({"series": {"observed": np.c_[DATA, DATA]}}, "'y'.*one column"),

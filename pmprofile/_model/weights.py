@@ -54,6 +54,7 @@ class Pace:
     @classmethod
     def of(cls, start: float, end: float, times: Floats) -> "Pace":
         distinct = np.unique(np.r_[start, times, end])
+        distinct = distinct[np.isfinite(distinct)]  # data at the steady state set no pace
         blocks = int(np.clip(distinct.size // 3, 1, 12))
         edges = np.quantile(distinct, np.linspace(0, 1, blocks + 1))
         even = np.ptp(np.log(np.diff(edges))) < np.log(3)
