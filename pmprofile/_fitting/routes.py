@@ -51,8 +51,10 @@ def suits_ladder(problems: Sequence[Problem], exact: Point) -> bool:
     """
     for problem in problems:
         code, hidden = problem.code, len(problem.labels) - len(problem.series)
+        if code.obstacle or code.dynamics.thresholds or code.settles:
+            return False
         dense = bool(np.median([pace.n_distinct for pace in problem.paces]) >= _DENSE)
-        if code.obstacle or code.dynamics.thresholds or code.settles or hidden > _MOST_HIDDEN[dense]:
+        if hidden > _MOST_HIDDEN[dense]:
             return False
     if exact.z.size > max(_MANY_FREE, sum(problem.times.size for problem in problems) / _LEAST_DATA_EACH):
         return False
