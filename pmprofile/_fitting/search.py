@@ -201,5 +201,9 @@ def _found(
     unmetered = {"objective": replace(routes.base.objective, meter=Meter()), "origin": routes.base.origin}
     optima = sorted(optima, key=lambda optimum: optimum is not home)
     return Found(
-        replace(climb, **unmetered), ladder and replace(ladder, **unmetered), routes.smooths, ends, optima
-    )  # type: ignore[arg-type]
+        replace(climb, **unmetered),  # type: ignore[arg-type]
+        ladder and replace(ladder, **unmetered),  # type: ignore[arg-type]
+        routes.smooths,
+        ends,
+        optima,
+    )

@@ -49,8 +49,8 @@ def _series(builder: Builder, g: Variable) -> tuple[SeriesStructure, list[Scalar
         builder.terms(builder.gradient(g, wrt)),
         builder.jacobian(builder.gradient(g, groups[0]), wrt),
     )
-    loss = value + [first[i] for i in states] + [second.get((i, j), 0.0) for i in states for j in states]
-    score = [first[j] for j in others] + [second.get((i, j), 0.0) for j in others for i in states]
+    loss = value + [first[i] for i in states] + [second.get((i, j), 0.0) for i in states for j in states]  # type: ignore[arg-type]
+    score = [first[j] for j in others] + [second.get((i, j), 0.0) for j in others for i in states]  # type: ignore[arg-type]
     return SeriesStructure(states, slots, items[2][columns]), loss, score
 
 
@@ -82,7 +82,7 @@ def _generate(
     curvature = {(i, j): value for (i, j), value in second.items() if j <= i}
     forcing, read = _by_column(first, d), {j for _, j in first}
     mixed = _by_column({key: value for key, value in second.items() if key[1] in read}, d)
-    functions = {}
+    functions: dict = {}
 
     def add(task: int, outputs: list[Scalar], lanes: int, **strides: Stride) -> None:
         functions[task] = f"task{len(functions)}"
@@ -95,7 +95,7 @@ def _generate(
         tasks.CURVATURE: [*curvature.values()],
         tasks.PARAMETERS: [*forcing.values(), *mixed.values()],
     }.items():
-        add(task, outputs, LANES, x=Stride(d, LANES), columns=Stride(n_columns, LANES), seed=Stride(d, LANES))
+        add(task, outputs, LANES, x=Stride(d, LANES), columns=Stride(n_columns, LANES), seed=Stride(d, LANES))  # type: ignore[arg-type]
     series = []
     for index, g in enumerate(losses):
         own, loss, score = _series(builder, builder.prepared(tidied(g)))
@@ -105,5 +105,5 @@ def _generate(
             add(task + 2 * index, outputs, 1, x=x, columns=Stride(n_row))
     builder.module.add_choice("pointwise", _SIGNATURE, functions)
     patterns = map(pattern, (jacobian, curvature, forcing, mixed))
-    structure = Structure(d, n_theta, n_columns, n_row, builder.items(thetas), *patterns, tuple(series))  # type: ignore[call-arg]
+    structure = Structure(d, n_theta, n_columns, n_row, builder.items(thetas), *patterns, tuple(series))  # type: ignore[arg-type, call-arg]
     return Program(structure, builder.module.code())

@@ -57,7 +57,8 @@ class Switches:
 
     def _elementwise(self, kind: type, a: list[Any]) -> Any:
         if kind in _COMPARISONS:
-            return self._above(*a[:: _COMPARISONS[kind][1]], _COMPARISONS[kind][0])
+            left, right = a[:: _COMPARISONS[kind][1]]
+            return self._above(left, right, _COMPARISONS[kind][0])
         if kind in (ps.Mod, ps.IntDiv):
             whole = self._position(FLOOR, a[0] / a[1])
             return whole if kind is ps.IntDiv else a[0] - a[1] * whole

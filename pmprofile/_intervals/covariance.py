@@ -201,7 +201,7 @@ def _by_newton(climb: Climb) -> Polished:
         moved, near = False, size < 0.02 and convex
         for length in 0.25 ** np.arange(1 if near else 6) / max(1, size):
             trial = objective(point.z - length * directions @ axes @ pull, point.stages)
-            if moved := trial.value <= point.value + near * 1e-6 * point.unit:
+            if moved := bool(trial.value <= point.value + near * 1e-6 * point.unit):
                 climb = replace(climb, point=trial)
                 break
         refinements += bool(near)

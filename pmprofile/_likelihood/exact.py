@@ -57,7 +57,7 @@ class ExactStage:
         if level:
             driving, (local, jacobian) = (
                 problem.roles.driving[problem.active],
-                own.local(problem.roles.driving),
+                own.local(problem.roles.driving),  # type: ignore[assignment]
             )
             seeds = problem.active[driving], jacobian[:, driving]
         path = problem.machine.at_data(own.theta, own.rows, self.setting.accuracy, seeds)

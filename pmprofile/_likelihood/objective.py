@@ -152,7 +152,8 @@ class Objective:
     def top(self, **accuracy: float) -> list[ExactStage]:
         """Each ODE's stage at the top rung."""
         return [
-            ExactStage.of(*own, **accuracy) for own in zip(self.coordinates.problems, self.data, strict=True)
+            ExactStage.of(*own, **accuracy)  # type: ignore[arg-type]
+            for own in zip(self.coordinates.problems, self.data, strict=True)
         ]
 
     def _part(self, position: int, stage: Any, own: Arguments, level: int) -> tuple[States, Sums | None]:
@@ -278,6 +279,6 @@ class Joint(Fixed):
             np.nan_to_num(part, posinf=0, neginf=0)
             for part in (sums.pulls, sums.information, sums.moves, sums.levels)
         )
-        return states, _JointSums(
+        return states, _JointSums(  # type: ignore[misc]
             losses, np.nan_to_num(on_passed * follows), *parts, penalty_hessian=curvature
         )

@@ -80,6 +80,7 @@ class _Occurrences:
 
     def values(self, value: Any, where: str, state: Source = _SCALAR) -> Values:
         parameters, index = self.parameters, None
+        shape: tuple[int, ...]
         if isinstance(value, Scaled):
             tensor, shape, index = (
                 parameters.scaled(value, self.params, self.rows, self.owners),
@@ -90,7 +91,8 @@ class _Occurrences:
             if value not in self.params:
                 raise unknown(value, "parameter", list(self.params), where)
             piece = self.params[value]
-            tensor, shape, index = piece.value, piece.source.shape, self.owners if piece.per_subject else None
+            shape = piece.source.shape
+            tensor, index = piece.value, self.owners if piece.per_subject else None
         elif (tensor := parameters.for_each_subject(value, self.n_rows, where)) is not None:
             shape, index = parameters.guess(tensor, where).shape[1:], self.owners
         else:
@@ -263,10 +265,10 @@ def read_events(
     cancels = any(own.periods.any() or own.event._restarts for own in every)
     for own in every:
         lag, duration = own.lag.known, own.duration.known
-        lagged = lag is None or (cancels and lag.any())
+        lagged = bool(lag is None or (cancels and lag.any()))
         times = (
-            own.times if lagged or not lag.any() else snapped(own.times + lag, np.concatenate(schedule.times))
-        )  # type: ignore[union-attr]
+            own.times if lagged or not lag.any() else snapped(own.times + lag, np.concatenate(schedule.times))  # type: ignore[union-attr]
+        )
         simple = np.zeros(times.size, bool)
         if own.moving is None and not lagged and duration is not None and own.event not in rules:
             simple = (duration == 0) & (own.periods == 0)

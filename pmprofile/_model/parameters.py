@@ -160,7 +160,9 @@ class Parameters:
         shape, fixed = guess.shape[per_subject:], is_constant(value)
         estimated = not fixed if self.model is None else bool(self.unknowns(value))
         if varies is None:
-            varies = estimated or (not fixed and "float" in value.dtype and np.prod(shape) <= _MOST_TIED)
+            varies = estimated or (
+                not fixed and "float" in value.dtype and bool(np.prod(shape) <= _MOST_TIED)
+            )
         value = value.astype("float64") if fixed else self._guarded(value, guess.shape, where, varies)
         source = Source("theta", self.size, shape, bool(varies))
         guess = np.broadcast_to(guess, (self.count, *shape)).reshape(self.count, -1)

@@ -437,7 +437,7 @@ class Problem:
         if isinstance(setting, Setting) and self._views:
             inner = self.inner(setting.meshes, setting.weights)
             for subjects, times, *arrays in self._views:
-                values |= zip(arrays, inner.basis(subjects, times), strict=True)
+                values |= zip(arrays, inner.basis(subjects, times), strict=True)  # type: ignore[arg-type]
         self.setting = setting
         for target, value in values.items():
             target.set_value(value, borrow=True)

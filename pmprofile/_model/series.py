@@ -49,7 +49,7 @@ class Traced:
 
         return [
             graph_replace(own.g, {k: of_item(k, v, item) for k, v in own.inputs.items()}, strict=False)
-            for item in own.items or [None]
+            for item in own.items or [None]  # type: ignore[list-item]
         ]
 
 

@@ -17,7 +17,7 @@ from pmprofile._numerics.native import Floats
 def _frame(values: Any, dim: str | None) -> pd.DataFrame | None:
     """A table with labelled columns, if that is what `values` is. `dim` is that of the columns."""
     if isinstance(values, xr.DataArray) and values.ndim == 2:
-        return (values.T if values.dims[0] == dim else values).to_pandas()  # type: ignore[return-value]
+        return (values.T if values.dims[0] == dim else values).to_pandas()
     if hasattr(values, "to_pandas") and len(getattr(values, "shape", ())) == 2:  # Arrow and Polars
         return values.to_pandas()
     return values if isinstance(values, pd.DataFrame) else None

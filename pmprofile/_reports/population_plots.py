@@ -71,8 +71,8 @@ def plot_predictions(fit: Fit, *, ode: str | None = None) -> Any:
     figure.set_figheight(figure.get_figheight() * 1.15)
     for axis, (name, kind) in zip(axes, pairs, strict=True):
         rows = series[name]
-        both = np.concatenate([data[rows], *(own[rows] for own in means.values())])
-        axis.plot(means[kind][rows], data[rows], ".", markersize=5 if rows.size < 300 else 2, alpha=0.7)
+        both = np.concatenate([data[rows], *(own[rows] for own in means.values())])  # type: ignore[index]
+        axis.plot(means[kind][rows], data[rows], ".", markersize=5 if rows.size < 300 else 2, alpha=0.7)  # type: ignore[index]
         axis.plot(*[[np.nanmin(both), np.nanmax(both)]] * 2, color="grey", linewidth=0.8)
         axis.set_ylabel("observed")
     return figure
@@ -126,8 +126,8 @@ def plot_vpc(
             raise ValueError(f"`{name}` must be a whole number of at least 2, not {value!r}.")
     coordinates, position, problem = _read(fit, ode)
     simulated = np.array(
-        [own[position] for own in _populations(fit, draws, np.random.default_rng(random_seed))]
-    )  # type: ignore[arg-type]
+        [own[position] for own in _populations(fit, draws, np.random.default_rng(random_seed))]  # type: ignore[arg-type]
+    )
     if failed := draws - len(simulated):
         message = f"The ODE has no solution for some subject in {failed} of {draws} simulations"
         if failed == draws:

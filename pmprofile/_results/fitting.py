@@ -37,7 +37,7 @@ def read_caps(coordinates: Coordinates, lam: Any) -> list[float | None]:
 
 
 def _search_notes(found: Found) -> list[str]:
-    optima, notes = found.optima, []
+    optima, notes = found.optima, []  # type: ignore[var-annotated]
     if not optima:
         return notes
     best = optima[0].best

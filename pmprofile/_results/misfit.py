@@ -146,8 +146,9 @@ def misfit_notes(coordinates: Coordinates, point: Point, *, patterns: bool) -> l
         return []
     with np.errstate(all="ignore"):
         every = [
-            _Rows.of(own, states.values) for own, states in zip(point.arguments, point.states, strict=True)
-        ]  # type: ignore[arg-type]
+            _Rows.of(own, states.values)  # type: ignore[arg-type]
+            for own, states in zip(point.arguments, point.states, strict=True)
+        ]
         # A surprise is at least the excess over what is expected, so most fits need no simulation.
         suspects = [
             (position, series)

@@ -106,9 +106,9 @@ def _refit(fit: Fit, columns: list[Floats]) -> Floats:
 def _refit_subjects(fit: PopulationFit, counts: Floats) -> Floats:
     """A subject that is drawn several times has that weight."""
     climb = fit._maximised()
-    climb = replace(climb, objective=replace(climb.objective, weights=counts)).maximised(
+    climb = replace(climb, objective=replace(climb.objective, weights=counts)).maximised(  # type: ignore[call-arg]
         climb.point.stages, 0.02, 200
-    )  # type: ignore[call-arg]
+    )
     if not climb.converged:
         raise RuntimeError(climb.point.cause or "the optimiser did not converge")
     return flattened(climb.objective.coordinates.point(climb.point.z))
@@ -129,7 +129,7 @@ def _drawn_data(fit: Fit, draws: int, random_seed: Any) -> list[list[Floats]]:
             "The parametric bootstrap needs all data to be `pmp.Observed` series, from whose "
             "distributions it draws. Use `summary(cov='sandwich')` or `pmp.profile` instead."
         )
-    return simulate(coordinates, fit.point, [own.values for own in climb.point.states], draws, random_seed)
+    return simulate(coordinates, fit.point, [own.values for own in climb.point.states], draws, random_seed)  # type: ignore[misc]
 
 
 def bootstrap(

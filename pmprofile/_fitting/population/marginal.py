@@ -165,9 +165,9 @@ class Marginal(Objective):
     ) -> list[MarginalStage]:
         """The stages with the Hessian measured anew by differences, where that is worth its cost."""
         memory = stages[0].memory
-        z, sizes = memory.modes.shared, np.linalg.norm(scores, axis=0)
+        z, sizes = memory.modes.shared, np.linalg.norm(scores, axis=0)  # type: ignore[union-attr]
         too_few = scores.any(axis=1).sum() < _ENOUGH_SUBJECTS * z.size
-        if not (too_few or self._is_misled(old, memory.modes, scores, bend)):
+        if not (too_few or self._is_misled(old, memory.modes, scores, bend)):  # type: ignore[union-attr]
             return stages
         steps = _STEP * np.minimum(1 / sizes, np.where(self.coordinates.transformed, 1.0, 1 + np.abs(z)))
         points = [self._evaluate(z + step, stages, 0) for step in np.diag(steps)]
@@ -175,11 +175,11 @@ class Marginal(Objective):
             return stages
         weights = np.broadcast_to(self.weights, len(scores))
         changes = (
-            np.array([weights @ (modes_at(own).scores - memory.modes.scores) for own in points])
+            np.array([weights @ (modes_at(own).scores - memory.modes.scores) for own in points])  # type: ignore[union-attr]
             / steps[:, None]
         )
         # Where a value hardly matters, the differences in it are the ones to believe.
         share = np.nan_to_num(sizes**2 / np.add.outer(sizes**2, sizes**2), nan=0.5)
         matrix = changes.T * (1 - share) + changes * share - np.diag(bend * _powers(scores, bend))
         curvature = np.nan_to_num(matrix / np.outer(sizes, sizes), posinf=0, neginf=0)
-        return [replace(stage, memory=replace(memory, curvature=curvature)) for stage in stages]
+        return [replace(stage, memory=replace(memory, curvature=curvature)) for stage in stages]  # type: ignore[type-var]

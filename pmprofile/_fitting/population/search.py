@@ -151,7 +151,7 @@ def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats) -> Climb:
     if isinstance(memory := replace(objective, effects=effects).memory_at(shared), str):
         raise ValueError(f"The fit does not suit this model: {memory}. Fit it again.")
     memory = replace(memory, modes=replace(memory.modes, effects=effects))
-    point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()], 0)
+    point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()], 0)  # type: ignore[call-arg]
     point = objective(shared, point.stages)
     return replace(base, objective=replace(objective, stages=point.stages), point=point, converged=True)
 
