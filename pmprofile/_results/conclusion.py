@@ -185,9 +185,9 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         point.stages, settings, coordinates.arguments(point.z, climb.objective.data), strict=True
     ):
         setting = replace(setting, rows=stage.problem.held_rows(own.rows, setting.rows))
-        weights = (None, 1.0) if isinstance(setting, Exact) else (stage.natural, stage.kappa)
+        natural, kappa = (None, 1.0) if isinstance(setting, Exact) else (stage.natural, stage.kappa)
         curves[stage.problem.name] = Curve(  # type: ignore[call-arg]
-            Frame.of(stage.problem), setting, own.theta, own.jacobian, *weights, stage.problem.active
+            Frame.of(stage.problem), setting, own.theta, own.jacobian, natural, kappa, stage.problem.active
         )
     names = [variable.name for variable in coordinates.frozen.values]
     return Fit(

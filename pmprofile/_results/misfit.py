@@ -146,7 +146,7 @@ def misfit_notes(coordinates: Coordinates, point: Point, *, patterns: bool) -> l
         return []
     with np.errstate(all="ignore"):
         every = [
-            _Rows.of(own, states.values)  # type: ignore[arg-type]
+            _Rows.of(own, np.asarray(states.values))
             for own, states in zip(point.arguments, point.states, strict=True)
         ]
         # A surprise is at least the excess over what is expected, so most fits need no simulation.
