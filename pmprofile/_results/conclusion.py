@@ -186,7 +186,7 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
     ):
         setting = replace(setting, rows=stage.problem.held_rows(own.rows, setting.rows))
         natural, kappa = (None, 1.0) if isinstance(setting, Exact) else (stage.natural, stage.kappa)
-        curves[stage.problem.name] = Curve(  # type: ignore[call-arg]
+        curves[stage.problem.name] = Curve(
             Frame.of(stage.problem), setting, own.theta, own.jacobian, natural, kappa, stage.problem.active
         )
     names = [variable.name for variable in coordinates.frozen.values]
