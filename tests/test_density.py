@@ -156,7 +156,7 @@ def test_a_few_draws_give_a_normal_posteriors_covariance():
 @pytest.mark.parametrize("most_dense", [600, 0], ids=["dense", "diagonal"])
 @pytest.mark.filterwarnings("ignore:There (was a|were .) divergence")
 def test_a_population_against_quadrature(population, most_dense, monkeypatch):
-    monkeypatch.setattr(charts, "_MOST_DENSE", most_dense)
+    monkeypatch.setattr(charts, "MOST_DENSE", most_dense)
     mean, sd = np.meshgrid(np.linspace(0, 8, 400), np.linspace(0.05, 4, 400))
     weights = stats.norm.pdf(LEVELS, mean[..., None], np.hypot(sd[..., None], NOISE)).prod(axis=-1)
     weights *= stats.norm.pdf(mean, 4, 2) * stats.lognorm.pdf(sd, 0.5, scale=np.exp(-0.5))

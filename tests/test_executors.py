@@ -61,7 +61,7 @@ def which_compilation(fit, fails):
     """A number that is drawn once for each set of compiled functions."""
     if fails:
         raise RuntimeError("out of luck")
-    return fit._coordinates().cache.setdefault("mark", os.urandom(8))
+    return vars(fit._coordinates()).setdefault("mark", os.urandom(8))
 
 
 @pytest.mark.parametrize("kind", EXECUTORS)
