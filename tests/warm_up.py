@@ -3,7 +3,7 @@
 from concurrent.futures import ProcessPoolExecutor
 
 from pmprofile._numerics import density, rows, states, transport
-from pmprofile._numerics.march import jobs
+from pmprofile._numerics.march import together
 from pmprofile._numerics.spline import leverage, solver
 
 
@@ -23,5 +23,5 @@ def the_rest():
 if __name__ == "__main__":
     with ProcessPoolExecutor(1) as pool:
         other = pool.submit(the_rest)
-        jobs.compiled_march()
+        together.compiled_together()
         other.result()

@@ -12,8 +12,12 @@ from pytensor.graph.basic import Apply
 from pmprofile._graph.borrowing import compiled_node, compiled_trigamma
 from pmprofile._graph.scalars import Algebra, Matrix, Scalar, Term, in_order
 from pmprofile._numerics.jit import MOST_OPTIMISED, Library
+from pmprofile._numerics.lanes import LANES
 
 _FLAGS = "contract arcp nsz"
+_VECTOR = f"<{LANES} x double>"
+#: Operations that are calls with their inputs and results in arrays.
+THROUGH_MEMORY = ("product", "borrowed", "trigamma")
 _COMPARISONS = {"lt": "olt", "gt": "ogt", "le": "ole", "ge": "oge", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {
     name: f"llvm.{name}.f64" for name in ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "round")
@@ -146,19 +150,19 @@ class Module:
         if kind == "trigamma":
             lines.append(f"{name} = load double, ptr {name}.out")
 
-    def _instructions(self, term: Term, name: str, a: list[str]) -> list[str]:
-        kind = term.operation
+    def _instructions(self, term: Term, name: str, a: list[str], real: str = "double") -> list[str]:
+        kind, truth = term.operation, real.replace("double", "i1")
         if kind in ("add", "mul", "div"):
-            return [f"{name} = f{kind} {_FLAGS} double {a[0]}, {a[1]}"]
+            return [f"{name} = f{kind} {_FLAGS} {real} {a[0]}, {a[1]}"]
         if kind in _COMPARISONS:
             return [
-                f"{name}.c = fcmp {_COMPARISONS[kind]} double {a[0]}, {a[1]}",
-                f"{name} = uitofp i1 {name}.c to double",
+                f"{name}.c = fcmp {_COMPARISONS[kind]} {real} {a[0]}, {a[1]}",
+                f"{name} = uitofp {truth} {name}.c to {real}",
             ]
         if kind == "select":
             return [
-                f"{name}.c = fcmp une double {a[0]}, 0.0",
-                f"{name} = select i1 {name}.c, double {a[1]}, double {a[2]}",
+                f"{name}.c = fcmp une {real} {a[0]}, zeroinitializer",
+                f"{name} = select {truth} {name}.c, {real} {a[1]}, {real} {a[2]}",
             ]
         if kind == "item":
             return [
@@ -209,7 +213,7 @@ class Module:
                     names[term] = "%time"
                 elif item:
                     lines += [place(f"{label}.p", array, int(item)), f"{label} = load double, ptr {label}.p"]
-                elif array in ("product", "borrowed", "trigamma"):
+                elif array in THROUGH_MEMORY:
                     self._through_memory(term, label, list(map(text, term.arguments)), lines, top)
                 else:
                     lines += self._instructions(term, label, list(map(text, term.arguments)))
@@ -230,6 +234,58 @@ class Module:
         effort = "noinline optnone" if len(names) > MOST_OPTIMISED else ""
         self._functions.append(
             f"define void @{name}({signature}) nounwind {effort} {{\nstart:\n" + "\n".join(body) + "\n}"
+        )
+
+    def _in_lanes(self, term: Term, name: str, a: list[str]) -> list[str]:
+        """`_instructions` on vectors. A function is called for each lane in turn."""
+        lines = self._instructions(term, name, a, _VECTOR)
+        if " = call " not in lines[0]:
+            return lines
+        lines, result = [], "poison"
+        for lane in range(LANES):
+            items = [f"{name}.{lane}.{i}" for i in range(len(a))]
+            lines += [
+                f"{i} = extractelement {_VECTOR} {own}, i32 {lane}" for i, own in zip(items, a, strict=True)
+            ]
+            lines += self._instructions(term, f"{name}.{lane}", items)
+            before, result = result, name if lane == LANES - 1 else f"{name}.to{lane}"
+            lines.append(f"{result} = insertelement {_VECTOR} {before}, double {name}.{lane}, i32 {lane}")
+        return lines
+
+    def add_in_lanes(self, name: str, out: Sequence[Scalar], sums: Mapping[int, Scalar]) -> None:
+        """`add` for arrays whose every item has `LANES` values side by side. The time is an array too.
+
+        No term may be one of `THROUGH_MEMORY`.
+        """
+        names, lines = dict[Term, str](), list[str]()
+
+        def text(value: Scalar) -> str:
+            if isinstance(value, Term):
+                return names[value]
+            return f"<{', '.join([f'double {_literal(value)}'] * LANES)}>"
+
+        def load(label: str, array: str, item: int) -> list[str]:
+            place = f"{label}.p = getelementptr inbounds {_VECTOR}, ptr %{array}, i64 {item}"
+            return [place, f"{label} = load {_VECTOR}, ptr {label}.p, align 8"]
+
+        for term in in_order([*out, *sums.values()]):
+            names[term] = label = f"%v{len(names)}"
+            array, _, item = term.operation.partition(" ")
+            lines += (
+                load(label, array, int(item))
+                if item
+                else self._in_lanes(term, label, list(map(text, term.arguments)))
+            )
+        for item, value in enumerate(out):
+            lines.append(load(f"%out{item}", "out", item)[0])
+            lines.append(f"store {_VECTOR} {text(value)}, ptr %out{item}.p, align 8")
+        for item, value in sums.items():
+            lines += load(f"%sum{item}", "sums", item)
+            lines.append(f"%new{item} = fadd {_FLAGS} {_VECTOR} %sum{item}, {text(value)}")
+            lines.append(f"store {_VECTOR} %new{item}, ptr %sum{item}.p, align 8")
+        signature = "ptr %x, ptr %time, ptr %theta, ptr %seed, ptr noalias %out, ptr noalias %sums"
+        self._functions.append(
+            "\n".join([f"define void @{name}({signature}) nounwind {{", *lines, "ret void\n}"])
         )
 
     def add_choice(self, name: str, signature: str, functions: Mapping[int, str]) -> None:

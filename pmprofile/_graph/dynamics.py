@@ -11,11 +11,12 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pmprofile._graph.builder import Builder, Source, Sparse, pattern
-from pmprofile._graph.code import Code
+from pmprofile._graph.code import THROUGH_MEMORY, Code
 from pmprofile._graph.kept import kept
 from pmprofile._graph.scalars import in_order, items_read
 from pmprofile._graph.switching import Switches
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
+from pmprofile._numerics.lanes import LANES
 from pmprofile._numerics.march.sparse import analyse
 from pmprofile._numerics.native import Ints
 from pmprofile._numerics.plan import CURVED, STRAIGHT, UNTIMED
@@ -31,7 +32,12 @@ _FUNCTIONS = (
     "switch_slopes",
     "rules",
     "rule_slopes",
+    "rhs_in_lanes",
+    "back_in_lanes",
 )
+#: Subjects are marched side by side if they fill the lanes, and f has no switches and at most this many
+#: terms. A longer f keeps the processor busy by itself, and would only take longer to compile.
+_MOST_IN_LANES = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +92,17 @@ class Dynamics:
 
 
 def build_dynamics(
-    f: Variable, rules: Sequence[Rule], sources: Mapping[Variable, Source], cells: Cells
+    f: Variable, rules: Sequence[Rule], sources: Mapping[Variable, Source], cells: Cells, n_subjects: int
 ) -> Dynamics:
     """`sources` has the time as column 0, and the inputs as the next columns."""
     graphs = [f, *(graph for rule in rules for graph in (rule.values, rule.when) if graph is not None)]
     shape = [(rule.targets, rule.when is None) for rule in rules]
     read = set(ancestors(graphs))
     used = {v: s for v, s in sources.items() if v in read or s.array == "x" or s == Source("columns", 0)}
-    return kept(f"dynamics {cells} {shape}", graphs, used, lambda: _Generator(used, cells).run(f, rules))
+    many = n_subjects >= LANES
+    return kept(
+        f"dynamics {cells} {shape} {many}", graphs, used, lambda: _Generator(used, cells).run(f, rules, many)
+    )
 
 
 def _compressed(entries: Sparse, n_rows: int, places: Ints) -> tuple[Ints, Ints]:
@@ -133,7 +142,7 @@ class _Generator:
     def slopes(self, graph: Any) -> Sparse:
         return self.builder.jacobian(self.opened(graph), [*self.states, self.t, *self.values])
 
-    def flow(self, f: Any) -> tuple[dict[str, Any], Ints, int]:
+    def flow(self, f: Any, in_lanes: bool) -> tuple[dict[str, Any], Ints, int]:
         """The functions of f itself."""
         builder, d = self.builder, self.d
         (safe,) = protected([f], [*self.states, self.t, *self.inputs], ROOTS_AND_LOGS)
@@ -150,10 +159,13 @@ class _Generator:
         entries, items = builder.entries(back), builder.items(self.values)
         jacobian = {key: value for key, value in entries.items() if key[1] < d}
         forcing = {(i, self.places[j + 1]): value for (i, j), value in entries.items() if j >= d}
+        sums = {i: own for i, own in zip(items, back[d:], strict=True) if own != 0.0}
         self.add("rhs", out=values)
-        self.add(
-            "back", out=back[:d], sums={i: own for i, own in zip(items, back[d:], strict=True) if own != 0.0}
-        )
+        self.add("back", out=back[:d], sums=sums)
+        operations = {term.operation for term in in_order([*values, *back])}
+        if in_lanes and len(in_order(values)) <= _MOST_IN_LANES and operations.isdisjoint(THROUGH_MEMORY):
+            builder.module.add_in_lanes("rhs_in_lanes", values, {})
+            builder.module.add_in_lanes("back_in_lanes", back[:d], sums)
         self.add("jacobian", out=list(jacobian.values()))
         self.add("forcing", out=list(forcing.values()))
         fields, products = analyse(d, pattern(jacobian))
@@ -213,11 +225,11 @@ class _Generator:
             "trigger_rules": np.flatnonzero([rule.when is not None for rule in rules]),
         }  # fmt: skip
 
-    def run(self, f: Variable, rules: Sequence[Rule]) -> Dynamics:
+    def run(self, f: Variable, rules: Sequence[Rule], many: bool) -> Dynamics:
         switches = Switches(self.builder, self.cells.modes)
         graphs = [f, *(pt.neq(rule.when, 0) for rule in rules if rule.when is not None)]
         f, *conditions = switches.held([self.builder.prepared(graph) for graph in graphs])
-        flow, driving, n_terms = self.flow(f)
+        flow, driving, n_terms = self.flow(f, many and not (switches.kinds or conditions))
         switching, timing, thresholds = self.switching(switches, conditions)
         fields = flow | switching | self.ruling(rules)
         fields["n_scratch"] = max(fields[name].size for name in ("switch_at", "rule_at", "rule_targets"))

@@ -203,7 +203,7 @@ def assemble(
         ),
         tuple(np.unique(table.rows[table.rows[:, plan.FLOW] >= 0, plan.FLOW]).astype(int).tolist()),
     )
-    dynamics = build_dynamics(f, rules, sources, cells)
+    dynamics = build_dynamics(f, rules, sources, cells, schedule.count)
     measures = build_measures([own.measurement for own in traced], sources, n_row)
     if not any(reader.reads(STATE).size for reader in measures.readers):
         raise ValueError("No series depends on a state. Name one in an argument, as in mu='V'.")

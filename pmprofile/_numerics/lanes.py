@@ -1,6 +1,6 @@
-"""Eight floats as one value, so that kernels work on eight mesh intervals at a time.
+"""Eight floats as one value, so that kernels work on eight mesh intervals, or eight subjects, at a time.
 
-The loops of the assembly are too short, and have too many arrays that might overlap, for numba to
+Their loops are too short, and have too many arrays that might overlap, for numba to
 vectorise them itself.
 """
 
@@ -163,6 +163,25 @@ def tail(typingctx: Any, value: Any, start: Any) -> Any:
     return _lanes(value, start), codegen
 
 
+@intrinsic
+def magnitude(typingctx: Any, value: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{LANES}f64"), args
+        )
+
+    return _lanes(value), codegen
+
+
+@intrinsic
+def larger(typingctx: Any, a: Any, b: Any) -> Any:
+    """The larger in each lane, or `a` if either is NaN."""
+    return _lanes(a, b), lambda context, builder, _, args: builder.select(
+        builder.fcmp_ordered("<", *args), *args[::-1]
+    )
+
+
 def _arithmetic(instruction: str, *operators: Any) -> None:
     @intrinsic
     def apply(typingctx: Any, a: Any, b: Any) -> Any:
@@ -181,3 +200,4 @@ def _arithmetic(instruction: str, *operators: Any) -> None:
 _arithmetic("fadd", operator.add, operator.iadd)
 _arithmetic("fsub", operator.sub, operator.isub)
 _arithmetic("fmul", operator.mul)
+_arithmetic("fdiv", operator.truediv)

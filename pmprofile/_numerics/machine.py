@@ -10,6 +10,7 @@ import numpy as np
 
 from pmprofile._numerics import plan, states
 from pmprofile._numerics.march.jobs import compiled_march
+from pmprofile._numerics.march.together import compiled_together
 from pmprofile._numerics.native import Floats, Ints, Struct, run
 from pmprofile._numerics.rows import SUMS, compiled_row_sums
 
@@ -64,6 +65,8 @@ class Machine:
 
     def __init__(self, fields: dict[str, Any]) -> None:
         self.plan = Struct(plan.PLAN, march=compiled_march(), row_sums=compiled_row_sums(), **fields)
+        if fields["rhs_in_lanes"].address:
+            self.plan.set(together=compiled_together())
         self.d, self.count, self.width = fields["d"], fields["n_subjects"], fields["n_arguments"]
         self.stop_bounds, self.stop_times = fields["stop_bounds"], fields["stop_times"]
         self.row_stops = fields["row_stops"]

@@ -32,6 +32,8 @@ PLAN = layout(
     "d n_theta size initial_at flows_at n_flows home_at modes_at spare_at "
     # Generated functions: f, seed . df, the entries of df/dx and df/dvalues, and a test of f's domain.
     "rhs back jacobian forcing outside "
+    # The first two again for eight subjects side by side, if the model is marched so (see `together`).
+    "rhs_in_lanes back_in_lanes "
     # By entry of df/dx: row, column, place in the LU factor, and the entry opposite. Likewise df/dvalues.
     "n_jacobian jacobian_at n_forcing forcing_at "
     # The pattern of the LU factor (see `sparse`), whether f reads the time, a switch is CURVED, and
@@ -47,7 +49,7 @@ PLAN = layout(
     "n_subjects n_rows n_row stop_bounds stop_times row_stops n_series series row_bounds row_work "
     "n_arguments "
     # Kernels that are compiled apart, and the spline's pointwise code.
-    "march row_sums pointwise spline spline_back",
+    "march together row_sums pointwise spline spline_back",
     # What an implicit step costs, in explicit ones.
     "implicit_cost",
 )

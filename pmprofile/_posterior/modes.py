@@ -24,7 +24,7 @@ _WITHIN, _MOST_RIVALS = 20.0, 8
 #: Two modes are one if they are within this many standard errors of each other.
 SAME_PLACE = 2.0
 #: A mode gets chains if the normal approximation gives it this share. That is rough, so the bar is low.
-REAL_SHARE = 0.005
+_REAL_SHARE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +68,18 @@ def _rivals(climb: Climb, optima: Sequence[Floats]) -> list[Climb]:
     return sorted(high, key=lambda own: own.point.value)[:_MOST_RIVALS]
 
 
-def _distance(move: Floats, factor: Floats, items: Flags) -> float:
+def distance(move: Floats, factor: Floats, items: Flags) -> float:
     """The length of some items of a move, in the standard errors that a `laplace_factor` gives them."""
     if factor.ndim == 1:
         return float(np.linalg.norm((move / factor)[items]))
     return float(np.linalg.norm(np.linalg.lstsq(factor[items], move[items])[0]))
+
+
+def shares_of(found: Sequence[tuple[Climb, Floats]]) -> list[tuple[int, float]]:
+    """The position and share of each mode that matters, largest first, from its climb and its factor."""
+    volumes = [np.log(f).sum() if f.ndim == 1 else np.linalg.slogdet(f)[1] for _, f in found]
+    shares = softmax(np.array(volumes) - [mode.point.value for mode, _ in found])
+    return [(i, shares[i]) for i in np.argsort(-shares) if shares[i] >= _REAL_SHARE]
 
 
 def find_modes(climb: Climb, optima: Sequence[Floats]) -> list[Mode]:
@@ -94,10 +101,8 @@ def find_modes(climb: Climb, optima: Sequence[Floats]) -> list[Mode]:
     found = [(own, laplace_factor(own))]
     for rival in map(at_mode, rivals):
         if rival.point.finite and all(
-            _distance(rival.point.z - other.point.z, factor, shared) > SAME_PLACE for other, factor in found
+            distance(rival.point.z - other.point.z, factor, shared) > SAME_PLACE for other, factor in found
         ):
             found.append((rival, laplace_factor(rival)))
-    volumes = [np.log(f).sum() if f.ndim == 1 else np.linalg.slogdet(f)[1] for _, f in found]
-    shares = softmax(np.array(volumes) - [mode.point.value for mode, _ in found])
-    modes = [Mode(found[i][0], shares[i]) for i in np.argsort(-shares) if shares[i] >= REAL_SHARE]
+    modes = [Mode(found[i][0], share) for i, share in shares_of(found)]
     return [Mode(climb)] if [mode.climb for mode in modes] == [own] else modes

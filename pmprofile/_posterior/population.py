@@ -6,7 +6,6 @@ The joint density of a hierarchy may have no mode, or one far from where its mas
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import softmax
 
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.population.blocks import Blocks
@@ -16,7 +15,7 @@ from pmprofile._likelihood.coordinates import UNCONSTRAINED
 from pmprofile._likelihood.objective import Objective
 from pmprofile._numerics.native import Floats
 from pmprofile._posterior.chart import MOST_DENSE, Factored, laplace_factor
-from pmprofile._posterior.modes import REAL_SHARE, SAME_PLACE, Mode
+from pmprofile._posterior.modes import SAME_PLACE, Mode, distance, shares_of
 
 #: A start for NUTS need only be this near the mode, in standard errors, and gets this many evaluations.
 _TOLERANCE, _MOST_STEPS = 0.2, 60
@@ -25,6 +24,7 @@ _TOLERANCE, _MOST_STEPS = 0.2, 60
 def _whole(blocks: Blocks, climb: Climb, guess: Floats) -> Climb:
     """A climb over all of z. The effects follow the population's values, and vary along their axes."""
     modes, shared, size = modes_at(climb.point), laplace_factor(climb), blocks.coordinates.size
+    shared = np.diag(shared) if shared.ndim == 1 else shared
     following = modes.follow @ shared
     if size > MOST_DENSE:
         factor = np.sqrt(
@@ -56,15 +56,8 @@ def population_modes(blocks: Blocks, guess: Floats, optima: Sequence[Floats]) ->
         climb = resumed(blocks, UNCONSTRAINED, guess, z)
         climb = climb.maximised(climb.point.stages, _TOLERANCE, _MOST_STEPS) if climb.point.finite else climb
         if climb.point.finite and all(
-            np.linalg.norm(np.linalg.solve(factor, climb.point.z - other.point.z)) > SAME_PLACE
+            distance(climb.point.z - other.point.z, factor, climb.free) > SAME_PLACE
             for other, factor in found
         ):
             found.append((climb, laplace_factor(climb)))
-    if not found:
-        return []
-    shares = softmax([np.linalg.slogdet(factor)[1] - climb.point.value for climb, factor in found])
-    return [
-        Mode(_whole(blocks, found[i][0], guess), shares[i])
-        for i in np.argsort(-shares)
-        if shares[i] >= REAL_SHARE
-    ]
+    return [Mode(_whole(blocks, found[i][0], guess), share) for i, share in shares_of(found)] if found else []

@@ -50,7 +50,7 @@ _FAST_SCALES, _SLOW_SCALES, _MOST_SCALES = 1e7, 1e3, 1e13
 
 
 @kernel
-def _outside_domain(plan: Any, run: Any) -> bool:
+def outside_domain(plan: Any, run: Any) -> bool:
     """Whether f is undefined here, by more than an error that takes a state just below zero explains."""
     x, flag, peak = floats_at(run.first), floats_at(run.second), floats_at(run.peak)
     for share in (0.0, 1e-3, -1e-3):
@@ -132,6 +132,31 @@ def _has_settled(plan: Any, run: Any, stages: Any, h: float) -> bool:
     return True
 
 
+@merged
+def longest_step(plan: Any, run: Any, rests: bool) -> float:
+    """The next step, within the limits that no error estimate shows. `rests` says if some state does."""
+    h = min(run.h, resting_limit(plan, run)) if rests else run.h
+    return min(h, _LONGEST_TIMED * max(run.span, run.t - run.jumped)) if plan.timed else h
+
+
+@merged
+def step_end(run: Any, h: float, target: float) -> float:
+    """A step is stretched a little if that reaches the target."""
+    return run.t + h if run.t + 1.05 * h < target else target
+
+
+@merged
+def shortened(h: float, error: float) -> float:
+    """The next try after a step that was rejected."""
+    return h * (min(growth(error), 0.9) if error < np.inf else 0.25)
+
+
+@merged
+def adapt(run: Any, h: float, error: float, whole: bool) -> None:
+    """Choose the step after an accepted one. One that was cut short, and is accurate, says nothing new."""
+    run.h = h * growth(error) if whole or error >= 0.2 else max(run.h, h * growth(error))
+
+
 @routine
 def advance(plan: Any, run: Any, end: float) -> None:
     """March to `end`, reporting at the stops that are due. An infinite `end` is the steady state.
@@ -151,16 +176,13 @@ def advance(plan: Any, run: Any, end: float) -> None:
         run.was_stiff |= run.implicit and not settling
         if run.was_stiff and not (shifted or run.implicit) and run.keeps and plan.autonomous:
             shifted = _take_out_phase(plan, run, run.h)
-        if plan.outside and not run.resting and _outside_domain(plan, run):
+        if plan.outside and not run.resting and outside_domain(plan, run):
             run.status = OUTSIDE_DOMAIN
-        h = min(run.h, run.horizon)
+        h = run.h if settling or run.resting else longest_step(plan, run, any_rests(plan, run))
+        h = min(h, run.horizon)
         target = min(end, times[run.stop]) if (run.implicit or shifted) and run.stop < run.due else end
-        if not settling and not run.resting and any_rests(plan, run):
-            h = min(h, resting_limit(plan, run))
-        if plan.timed and not settling and not run.resting:
-            h = min(h, _LONGEST_TIMED * max(run.span, run.t - run.jumped))
-        whole = h == run.h and run.t + 1.05 * h < target
-        reached = run.t + h if run.t + 1.05 * h < target else target
+        reached = step_end(run, h, target)
+        whole = h == run.h and reached < target
         h, record = reached - run.t, reserve(run, size)
         error = attempt(plan, run, record, h)
         run.budget -= IMPLICIT_WEIGHT if run.implicit else 1
@@ -169,7 +191,7 @@ def advance(plan: Any, run: Any, end: float) -> None:
             run.status = NO_REST if settling else TOO_MANY_STEPS
         taken, run.crossed = h, False
         if not error <= 1:
-            taken = -h * (min(growth(error), 0.9) if error < np.inf else 0.25)
+            taken = -shortened(h, error)
         elif plan.n_switches:
             taken = up_to_crossing(plan, run, record, h)
         crossed = run.crossed
@@ -183,10 +205,8 @@ def advance(plan: Any, run: Any, end: float) -> None:
             shift(plan, run, 1.0)
             link(run, plan.d, 0.0, -1, 0.0)
             shifted = False
-        if whole and not crossed:
-            run.h = h * growth(error)
-        elif not crossed:
-            run.h = max(run.h, h * growth(error)) if error < 0.2 else h * growth(error)
+        if not crossed:
+            adapt(run, h, error, whole)
         if settling and not crossed and _has_settled(plan, run, pointer(record, HEAD), h):
             return
         if not settling and not crossed:

@@ -1,15 +1,14 @@
-"""One subject's march through its events: doses, infusions, resets, inputs and steady states."""
+"""What each event does: doses, infusions, resets, inputs and steady states."""
 
 from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics.march.advance import IMPLICIT_WEIGHT, advance, restart
+from pmprofile._numerics.march.advance import advance, restart
 from pmprofile._numerics.march.sweeps import push_forward
-from pmprofile._numerics.march.switches import apply_rule, set_switches, shift
-from pmprofile._numerics.march.tape import assign, link, move, note_time, report, resolution, routine
+from pmprofile._numerics.march.switches import apply_rule, follow_disturbance, set_switches, shift
+from pmprofile._numerics.march.tape import assign, link, move, resolution, routine
 from pmprofile._numerics.native import (
-    copy,
     fill,
     floats_at,
     ints_at,
@@ -38,9 +37,7 @@ from pmprofile._numerics.plan import (
     RESET,
     RESTART,
     RULE,
-    SETTLE,
     START,
-    STEADY,
     TARGET,
     TIME,
     TIME_AT,
@@ -49,7 +46,7 @@ from pmprofile._numerics.plan import (
 )
 
 #: An *action* is (time, row of the table, 1 for its start or -1 for an infusion's end).
-_ACTION = 3
+ACTION = 3
 #: The most periods that a steady dose's lag and duration may span, and that are marched to find its cycle.
 _MOST_PERIODS, _MOST_CYCLES = 1000, 300
 #: Added to the diagonal of I - dΦ/dx, which a conserved total makes singular.
@@ -57,40 +54,40 @@ _DAMPING = 1e-7
 
 
 @merged
-def _cell(run: Any, position: float) -> float:
+def cell_of(run: Any, position: float) -> float:
     return floats_at(run.vector)[int(position)] if position >= 0 else 0.0
 
 
 @merged
-def _row(plan: Any, index: float) -> Any:
+def row_of(plan: Any, index: float) -> Any:
     return pointer(floats_at(plan.events), int(index) * EVENT_COLUMNS)
 
 
 @merged
-def _given_time(run: Any, row: Any) -> float:
-    return row[TIME] + _cell(run, row[TIME_AT])
+def given_time(run: Any, row: Any) -> float:
+    return row[TIME] + cell_of(run, row[TIME_AT])
 
 
 @kernel
 def _insert(plan: Any, actions: Any, count: int, time: float, index: int, sign: float) -> int:
     """Add an action in order of time and kind. The table is nearly in order, so this is quick."""
-    at, kind = count * _ACTION, _row(plan, index)[KIND]
+    at, kind = count * ACTION, row_of(plan, index)[KIND]
     while at and (
-        actions[at - 3] > time or (actions[at - 3] == time and _row(plan, actions[at - 2])[KIND] > kind)
+        actions[at - 3] > time or (actions[at - 3] == time and row_of(plan, actions[at - 2])[KIND] > kind)
     ):
         actions[at], actions[at + 1], actions[at + 2] = actions[at - 3], actions[at - 2], actions[at - 1]
-        at -= _ACTION
+        at -= ACTION
     actions[at], actions[at + 1], actions[at + 2] = time, index, sign
     return count + 1
 
 
 @kernel
-def _list_actions(plan: Any, run: Any, first: int, last: int, actions: Any, write: bool) -> int:
+def list_actions(plan: Any, run: Any, first: int, last: int, actions: Any, write: bool) -> int:
     """Count or write the actions of rows. A steady dose also has those of earlier doses still to come."""
     count = 0
     for index in range(first, last):
-        row = _row(plan, index)
-        given, lag, duration = _given_time(run, row), _cell(run, row[LAG_AT]), _cell(run, row[DURATION_AT])
+        row = row_of(plan, index)
+        given, lag, duration = given_time(run, row), cell_of(run, row[LAG_AT]), cell_of(run, row[DURATION_AT])
         period = row[WIDTH] if row[KIND] == ADD else 0.0
         if not (lag + duration + given < np.inf and duration >= 0) or (
             period and not 0 <= lag <= _MOST_PERIODS * period - duration
@@ -108,8 +105,8 @@ def _list_actions(plan: Any, run: Any, first: int, last: int, actions: Any, writ
 @kernel
 def _change_flow(plan: Any, run: Any, row: Any, factor: float) -> None:
     """Start `factor` infusions of a row, or end them if it is negative."""
-    cell, duration = int(row[FLOW]), _cell(run, row[DURATION_AT])
-    change = factor * (row[AMOUNT] + _cell(run, row[AMOUNT_AT])) / duration
+    cell, duration = int(row[FLOW]), cell_of(run, row[DURATION_AT])
+    change = factor * (row[AMOUNT] + cell_of(run, row[AMOUNT_AT])) / duration
     rate = floats_at(run.vector)[cell] + change
     assign(plan, run, cell, rate if abs(rate) > 1e-13 * abs(change) else 0.0)
     link(run, cell, 1.0, int(row[AMOUNT_AT]), factor / duration)
@@ -127,11 +124,11 @@ def _go_home(plan: Any, run: Any) -> None:
 
 
 @routine
-def _act(plan: Any, run: Any, row: Any, sign: float, in_cycle: bool) -> None:
+def act(plan: Any, run: Any, row: Any, sign: float, in_cycle: bool) -> None:
     """Do what a row says at the present time, with the term for how that time moves."""
     d, kind, target, x = plan.d, row[KIND], int(row[TARGET]), floats_at(run.vector)
-    amount, duration = row[AMOUNT] + _cell(run, row[AMOUNT_AT]), _cell(run, row[DURATION_AT])
-    moves = run.keeps and max(row[TIME_AT], row[LAG_AT], row[DURATION_AT]) >= 0
+    amount, duration = row[AMOUNT] + cell_of(run, row[AMOUNT_AT]), cell_of(run, row[DURATION_AT])
+    moves = max(row[TIME_AT], row[LAG_AT], row[DURATION_AT]) >= 0
     if moves:
         link(run, d, 1.0, -1 if in_cycle else int(row[TIME_AT]), 1.0)
         link(run, d, 1.0, int(row[LAG_AT]), 1.0)
@@ -145,7 +142,7 @@ def _act(plan: Any, run: Any, row: Any, sign: float, in_cycle: bool) -> None:
         assign(plan, run, target, amount)
         link(run, target, 0.0, int(row[AMOUNT_AT]), 1.0)
         inverse = 1 / row[WIDTH] if row[WIDTH] else 0.0
-        assign(plan, run, target + 1, (row[NEXT] + _cell(run, row[NEXT_AT]) - amount) * inverse)
+        assign(plan, run, target + 1, (row[NEXT] + cell_of(run, row[NEXT_AT]) - amount) * inverse)
         link(run, target + 1, 0.0, int(row[NEXT_AT]), inverse)
         link(run, target + 1, 1.0, int(row[AMOUNT_AT]), -inverse)
         assign(plan, run, target + 2, row[NEXT_TIME] - row[WIDTH])
@@ -166,6 +163,8 @@ def _act(plan: Any, run: Any, row: Any, sign: float, in_cycle: bool) -> None:
         link(run, d, 0.0, -1, 0.0)
     if kind != CORNER:
         restart(plan, run)
+    if moves:
+        follow_disturbance(plan, run)
     run.jumped = run.t
 
 
@@ -179,7 +178,7 @@ def _exchange(plan: Any, run: Any) -> None:
 
 
 @kernel
-def _settle(plan: Any, run: Any) -> None:
+def settle(plan: Any, run: Any) -> None:
     """Bring the states to rest with the earlier parameters, while the time stands just before t0."""
     t, span, due, running, flips = run.t, run.span, run.due, run.running, run.flips
     run.flips = 0
@@ -253,20 +252,20 @@ def _newton_step(plan: Any, run: Any, start: int, space: Any) -> float:
 
 
 @routine
-def _find_cycle(plan: Any, run: Any, head: Any, first: int, last: int) -> None:
+def find_cycle(plan: Any, run: Any, head: Any, first: int, last: int) -> None:
     """Replace the states by those just before a dose that has been given in every period for ever."""
     d, now, period, due, keeps = plan.d, run.t, head[WIDTH], run.due, run.keeps
-    block = resize(0, 2 * _ACTION * (last - first) + d * (plan.size + 10 * d))
+    block = resize(0, 2 * ACTION * (last - first) + d * (plan.size + 10 * d))
     if not block:
         run.status = TOO_MANY_STEPS
         return
-    actions, space, count = floats_at(block), pointer(floats_at(block), 2 * _ACTION * (last - first)), 0
+    actions, space, count = floats_at(block), pointer(floats_at(block), 2 * ACTION * (last - first)), 0
     run.due, run.keeps = run.stop, True
     _go_home(plan, run)
     for index in range(first, last):
-        row = _row(plan, index)
-        if row[KIND] == ADD and row[WIDTH] and _given_time(run, row) == now:
-            lag, duration = _cell(run, row[LAG_AT]), _cell(run, row[DURATION_AT])
+        row = row_of(plan, index)
+        if row[KIND] == ADD and row[WIDTH] and given_time(run, row) == now:
+            lag, duration = cell_of(run, row[LAG_AT]), cell_of(run, row[DURATION_AT])
             starts, ends = int(lag / period), int((lag + duration) / period)
             count = _insert(plan, actions, count, now - period + (lag - starts * period), index, 1.0)
             if duration:
@@ -281,9 +280,9 @@ def _find_cycle(plan: Any, run: Any, head: Any, first: int, last: int) -> None:
         start, run.t = run.used, now - period
         set_switches(plan, run, False, False)
         restart(plan, run)
-        for at in range(0, count * _ACTION, _ACTION):
+        for at in range(0, count * ACTION, ACTION):
             advance(plan, run, actions[at])
-            _act(plan, run, _row(plan, actions[at + 1]), actions[at + 2], True)
+            act(plan, run, row_of(plan, actions[at + 1]), actions[at + 2], True)
         advance(plan, run, now)
         if cycle == _MOST_CYCLES and not run.status:
             run.status = NO_CYCLE
@@ -301,90 +300,3 @@ def _find_cycle(plan: Any, run: Any, head: Any, first: int, last: int) -> None:
         shift(plan, run, -1.0)
         link(run, d, 0.0, -1, 0.0)
     restart(plan, run)
-
-
-@kernel
-def _due_by(run: Any, end: int, time: float, inclusive: bool) -> None:
-    times = floats_at(run.times)
-    while run.due < end and (times[run.due] < time or (inclusive and times[run.due] == time)):
-        run.due += 1
-
-
-@routine
-def march_subject(plan: Any, run: Any, subject: int, theta: Any, end: int, origin: float) -> None:
-    """Report at the stops from `run.stop` to `end`. Unless `origin` is NaN, the states start there."""
-    d, x, times = plan.d, floats_at(run.vector), floats_at(run.times)
-    first, last = ints_at(plan.event_bounds)[subject], ints_at(plan.event_bounds)[subject + 1]
-    fill(x, plan.size, 0.0)
-    fill(floats_at(run.peak), d, 0.0)
-    copy(pointer(x, d + 1), theta, plan.n_theta)
-    run.used, run.due, run.status, run.evidence, run.chatter = 0, run.stop, 0, 0, 0
-    run.running, run.fresh, run.implicit, run.largest, run.origin, run.pace = (
-        False,
-        False,
-        False,
-        0.0,
-        0.0,
-        1.0,
-    )
-    run.span, run.t, run.h = floats_at(plan.spans)[subject], 0.0, np.inf
-    run.was_stiff, run.settled, run.pending = False, False, np.inf
-    run.horizon = 1e-6 * run.span if plan.curved else np.inf
-    for k in range(d):
-        move(plan, run, k, plan.initial_at + k)
-        if plan.home_at:
-            move(plan, run, plan.home_at + k, k)
-    count = _list_actions(plan, run, first, last, x, False)
-    block = resize(0, _ACTION * count + 1)
-    if not block:
-        run.status = TOO_MANY_STEPS
-    actions, cutoff = floats_at(block), -np.inf
-    count = 0 if run.status else _list_actions(plan, run, first, last, actions, True)
-    run.budget += 50 * IMPLICIT_WEIGHT * (count + 1) + IMPLICIT_WEIGHT * (end - run.stop)
-    finite = end
-    while finite > run.stop and times[finite - 1] == np.inf:
-        finite -= 1
-    for at in range(0, count * _ACTION + 1, _ACTION):
-        over = at == count * _ACTION
-        row = _row(plan, first if over else actions[at + 1])
-        kind, time = row[KIND], np.inf if over else actions[at]
-        if not run.running and time >= origin and (over or kind != CORNER or time > origin):
-            _due_by(run, end, origin, True)
-            advance(plan, run, origin)
-            run.running = True
-            set_switches(plan, run, False, False)
-            restart(plan, run)
-        if run.running and plan.n_triggers and run.t < time:  # the last row at that time may not have acted
-            set_switches(plan, run, True, False)
-        run.pending = time
-        _due_by(run, finite, time, kind > STEADY or over)
-        if run.due == finite and (over or finite == end):
-            if finite > run.stop:
-                advance(plan, run, times[finite - 1])
-            break
-        advance(plan, run, time)
-        if run.status:
-            break
-        run.pending = actions[at + _ACTION] if at + _ACTION < count * _ACTION else np.inf
-        if STEADY <= kind <= RESTART:
-            cutoff = time
-        if kind != CORNER and _given_time(run, row) < cutoff and row[LAG_AT] + row[DURATION_AT] > -2:
-            continue  # a dose of the history that was replaced
-        if kind <= START and origin == origin:
-            continue
-        if time < origin and kind != CORNER and not _cell(run, row[DURATION_AT]):
-            continue
-        if kind == SETTLE:
-            if not run.resting:
-                _settle(plan, run)
-        elif kind == STEADY:
-            if not run.resting:
-                _find_cycle(plan, run, row, first, last)
-        else:
-            _act(plan, run, row, actions[at + 2], False)
-        note_time(run)
-    release(block)
-    if finite < end and not run.status:
-        advance(plan, run, np.inf)
-        run.due = end
-        report(plan, run, np.inf)

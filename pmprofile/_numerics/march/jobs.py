@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pmprofile._numerics.march.events import march_subject
+from pmprofile._numerics.march.advance import advance
+from pmprofile._numerics.march.subject import begin, finish, next_goal, pull_of_data, take_action
 from pmprofile._numerics.march.sweeps import pull_back, push_forward
-from pmprofile._numerics.march.tableaux import STAGES
-from pmprofile._numerics.march.tape import RUN, step_size
+from pmprofile._numerics.march.tape import RUN, carve, step_size
 from pmprofile._numerics.native import (
     call,
     compile_apart,
@@ -35,30 +35,7 @@ _OVERSTATED = 0.25
 _MOST_ROUNDS = 6
 #: A model that fits has a loss below this for each row. The error may be this share of what is above.
 _MOST_PER_ROW, _SHARE_OF_MISFIT = 25.0, 3e-5
-_RUN_WORDS, _SUMS_WORDS = RUN.itemsize // 8, SUMS.itemsize // 8
-
-
-@kernel
-def _carve(plan: Any, job: Any, block: int) -> int:
-    """Lay a `RUN` and its arrays out at `block`, or with 0 only count. Returns the address past them."""
-    d, entries = 8 * plan.d, 8 * (plan.n_scratch + 1)
-    vector = block + 8 * (_RUN_WORDS + _SUMS_WORDS)
-    peak = vector + 8 * plan.size
-    jacobian = peak + (4 + 2 * STAGES) * d
-    forcing = jacobian + 8 * plan.n_jacobian
-    factor = forcing + 8 * plan.n_forcing
-    switching = factor + 8 * plan.n_factor
-    scratch = switching + 32 * (plan.n_switches + plan.n_triggers)
-    if block:
-        fill(floats_at(block), _RUN_WORDS + _SUMS_WORDS, 0.0)
-        run = record_at(block, RUN)
-        run.vector, run.values, run.peak, run.row = vector, vector + d + 8, peak, peak + d
-        run.first, run.second, run.slopes = peak + 2 * d, peak + 3 * d, peak + 4 * d
-        run.stages, run.jacobian, run.forcing = peak + (4 + STAGES) * d, jacobian, forcing
-        run.factor, run.switching, run.scratch = factor, switching, scratch
-        run.times, run.states, run.flips, run.n_flips = job.times, job.states, job.flips, job.n_flips
-        run.resting = job.resting
-    return scratch + 2 * entries
+_SUMS_WORDS = SUMS.itemsize // 8
 
 
 @kernel
@@ -69,7 +46,13 @@ def _one(plan: Any, job: Any, run: Any, index: int, space: Any) -> None:
     run.stop, run.budget, run.keeps = bounds[index], job.limit, job.task != PATH or n > 0
     origin = floats_at(job.origins)[index] if job.origins else np.nan
     theta = pointer(floats_at(job.theta), index * plan.n_theta)
-    march_subject(plan, run, subject, theta, bounds[index + 1], origin)
+    begin(plan, run, subject, theta, bounds[index + 1], origin)
+    goal = next_goal(plan, run)
+    while not np.isnan(goal):
+        advance(plan, run, goal)
+        take_action(plan, run)
+        goal = next_goal(plan, run)
+    finish(plan, run)
     job.work, run.work = job.work + run.work, 0
     ints_at(job.status)[index] = run.status
     if run.status:
@@ -82,21 +65,10 @@ def _one(plan: Any, job: Any, run: Any, index: int, space: Any) -> None:
             copy(pointer(space, (d + 1 + ints_at(job.seeded)[i]) * n), seed, n)
         push_forward(plan, run, 0, space, n, floats_at(job.slopes), pointer(space, plan.size * n))
     if job.task == LIKELIHOOD:
-        sums = record_at(location(run) + 8 * _RUN_WORDS, SUMS)
-        sums.first, sums.last, sums.states, sums.theta, sums.rows = (
-            index,
-            index + 1,
-            job.states,
-            job.theta,
-            job.rows,
-        )
-        sums.on_states, sums.work = job.cotangent, location(space)
-        fill(
-            pointer(floats_at(job.cotangent), bounds[index] * d), (bounds[index + 1] - bounds[index]) * d, 0.0
-        )
-        call(plan.row_sums, (location(plan), location(sums)))
+        pull_of_data(plan, job, index, index + 1, space)
     if job.task != PATH:
-        pull_back(plan, run, space, floats_at(job.cotangent))
+        fill(space, plan.size, 0.0)
+        pull_back(plan, run, np.int64(0), space, floats_at(job.cotangent))
         copy(pointer(floats_at(job.gradient), index * plan.n_theta), pointer(space, d + 1), plan.n_theta)
 
 
@@ -120,7 +92,13 @@ def _all(plan: Any, job: Any, run: Any, space: Any) -> tuple[float, float]:
     """
     run.tolerance, run.floor = job.tolerance, job.floor
     drift = spread = buried = 0.0
-    for index in range(job.count):
+    side_by_side = plan.together and not (job.subjects or job.origins or job.n_directions)
+    if side_by_side:
+        call(plan.together, (location(plan), location(job), location(run), space))
+        side_by_side = not run.status
+    if side_by_side:
+        drift, spread, buried = run.drift, run.spread, run.buried
+    for index in range(0 if side_by_side else job.count):
         _one(plan, job, run, index, space)
         if job.task != LIKELIHOOD:
             continue
@@ -155,13 +133,13 @@ def _allowed(plan: Any, job: Any) -> float:
 def march(plan_address: int, job_address: int) -> None:
     """Do a job. For the likelihood, tighten its tolerance and floor until the error is as allowed."""
     plan, job = record_at(plan_address, PLAN), record_at(job_address, JOB)
-    fixed, capacity = _carve(plan, job, np.int64(0)) // 8, 100 * step_size(plan.d)
-    n_space = max(plan.size + (plan.size + 8 * plan.d) * job.n_directions, plan.row_work)
+    fixed, capacity = carve(plan, job, np.int64(0)) // 8, 100 * step_size(plan.d)
+    n_space = max(plan.size + (plan.size + 8 * plan.d) * job.n_directions, _SUMS_WORDS + plan.row_work)
     block, tape = resize(0, fixed + n_space), resize(0, capacity)
     for index in range(job.count):
         ints_at(job.status)[index] = 0 if block and tape else TOO_MANY_STEPS
     if block and tape:
-        space, run = floats_at(_carve(plan, job, block)), record_at(block, RUN)
+        space, run = floats_at(carve(plan, job, block)), record_at(block, RUN)
         run.tape, run.capacity = tape, capacity
         for remaining in range(_MOST_ROUNDS - 1, -1, -1):
             relative, absolute = _all(plan, job, run, space)

@@ -20,7 +20,7 @@ from pmprofile._numerics.march.tape import HEAD, clock, routine
 from pmprofile._numerics.native import call, floats_at, ints_at, kernel, merged, pointer
 
 #: A state that has always been tiny has an absolute error, at this share of the largest state's floor.
-_SHARED_FLOOR = 1e-3
+SHARED_FLOOR = 1e-3
 #: Newton's method ends when its remaining error is this share of the step's tolerance.
 _NEWTON_ERROR, _NEWTON_STEPS = 3e-3, 7
 #: The explicit method is stable while h times the fastest rate is below about 3.3, so above the first
@@ -30,6 +30,8 @@ _NEWTON_ERROR, _NEWTON_STEPS = 3e-3, 7
 _HELD_BACK, _SLOWED = (2.5, 30), (0.7, 500)
 #: The steps that must favour the other method before it takes over.
 _PATIENCE = 8
+#: A state rests if at its present slope it would change by less than this share over the whole interval.
+AT_REST = 1e-8
 #: h times a mode's rate at which a step follows that mode to about six digits.
 _RESOLVED = 0.4
 
@@ -66,7 +68,7 @@ def _explicit(plan: Any, run: Any, stages: Any, h: float) -> None:
 @merged
 def _least(run: Any, peak: float, largest: float) -> float:
     """The size below which a state's error is absolute."""
-    return run.floor * (peak + _SHARED_FLOOR * largest) + 1e-290
+    return run.floor * (peak + SHARED_FLOOR * largest) + 1e-290
 
 
 @kernel
@@ -206,7 +208,7 @@ def diagonal_rates(plan: Any, run: Any) -> tuple[float, float]:
 
 @merged
 def _rests(run: Any, k: int) -> bool:
-    return abs(floats_at(run.slopes)[k]) * run.span <= 1e-8 * abs(floats_at(run.vector)[k])
+    return abs(floats_at(run.slopes)[k]) * run.span <= AT_REST * abs(floats_at(run.vector)[k])
 
 
 @merged

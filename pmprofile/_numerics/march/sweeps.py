@@ -217,12 +217,11 @@ def _weigh_error(plan: Any, run: Any, record: Any, adjoint: Any) -> None:
 
 
 @routine
-def pull_back(plan: Any, run: Any, adjoint: Any, cotangent: Any) -> None:
-    """Write into `adjoint` the gradient, in the vector at the start, of cotangent . states."""
+def pull_back(plan: Any, run: Any, start: int, adjoint: Any, cotangent: Any) -> None:
+    """Carry `adjoint`, the gradient of cotangent . states in the vector, back to `start` on the tape."""
     tape, position, d = floats_at(run.tape), run.used, plan.d
-    fill(adjoint, plan.size, 0.0)
-    run.drift = run.spread = run.buried = 0.0
-    while position > 0:
+    run.used = start
+    while position > start:
         kind = tape[position - 1]
         position -= SHORT if kind < EXPLICIT_STEP else step_size(d)
         record = pointer(tape, position)

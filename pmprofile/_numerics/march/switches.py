@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics.march.steps import attempt, interpolate, refresh
+from pmprofile._numerics.march.steps import attempt, diagonal_rates, interpolate, refresh
 from pmprofile._numerics.march.tape import HEAD, assign, clock, link, note_time, resolution, routine
 from pmprofile._numerics.native import call, copy, floats_at, ints_at, kernel, merged, pointer
 from pmprofile._numerics.plan import ABOVE, CURVED, FLOOR, SLIDING
@@ -60,6 +60,17 @@ def shift(plan: Any, run: Any, sign: float) -> None:
         refresh(plan, run)
         for k in range(plan.d):
             link(run, k, 1.0, plan.d, sign * floats_at(run.slopes)[k])
+
+
+@kernel
+def follow_disturbance(plan: Any, run: Any) -> None:
+    """Go on from the fastest time scale, after a jump at a time that moves.
+
+    The states' fast modes may hardly stir, so that no error shows, while their derivatives start far from
+    rest. One long implicit step would leave a hundredth of that.
+    """
+    if run.implicit:
+        run.h = max(min(run.h, 1 / diagonal_rates(plan, run)[1]), 1e3 * resolution(run))
 
 
 @routine
@@ -204,7 +215,7 @@ def _time_of_flip(plan: Any, run: Any, j: int) -> bool:
     """Record dτ for switch j, from du = 0 along the path. False if τ does not move."""
     d, x, slopes, at = plan.d, floats_at(run.vector), floats_at(run.scratch), ints_at(plan.switch_at)
     first, last = ints_at(plan.switch_bounds)[j], ints_at(plan.switch_bounds)[j + 1]
-    if not run.keeps or (last - first == 1 and at[first] == d):
+    if last - first == 1 and at[first] == d:
         return False
     refresh(plan, run)
     call(plan.switch_slopes, (x, clock(run), floats_at(run.values), x, slopes, slopes))
@@ -223,6 +234,7 @@ def _time_of_flip(plan: Any, run: Any, j: int) -> bool:
 def flip(plan: Any, run: Any) -> None:
     """Flip the switches that have crossed, one at a time, since each may move with other parameters."""
     x, now, marks = floats_at(run.vector), _arguments(plan, run, 0), _arguments(plan, run, 3)
+    run.chatter = run.chatter + 1 if run.t - run.jumped < _QUICK * min(run.h, run.span) else 0
     _evaluate(plan, run, x, run.t, now)
     for j in range(plan.n_switches):
         marks[j] = _has_crossed(plan, run, j, now[j])
@@ -236,8 +248,8 @@ def flip(plan: Any, run: Any) -> None:
             if moves:
                 shift(plan, run, -1.0)
                 link(run, plan.d, 0.0, -1, 0.0)
+                follow_disturbance(plan, run)
     set_switches(plan, run, True, False)
-    run.chatter = run.chatter + 1 if run.t - run.jumped < _QUICK * min(run.h, run.span) else 0
     run.jumped = run.t
     if run.chatter > _MOST_CHATTER + 2 * plan.n_switches:
         run.status = SLIDING

@@ -9,8 +9,19 @@ from typing import Any
 import numpy as np
 
 from pmprofile._numerics.march.tableaux import STAGES
-from pmprofile._numerics.native import apart, copy, floats_at, kernel, layout, merged, pointer, resize
-from pmprofile._numerics.plan import PLAN, TOO_MANY_STEPS
+from pmprofile._numerics.native import (
+    apart,
+    copy,
+    fill,
+    floats_at,
+    kernel,
+    layout,
+    merged,
+    pointer,
+    record_at,
+    resize,
+)
+from pmprofile._numerics.plan import JOB, PLAN, TOO_MANY_STEPS
 
 RUN = layout(
     # The march's vector, its values, each state's peak so far, and f by stage.
@@ -28,6 +39,8 @@ RUN = layout(
     # Steps that favoured the other method; whether this one ends at a flip; flips in quick succession;
     # and the steps left.
     "evidence crossed chatter budget status "
+    # The subject; its list of actions, with the next one; and the end of its stops, and of the finite ones.
+    "subject actions n_actions action end finite "
     # As in a `JOB`.
     "flips n_flips resting work",
     # The time is origin + pace * t. The pace is 0 while a subject settles before t0.
@@ -36,14 +49,18 @@ RUN = layout(
     "h horizon "
     # The time of the next timed event. Triggered ones at that time wait until it has acted.
     "pending "
+    # When the states start, if not at t0, and when the subject's history was last replaced.
+    "start cutoff "
     # When f last jumped, the largest peak, and what the last explicit step showed of df/dx.
     "jumped largest rate "
     # What the errors of the steps do to the result: in all, in size, and for states under their floor.
     "drift spread buried",
 )
 
+_RUN_WORDS = RUN.itemsize // 8
+
 #: For the larger kernels. Numba would otherwise optimise each again inside every caller, for minutes.
-routine = apart(plan=PLAN, run=RUN)
+routine = apart(plan=PLAN, job=JOB, run=RUN)
 
 #: A record starts and ends with its kind. The short ones are (target, keep, source, factor) for
 #: d[target] = keep d[target] + factor d[source]; (cell, old, new); and (stop).
@@ -51,6 +68,29 @@ LINEAR, VALUE, OUTPUT, EXPLICIT_STEP, IMPLICIT_STEP = range(5)
 SHORT = 6
 #: A step has these, the states at each stage, the error, and each error's share under the floor.
 CLOCK, PACE, BEGIN, LENGTH, FIRST_STOP, LAST_STOP, HEAD = range(1, 8)
+
+
+@kernel
+def carve(plan: Any, job: Any, block: int) -> int:
+    """Lay a `RUN` and its arrays out at `block`, or with 0 only count. Returns the address past them."""
+    d, entries = 8 * plan.d, 8 * (plan.n_scratch + 1)
+    vector = block + 8 * _RUN_WORDS
+    peak = vector + 8 * plan.size
+    jacobian = peak + (4 + 2 * STAGES) * d
+    forcing = jacobian + 8 * plan.n_jacobian
+    factor = forcing + 8 * plan.n_forcing
+    switching = factor + 8 * plan.n_factor
+    scratch = switching + 32 * (plan.n_switches + plan.n_triggers)
+    if block:
+        fill(floats_at(block), _RUN_WORDS, 0.0)
+        run = record_at(block, RUN)
+        run.vector, run.values, run.peak, run.row = vector, vector + d + 8, peak, peak + d
+        run.first, run.second, run.slopes = peak + 2 * d, peak + 3 * d, peak + 4 * d
+        run.stages, run.jacobian, run.forcing = peak + (4 + STAGES) * d, jacobian, forcing
+        run.factor, run.switching, run.scratch = factor, switching, scratch
+        run.times, run.states, run.flips, run.n_flips = job.times, job.states, job.flips, job.n_flips
+        run.resting = job.resting
+    return scratch + 2 * entries
 
 
 @merged
