@@ -11,6 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+#: Seconds. A climb that is stopped counts with the value that it had reached.
+LONGEST_CLIMB = 120
+
 
 def climbs(path, folder, seconds):
     """(CPU seconds, minus the objective) for a climb from the nominal values, then for random starts."""
@@ -25,7 +28,8 @@ def climbs(path, folder, seconds):
         petab.flatten_timepoint_specific_output_overrides(tables)  # AMICI asks for this
     importer = PetabImporter(tables, output_folder=str(Path(folder, Path(path).stem)), validate_petab=False)
     problem = importer.create_problem(verbose=False)
-    optimizer, rng = optimize.FidesOptimizer(verbose=logging.ERROR), np.random.default_rng(0)
+    optimizer = optimize.FidesOptimizer(verbose=logging.ERROR, options={"maxtime": LONGEST_CLIMB})
+    rng = np.random.default_rng(0)
 
     def climb(start):
         began = time.process_time()

@@ -24,6 +24,8 @@ from benchmarks.running import hardware, show, silent_fit
 
 #: Each method's log-likelihood must be this close to a tight solver's, at every point.
 ACCURACY = 0.01
+#: diffrax is never asked for more than this, which it cannot reach on the stiff problem.
+TIGHTEST = 1e-4
 POINTS = 30
 HAS_DIFFRAX = find_spec("diffrax") is not None
 
@@ -123,7 +125,8 @@ def gradients(name):
         free_initial = not np.array_equal(points[0][1], points[1][1])
         for mode in ("forward", "reverse"):
             function = peers.diffrax_gradient(problem, mode == "forward", free_initial)
-            for label, accuracy in {"equal": row["top rung, error"], "loose": ACCURACY}.items():
+            equal = max(row["top rung, error"], TIGHTEST)
+            for label, accuracy in {"equal": equal, "loose": ACCURACY}.items():
                 tolerance = loosest_tolerance(function, points, exact, accuracy)[0]
                 contestants[f"diffrax, {label}, {mode}"] = (
                     lambda *point, f=function: jax.block_until_ready(f(*point)),
@@ -136,7 +139,6 @@ def gradients(name):
         row[f"{key}, µs"] = min(
             (own for label, own in times.items() if label.startswith(key)), default=np.nan
         )
-    print(name, row, flush=True)
     return row
 
 

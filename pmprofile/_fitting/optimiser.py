@@ -23,6 +23,8 @@ _BOX_WIDTH, _BOX_MARGIN = 8.0, 1e-9
 _FAR = 5.0
 #: Eigenvalues of a correlation matrix below this are lost in the errors of the sensitivities.
 _FLAT = 1e-9
+#: A correction has this many times the damping of the step before, so it goes on by at most a quarter of it.
+_DAMPING = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ class _Round:
         self.function, self.start, self.space = function, start, space
         self.best = self.latest = start
         self.used, self.last_step, self.offset = 0, 1.0, 1e3 * (abs(start.value) / start.unit + 100)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             natural = 3 * np.sqrt(start.unit / np.abs(np.diag(start.hessian)))
         size = np.maximum.reduce([np.abs(start.z), 0.3 * np.abs(space.origin), np.minimum(natural, 1.0)])
         self.scale = np.where(space.transformed, 1.0, np.where(start.bend != 0, np.minimum(size, 1), size))[
@@ -83,18 +85,43 @@ class _Round:
         self.boxed, self.share = space.boxed[space.free], expit(start.z[space.free])
         room = np.maximum(np.array([self.share, 1 - self.share]) - _BOX_MARGIN, _BOX_MARGIN / 10) * _BOX_WIDTH
         self.bounds = np.where(self.boxed, room * [[-1], [1]], [[-np.inf], [np.inf]])
-        self._u = self._best_u = np.zeros(self.scale.size)
+        self._u = self._best_u = self._shift = np.zeros(self.scale.size)
+
+    def _evaluate(self, u: Floats) -> Point:
+        z = self.start.z.copy()
+        share = np.clip(self.share + u / _BOX_WIDTH, _BOX_MARGIN / 2, 1 - _BOX_MARGIN / 2)
+        z[self.space.free] = np.where(self.boxed, logit(share), z[self.space.free] + self.scale * u)
+        point = self.function(z, self.best.stages)
+        self.used += 1 if point.finite else 2  # a failed solve is a slow one
+        return point
+
+    def _correction(self, point: Point, u: Floats) -> Floats | None:
+        """The way back to the floor of a curved valley, from a step that left it, if that promises a gain.
+
+        It is a second step with more damping than the first, so that it moves only in the steep directions.
+        """
+        step, (slope, curvature) = u - self._best_u, self._parabola(self.best)
+        inside = np.abs(self.bounds - u).min(axis=0) > np.abs(step) + _BOX_MARGIN**0.5
+        damping = _DAMPING * np.linalg.norm((slope + curvature @ step)[inside]) / np.linalg.norm(step)
+        (slope, curvature), move = self._parabola(point), np.zeros(u.size)
+        matrix = curvature[np.ix_(inside, inside)] + (damping + _FLAT) * np.eye(inside.sum())
+        move[inside] = -np.linalg.solve(matrix, slope[inside])
+        move = np.clip(move, *(self.bounds - u) / 2)
+        gain = -(slope @ move + move @ curvature @ move / 2) * self.start.unit
+        is_short = np.linalg.norm(move) < np.linalg.norm(step)
+        return move if is_short and point.value - gain < self.best.value else None
 
     def at(self, u: Floats) -> Point:
+        """SciPy does not see the corrections: u goes on from wherever they lead."""
         if not np.array_equal(u, self._u):
-            z = self.start.z.copy()
-            share = np.clip(self.share + u / _BOX_WIDTH, _BOX_MARGIN / 2, 1 - _BOX_MARGIN / 2)
-            z[self.space.free] = np.where(self.boxed, logit(share), z[self.space.free] + self.scale * u)
-            self._u, self.latest = u.copy(), self.function(z, self.best.stages)
-            self.used += 1 if self.latest.finite else 2  # a failed solve is a slow one
+            self._u, shift, self.latest = u.copy(), self._shift, self._evaluate(u + self._shift)
+            is_worse = self.best.value <= self.latest.value < np.inf
+            if is_worse and (move := self._correction(self.latest, u)) is not None:
+                shift = shift + move
+                self.latest = self._evaluate(u + shift)
             if self.latest.value < self.best.value:
                 self.best, self.last_step = self.latest, float(np.linalg.norm(u - self._best_u))
-                self._best_u = self._u
+                self._best_u, self._shift = self._u, shift
         return self.latest
 
     def _root(self, point: Point) -> float:
@@ -103,20 +130,23 @@ class _Round:
     def residuals(self, u: Floats) -> Floats:
         return np.r_[self._root(self.at(u)), np.zeros(u.size)]
 
-    def jacobian(self, u: Floats) -> Floats:
-        point, free = self.at(u), self.space.free
+    def _parabola(self, point: Point) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian in u."""
+        free = self.space.free
         z, gradient = point.z[free], point.gradient[free]
         hessian = model_hessian(point, self.space.origin)[np.ix_(free, free)]
         # In a box the logit's curvature is taken out again, also from the priors' part.
         straight = np.diag(point.hessian)[free] + point.bend[free] + gradient * np.tanh(z / 2)
         np.fill_diagonal(hessian, np.where(self.boxed, straight, np.diag(hessian)))
         slope = np.where(self.boxed, (2 + 2 * np.cosh(np.where(self.boxed, z, 0))) / _BOX_WIDTH, self.scale)
-        matrix, scale = correlation(hessian * np.outer(slope, slope) / self.start.unit)
+        return gradient * slope / self.start.unit, hessian * np.outer(slope, slope) / self.start.unit
+
+    def jacobian(self, u: Floats) -> Floats:
+        gradient, hessian = self._parabola(point := self.at(u))
+        matrix, scale = correlation(hessian)
         values, vectors = np.linalg.eigh(matrix)
         root = np.sqrt(np.abs(values) + _FLAT / 100)[:, None] * vectors.T / scale
-        return np.vstack(
-            [gradient * slope / self.start.unit / self._root(point), root * (np.diag(matrix) != 0)]
-        )
+        return np.vstack([gradient / self._root(point), root * (np.diag(matrix) != 0)])
 
 
 def minimise(

@@ -24,6 +24,8 @@ from pmprofile._numerics.spline.mesh import Mesh, gauss
 _FEWEST_INTERVALS = 6
 #: From this strength the ODE, and not the data, shapes the spline, so that a finer mesh only adds accuracy.
 FIRM = 10.0
+#: The work in Python for each solve, with its share of adapting the weights and the mesh (see `Meter`).
+_AROUND_SOLVE = 1500.0
 
 
 def interval_work(problem: Problem) -> float:
@@ -100,7 +102,9 @@ class Stage:
     def states_of(self, solution: Solution) -> States:
         problem, statuses = self.problem, solution.report[:, solver.STATUS]
         steps = solution.report[:, solver.ITERATIONS] + problem.active.size / 4
-        work = 150 + interval_work(problem) * float(steps @ [len(mesh) for mesh in self.setting.meshes])
+        work = _AROUND_SOLVE + interval_work(problem) * float(
+            steps @ [len(mesh) for mesh in self.setting.meshes]
+        )
         cause = CAUSES.get(solution.status, "")
         if ((statuses != newton.SOLVED) & (statuses != newton.OUTSIDE_DOMAIN)).any():
             return States(self, work, cause=cause)
