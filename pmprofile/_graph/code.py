@@ -78,10 +78,6 @@ class Code:
     text: str
     borrowed: Sequence[Apply]
 
-    def unoptimised(self) -> "Code":
-        """The same code, to be compiled as it stands."""
-        return Code(self.text.replace("nounwind  {", "nounwind noinline optnone {"), self.borrowed)
-
     def compiled(self) -> Library:
         imports = {f"borrowed{i}": compiled_node(node).address for i, node in enumerate(self.borrowed)}
         if "@trigamma" in self.text:
@@ -176,7 +172,7 @@ class Module:
 
     def add(
         self, name: str, signature: str, stores: Mapping[str, Mapping[int, Scalar] | Sequence[Scalar]],
-        strides: Mapping[str, Stride] | None = None,
+        strides: Mapping[str, Stride] | None = None, *, optimise: bool = True,
     ) -> None:  # fmt: skip
         """A function that writes values into arrays, or adds them to the array `sums`.
 
@@ -231,7 +227,7 @@ class Module:
                     result = f"{label}.new"
                 inside.append(f"store double {result}, ptr {label}")
         body = [*top, *before, *(_loop(strides, inside) if strides else inside), "ret void"]
-        effort = "noinline optnone" if len(names) > MOST_OPTIMISED else ""
+        effort = "" if optimise and len(names) <= MOST_OPTIMISED else "noinline optnone"
         self._functions.append(
             f"define void @{name}({signature}) nounwind {effort} {{\nstart:\n" + "\n".join(body) + "\n}"
         )

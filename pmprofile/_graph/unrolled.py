@@ -22,6 +22,8 @@ from pmprofile._numerics.native import Floats, Ints, run
 
 #: Beyond this many terms, writing a graph out takes longer than evaluating it in NumPy ever will.
 _MOST_TERMS = 150_000
+#: LLVM takes a third of a second to optimise code with this many outputs, and the square of that for more.
+_MOST_OPTIMISED = 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +96,8 @@ def unrolled(
     constants = list(dict.fromkeys(value for value in values if not isinstance(value, Term)))
     places = {value: position for position, value in enumerate([*varying, *constants])}
     strides = {"z": Stride(starts[-1]), "out": Stride(len(places))}
-    builder.module.add("evaluate", "i64 %count, ptr %z, ptr noalias %out", {"out": varying}, strides)
+    signature, small = "i64 %count, ptr %z, ptr noalias %out", len(varying) <= _MOST_OPTIMISED
+    builder.module.add("evaluate", signature, {"out": varying}, strides, optimise=small)
     return Unrolled(
         builder.module.code(),
         starts[-1],

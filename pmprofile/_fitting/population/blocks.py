@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from scipy.sparse.csgraph import connected_components
 from pmprofile._graph.derivatives import evaluator
 from pmprofile._graph.quick import quick_function, tidied
 from pmprofile._graph.tracing import unknown
-from pmprofile._graph.unrolled import Unrolled
 from pmprofile._likelihood.coordinates import Coordinates, joined
 from pmprofile._likelihood.frozen import Frozen
 from pmprofile._numerics.native import Floats, Ints
@@ -207,13 +205,7 @@ class Blocks:
         graphs = [self._outputs, vectorize_graph(tidied(change), {tangent: pt.constant(directions)})]
         if self.items.size > _MOST_WRITTEN_OUT:
             return quick_function([z], graphs, tidy=True)
-        function = evaluator({z: z.type.shape}, graphs)
-        # It is small beside the march, and LLVM can take minutes to optimise a few thousand outputs.
-        return (
-            replace(function, code=function.code.unoptimised())
-            if isinstance(function, Unrolled)
-            else function
-        )
+        return evaluator({z: z.type.shape}, graphs)
 
     def outputs(self, shared: Floats, effects: Floats) -> tuple[Floats, Floats]:
         """The outputs, and their local derivatives by output and direction."""
