@@ -101,10 +101,8 @@ def cvodes(problem, tolerance, with_slopes):
 if __name__ == "__main__":
     problem, noise = problems.robertson(), np.array([5e-3, 3e-7, 5e-3])
     coordinates = Coordinates.of(problem.profiled()[0])
-    (own,), exact = (
-        coordinates.arguments(np.log(RATES), coordinates.frozen.rows),
-        problem.exact(RATES, [1, 0, 0]),
-    )
+    (own,) = coordinates.arguments(np.log(RATES), coordinates.frozen.rows)
+    exact = problem.exact(RATES, [1, 0, 0])
 
     def march(tolerance, with_slopes):
         run = partial(own.problem.machine.at_data, own.theta, own.rows if with_slopes else None)

@@ -141,10 +141,8 @@ def robertson():
 def age_structured():
     """S and I in ten age groups with a full contact matrix; I is observed in each."""
     rng, ages = np.random.default_rng(0), 10
-    contact, x0 = (
-        0.1 + np.eye(ages) + 0.2 * rng.random((ages, ages)),
-        np.r_[np.full(ages, 0.99), np.full(ages, 0.01)],
-    )
+    contact = 0.1 + np.eye(ages) + 0.2 * rng.random((ages, ages))
+    x0 = np.r_[np.full(ages, 0.99), np.full(ages, 0.01)]
 
     def rhs(x, p, xp):
         new = p[0] * x[:ages] * (contact @ x[ages:])

@@ -37,20 +37,38 @@ def timed(function):
 
 
 def from_random_starts(model, seconds, best):
-    """Default searches from random guesses: how many reach `best`, and by which routes their climbs do."""
-    coordinates, rng, spent = Coordinates.of(model), np.random.default_rng(0), 0.0
-    objective, reached, count, routes = Objective(coordinates, coordinates.frozen.rows), 0, 0, Counter()
+    """Default searches from random guesses: how often `best` is reached, and by which routes.
+
+    Climbs that borrowed their start from an earlier optimum count only where no other got there, and once.
+    """
+    coordinates, rng = Coordinates.of(model), np.random.default_rng(0)
+    objective = Objective(coordinates, coordinates.frozen.rows)
+    hits, outcomes, spent = Counter(), [], 0.0
     while spent < seconds:
         z = rng.logistic(size=coordinates.size)
-        arguments = objective, z, np.ones(z.size, bool), Stopping([np.inf]), Effort(seed=count)
+        arguments = objective, z, np.ones(z.size, bool), Stopping([np.inf]), Effort(seed=len(outcomes))
         found, took = timed(lambda arguments=arguments: estimate(*arguments))
-        routes += Counter(end.route for end in found.found.ends if -end.value > best - REACHED)
-        reached, count, spent = (
-            reached + (-found.outcome.climb.point.value > best - REACHED),
-            count + 1,
-            spent + took,
-        )
-    return {"searches that reach it": f"{reached} of {count} in {spent:.0f} s", "their climbs": dict(routes)}
+        reached = [end for end in found.found.ends if -end.value > best - REACHED]
+        hits += Counter([end.route for end in reached if not end.borrowed] or ["borrowed"] * bool(reached))
+        outcomes.append(-found.outcome.climb.point.value)
+        spent += took
+    return {
+        "hits a minute": 60 * hits.total() / spent,
+        "by route": dict(hits),
+        "searches that reach it": f"{sum(own > best - REACHED for own in outcomes)} of {len(outcomes)}",
+        "best found, less the best known": max(outcomes) - best,
+    }
+
+
+def peer_climbs(path, options):
+    """The peer's seconds and value for each climb. They are kept beside its builds, since they take long."""
+    kept = Path(options.builds, f"{path.stem}_{options.seconds:g}.json")
+    if not kept.exists():
+        request = {"path": str(path), "folder": options.builds, "seconds": options.seconds}
+        command = [options.python, str(Path(__file__).with_name("search_peer.py"))]
+        done = subprocess.run(command, input=json.dumps(request), capture_output=True, text=True, check=True)
+        kept.write_text(done.stdout.splitlines()[-1])
+    return json.loads(kept.read_text())
 
 
 def measure(path, options):
@@ -63,13 +81,11 @@ def measure(path, options):
         row["llh with defaults"] = f"{default.loglik:.2f}"
     best = fit.loglik
     if options.python:
-        request = {"path": str(path), "folder": options.builds, "seconds": options.seconds}
-        command = [options.python, str(Path(__file__).with_name("search_peer.py"))]
-        done = subprocess.run(command, input=json.dumps(request), capture_output=True, text=True, check=True)
-        (row["peer's climb (s)"], nominal), *others = json.loads(done.stdout.splitlines()[-1])
+        (row["peer's climb (s)"], nominal), *others = peer_climbs(path, options)
         best = max(best, nominal)
         hits, spent = sum(value > best - REACHED for _, value in others), sum(took for took, _ in others)
-        row["peer's starts that reach it"] = f"{hits} of {len(others)} in {spent:.0f} s"
+        row["peer's hits a minute"] = 60 * hits / spent if others else np.nan
+        row["peer's starts that reach it"] = f"{hits} of {len(others)}"
     return row | (from_random_starts(model, options.seconds, best) if options.seconds else {})
 
 

@@ -26,6 +26,8 @@ def climbs(path, folder, seconds):
         tables.measurement_df, allow_scalar_numeric_noise_parameters=True
     ):
         petab.flatten_timepoint_specific_output_overrides(tables)  # AMICI asks for this
+    # pmprofile's side maximises the likelihood alone.
+    tables.parameter_df = tables.parameter_df.filter(regex="^(?!objectivePrior)")
     importer = PetabImporter(tables, output_folder=str(Path(folder, Path(path).stem)), validate_petab=False)
     problem = importer.create_problem(verbose=False)
     optimizer = optimize.FidesOptimizer(verbose=logging.ERROR, options={"maxtime": LONGEST_CLIMB})

@@ -166,10 +166,8 @@ def report_sampling():
     runs = []
     for name in ("lynx-hare", "FitzHugh-Nagumo"):
         problem, model, draws, points, exact = posterior(name)
-        start, tolerance = (
-            {v.name: float(value) for v, value in zip(model.free_RVs, draws[0], strict=True)},
-            None,
-        )
+        start = {v.name: float(value) for v, value in zip(model.free_RVs, draws[0], strict=True)}
+        tolerance = None
         if HAS_DIFFRAX:
             from benchmarks import peers
 

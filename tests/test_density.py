@@ -11,9 +11,11 @@ import pytest
 from scipy import stats
 
 import pmprofile as pmp
-from pmprofile._likelihood.coordinates import POSTERIOR, Coordinates
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.rest import POSTERIOR
 from pmprofile._numerics.density import compiled_density
 from pmprofile._posterior import chart as charts
+from pmprofile._posterior import density as densities
 from pmprofile._posterior import nuts
 from pmprofile._posterior.centring import Centring, find_effects
 from pmprofile._posterior.chart import Chart
@@ -61,7 +63,7 @@ def test_the_density_is_the_models(as_graph, monkeypatch):
     pm.set_data({"values": np.linspace(1, 2, 18), "spread": 0.7}, model=model)
     coordinates, logp = Coordinates.of(model), model.compile_logp(mode="FAST_COMPILE")
     if as_graph:
-        monkeypatch.setattr(coordinates, "is_compiled", lambda target: False)
+        monkeypatch.setattr(densities, "_compile", densities._Graph.of)
 
     def expected(z):
         parts = zip(model.value_vars, coordinates.slices, coordinates.shapes, strict=True)

@@ -105,10 +105,8 @@ def test_a_sample_that_is_listed_after_a_dose_never_misses_it_in_silence():
         1  3    .   .  .
         2  3    .   .  .
     """).set_axis(list("uvwxyz"))
-    events, samples = (
-        pmp.dose_events(table, into="A"),
-        table.assign(after=pmp.after_dose(table))[table.AMT == "."],
-    )
+    events = pmp.dose_events(table, into="A")
+    samples = table.assign(after=pmp.after_dose(table))[table.AMT == "."]
     assert samples.after.to_dict() == {"v": False, "w": False, "y": True, "z": False}
     with pytest.warns(pmp.ProfilingWarning, match="'y'.*time 3.*after_events=.*after_dose"):
         build(events, samples.TIME, samples.ID)

@@ -59,10 +59,8 @@ def test_far_away_the_fitted_start_leads_to_no_worse_a_spline_than_a_march(fitte
     for shift in np.random.default_rng(0).uniform(-1, 1, (60, len(fit.point))):
         values = fit.summary()["estimate"].to_numpy() * np.exp(shift)
         (own,) = coordinates.unpacked(coordinates.passed_at(*values)[0])
-        found, marched = (
-            stage.solve_anywhere(own.theta, own.rows),
-            stage.solve(own.theta, own.rows, start=solver.COLD, exact=False, tolerance=1e-7),
-        )
+        found = stage.solve_anywhere(own.theta, own.rows)
+        marched = stage.solve(own.theta, own.rows, start=solver.COLD, exact=False, tolerance=1e-7)
         assert found.status <= marched.status
         assert marched.status or found.penalty <= 1.001 * marched.penalty
 

@@ -116,11 +116,9 @@ def test_a_deterministic_of_the_trajectory_and_delta_bands(regression):
 
 
 def test_profile_intervals(regression):
-    found, n, bound = (
-        pmp.profile(regression, ["slope", "sum", "sigma"], progressbar=False),
-        T.size,
-        stats.chi2.ppf(0.95, 1),
-    )
+    found = pmp.profile(regression, ["slope", "sum", "sigma"], progressbar=False)
+    n = T.size
+    bound = stats.chi2.ppf(0.95, 1)
     variance = np.mean(RESIDUALS**2)
     for name, row in {"slope": np.array([0, 1]), "sum": np.array([1, 4])}.items():
         half = np.sqrt(row @ BREAD @ row * n * variance * np.expm1(bound / n))

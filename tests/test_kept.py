@@ -18,7 +18,8 @@ from pytensor.tensor.elemwise import Elemwise
 import pmprofile as pmp
 from pmprofile._graph import kept as module
 from pmprofile._graph.kept import fingerprint, kept
-from pmprofile._likelihood.coordinates import POSTERIOR, UNCONSTRAINED, Coordinates
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.rest import POSTERIOR, UNCONSTRAINED
 from pmprofile._numerics import disk, native
 from tests.decay import DATA, TIMES, quiet_fit, rhs
 

@@ -242,6 +242,50 @@ def test_lags_and_overlapping_infusions_by_subject():
     )  # fmt: skip
 
 
+@pytest.mark.parametrize("fastest", [2.0, 1e6])
+def test_many_subjects_are_marched_side_by_side(fastest):
+    """More subjects than lanes, of unequal lengths. A stiff one must leave its lane."""
+    count = 19
+    lengths, rates = 3 + np.arange(count), np.r_[np.linspace(0.9, 2, count - 1), fastest]
+    starts = 0.11 * np.arange(count)[:, None] + [0, 2.5]
+
+    def mean(v):
+        curves = []
+        for n, ka, begins in zip(lengths, v[0] * rates, starts + v[2], strict=True):
+            slow, fast = (infused(T[:n], begins, 0, k, v[3]) for k in (v[1], ka))
+            curves.append(ka / (ka - v[1]) * (slow - fast))
+        return np.concatenate(curves)
+
+    def describe(v):
+        return {
+            "rhs": lambda t, x, p: {"gut": -p.ka * x.gut, "x": p.ka * x.gut - p.k * x.x},
+            "params": {"ka": v[0] * rates, "k": v[1]},
+            "initial": {"gut": 0, "x": 0},
+            "events": [
+                pmp.Event(starts.ravel(), add={"gut": v[3]}, lag=v[2], subject=np.repeat(range(count), 2))
+            ],
+        }
+
+    times = np.concatenate([T[:n] for n in lengths])
+    model, _ = check(mean, [1, 0.3, 0.217, 3], describe, times, subject=np.repeat(range(count), lengths))
+    assert Coordinates.of(model).problems[0].machine.plan.values["together"]
+
+
+def test_one_subject_that_blows_up_fails_them_all():
+    with pm.Model(coords={"subject": range(10)}) as model:
+        who = np.repeat(range(10), T.size)
+        series = pmp.Observed(
+            "y", pm.Normal, mu="x", sigma=1, times=np.tile(T, 10), observed=0 * who, subject=who
+        )
+        pmp.ProfiledODE(
+            "ode", lambda t, x, p: {"x": p.k * x.x**2}, params={"k": pm.Flat("k", dims="subject")},
+            initial={"x": 1}, t0=0, dims="subject", observations=[series],
+        )  # fmt: skip
+    logp, k = model.compile_logp(mode="FAST_COMPILE"), -np.linspace(0.1, 1, 10)
+    assert logp({"k": np.where(np.arange(10) == 6, 1.0, k)}) == -np.inf
+    assert logp({"k": k}) == pytest.approx(stats.norm.logpdf(1 / (1 - np.outer(k, T))).sum(), abs=0.01)
+
+
 def test_estimated_times_and_onset():
     def describe(v):
         event = pmp.Event([v[3], v[2]], add={"x": [1.0, 2.0]})

@@ -84,11 +84,9 @@ def test_residuals_far_beyond_the_noise_in_any_distribution(name):
 @pytest.mark.parametrize("name", ["cauchy", "poisson", "censored", "skewed"])
 def test_long_tails_of_zeros_and_skew_are_no_pattern(name):
     skewed = pm.LogNormal, {"mu": scaled(pt.log), "sigma": 3}, lambda rng, m: rng.lognormal(np.log(m), 3)
-    (law, arguments, draw), times, rng = (
-        LAWS.get(name, skewed),
-        np.linspace(0, 40, 400),
-        np.random.default_rng(0),
-    )
+    law, arguments, draw = LAWS.get(name, skewed)
+    times = np.linspace(0, 40, 400)
+    rng = np.random.default_rng(0)
     assert not any(notes_at_truth(law, arguments, times, [draw(rng, level(times)) for _ in range(5)]))
 
 

@@ -314,10 +314,8 @@ def test_proportional_error(rng):
 @pytest.mark.parametrize("estimated", [False, True])
 def test_a_standard_deviation_for_each_row(rng, estimated):
     sd = rng.uniform(0.05, 0.6, T.size)
-    y, truth = (
-        rng.normal(chain_b(1.5, 0.3), sd),
-        {"k1": 1.5, "k2": 0.3} | ({"factor": 1} if estimated else {}),
-    )
+    y = rng.normal(chain_b(1.5, 0.3), sd)
+    truth = {"k1": 1.5, "k2": 0.3} | ({"factor": 1} if estimated else {})
     result = fit_chain(
         normal("B", T, np.where(T[3] == T, np.nan, y), sigma=pm.HalfFlat("factor") * sd if estimated else sd)
     )
@@ -468,10 +466,8 @@ def test_stiff_robertson_kinetics(rng, observed, last):
         return solve(lambda t, x: rates(*x, k1, k2, k3), [1, 0, 0], t, atol=[1e-13, 1e-18, 1e-13])[:, columns]
 
     noise = np.array([sd[state] for state in observed])
-    y, truth = (
-        rng.normal(path(0.04, 1e4), noise),
-        {"k1": 0.04, "k3": 1e4} | ({"k2": 3e7} if "B" in observed else {}),
-    )
+    y = rng.normal(path(0.04, 1e4), noise)
+    truth = {"k1": 0.04, "k3": 1e4} | ({"k2": 3e7} if "B" in observed else {})
     pmp.ProfiledODE(
         "x",
         lambda t, x, p: dict(zip("ABC", rates(x.A, x.B, x.C, p.k1, p.k2, p.k3), strict=True)),

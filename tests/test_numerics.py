@@ -35,11 +35,9 @@ def test_band_routines_match_dense_ones(size, width):
     root = np.tril(np.triu(rng.normal(size=(size, size)), 1 - width)) + 4 * np.eye(size)
     matrix, right = root @ root.T, rng.normal(size=size)
     band = to_band(matrix, width)
-    vector, inverse, product = (
-        np.r_[right, np.full(band.shape[1], np.nan)],
-        np.zeros_like(band),
-        np.zeros_like(band),
-    )
+    vector = np.r_[right, np.full(band.shape[1], np.nan)]
+    inverse = np.zeros_like(band)
+    product = np.zeros_like(band)
     assert solve_and_invert(band, size, width, vector, inverse, product)
     np.testing.assert_allclose(vector[:size], np.linalg.solve(matrix, right), atol=1e-10)
     np.testing.assert_allclose(inverse, to_band(np.linalg.inv(matrix), width), atol=1e-10)

@@ -84,10 +84,13 @@ def every_feature(tmp_path_factory):
 def every_feature_by_hand(k_high=0.8, back=0.6, b0=0.5, scale=2.0, sd=0.3):
     """The simulations and the log-likelihood."""
     rest = exchanged(np.inf, 1, 1, 0.3, back)[0]
-    plain, washed = (
-        (lambda t: exchanged(t, 3, 0, k_high, back)),
-        (lambda t: exchanged(t, rest, b0, 0.1, back)),
-    )
+
+    def plain(t):
+        return exchanged(t, 3, 0, k_high, back)
+
+    def washed(t):
+        return exchanged(t, rest, b0, 0.1, back)
+
     m = [
         scale * plain(1)[0],
         plain(np.inf)[1] + k_high,

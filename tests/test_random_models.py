@@ -16,8 +16,8 @@ from pmprofile._likelihood.objective import Objective
 from tests.random_models import NOISE, RandomModel
 
 STEP = 1e-5
-#: The last has a restart at the time of a steady infusion.
-SEEDS = sorted({*range(int(os.environ.get("PMPROFILE_RANDOM_MODELS", "4"))), 208})
+#: 40 and 62 are stiff, with a jump at an estimated time. 208 has a restart at the time of a steady infusion.
+SEEDS = sorted({*range(int(os.environ.get("PMPROFILE_RANDOM_MODELS", "4"))), 40, 62, 208})
 
 
 @pytest.mark.parametrize("seed", SEEDS)

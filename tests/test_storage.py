@@ -203,10 +203,8 @@ def test_a_fit_keeps_the_data_that_made_it(tmp_path, loaded):
 
 
 def test_saving_subjects_and_dates(tmp_path):
-    dates, who = (
-        pd.Timestamp("2024-01-01") + pd.to_timedelta(TIMES, "D"),
-        np.resize(["ann", "bo"], TIMES.size),
-    )
+    dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(TIMES, "D")
+    who = np.resize(["ann", "bo"], TIMES.size)
     with pm.Model(coords={"subject": ["bo", "ann"]}):
         series = pmp.Observed("y", pm.Normal, mu="x", sigma=0.15, times=dates, observed=DATA, subject=who)
         options = {"dims": "subject", "time_unit": "D", "events": [pmp.Event(dates[5], add={"x": 0.01})]}

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from pmprofile._fitting.optimiser import Function, Space, correlation, minimise, model_hessian
-from pmprofile._likelihood.coordinates import UNCONSTRAINED
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.objective import Objective, Point, Stages
+from pmprofile._likelihood.rest import UNCONSTRAINED
 from pmprofile._numerics.native import Flags, Floats
 from pmprofile._numerics.spline import solver
 
 #: How close to the optimum a climb goes, in standard errors: on the way, and at its end.
 ROUGHLY, CLOSELY = 0.1, 0.01
-#: The `Stage.roughness` that meshes are kept under until the estimate can be tested directly.
+#: The `roughness` that meshes are kept under until the estimate can be tested directly.
 FIRST_ROUGHNESS = 1e-4
 #: An eigenvalue of the Hessian's correlation matrix below this is a direction that the data leave open.
 OPEN = 1e-6

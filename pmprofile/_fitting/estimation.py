@@ -13,8 +13,8 @@ from pmprofile._fitting.meshing import refined
 from pmprofile._fitting.population.hierarchy import hierarchy
 from pmprofile._fitting.search import Effort, Found, search
 from pmprofile._fitting.smooth import smooth_start
-from pmprofile._likelihood.coordinates import LIKELIHOOD, POSTERIOR
 from pmprofile._likelihood.objective import Objective, Point
+from pmprofile._likelihood.rest import LIKELIHOOD, POSTERIOR
 from pmprofile._numerics.native import Flags, Floats
 
 #: A scale of random effects has collapsed if its log falls by this much and goes on falling.

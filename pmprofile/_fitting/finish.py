@@ -12,6 +12,7 @@ from pmprofile._fitting.meshing import lam_gap, mesh_gap, refined
 from pmprofile._fitting.routes import is_affordable
 from pmprofile._fitting.search import BUDGET, Found
 from pmprofile._fitting.smooth import Smooth, misses_pattern
+from pmprofile._likelihood.adapting import roughness
 from pmprofile._likelihood.objective import Meter, OutOfWork
 from pmprofile._likelihood.stage import FIRM
 
@@ -20,7 +21,7 @@ from pmprofile._likelihood.stage import FIRM
 _DISAGREE, _REACH = 0.1, 2**0.5
 #: The work that may go into keeping a finite lambda, and how much dearer than planned its mesh may be.
 _MOST_WORK, _OVERRUN = BUDGET / 8, 4.0
-#: At a small lambda, a user's knots are too few if they leave this much `Stage.roughness` for a subject.
+#: At a small lambda, a user's knots are too few if they leave this much `roughness` for a subject.
 _TOO_ROUGH = 0.03
 
 
@@ -50,7 +51,7 @@ def _with_mesh_faults(climb: Climb) -> tuple[Climb, list[str]]:
     remedy = "Give more `knots`, or leave them to be chosen."
     if climb.strength < FIRM:  # the spline has corners at the data, which no mesh resolves
         rough = any(
-            sum(own.sum() for own in stages[i].roughness()) > _TOO_ROUGH * stages[i].problem.count
+            sum(own.sum() for own in roughness(stages[i])) > _TOO_ROUGH * stages[i].problem.count
             for i in given
         )
         return climb, [f"The knots are too few to follow the ODE. {remedy}"] * rough

@@ -8,6 +8,7 @@ import numpy as np
 from pmprofile._fitting.climb import CLOSELY, ROUGHLY, Climb, rough_covariance
 from pmprofile._fitting.meshing import LAM_GAP, lam_gap, most_intervals, refined
 from pmprofile._fitting.smooth import Smooth, first_stage
+from pmprofile._likelihood.adapting import adapted_meshes, chosen_weights, reweighed
 from pmprofile._likelihood.objective import Joint, Point
 from pmprofile._likelihood.stage import FIRM, Stage
 from pmprofile._model.options import read_lam
@@ -38,16 +39,16 @@ def _highest(climb: Climb) -> float:
     return max(cap or np.inf for cap in climb.caps)
 
 
-def _suited(stage: Stage, strength: float, roughness: float, coarsen: bool = False) -> Stage:
+def _suited(stage: Stage, strength: float, allowed: float, coarsen: bool = False) -> Stage:
     """The stage with default weights and a mesh that suit its spline.
 
     The weights follow a small state less far on a loose spline, which is no guide to its size. Wild
     parameters on a low rung must not ask for a huge mesh.
     """
-    stage = stage.reweighed(float(np.clip((1e-2 / min(strength, 1e9)) ** 2, 1e-10, 1)))
+    stage = reweighed(stage, float(np.clip((1e-2 / min(strength, 1e9)) ** 2, 1e-10, 1)))
     modest = max(stage.setting.n_intervals, 600 * stage.problem.count, min(stage.inner.n_rows, 5000))
     most = most_intervals(stage) if strength > CLOSE else modest
-    return stage.on(stage.adapted_meshes(roughness, coarsen, most), stage.natural)
+    return stage.on(adapted_meshes(stage, allowed, coarsen, most), stage.natural)
 
 
 def _retuned(climb: Climb, position: int, lam: float, last: bool) -> Stage:
@@ -55,19 +56,17 @@ def _retuned(climb: Climb, position: int, lam: float, last: bool) -> Stage:
     stage = climb.point.stages[position].with_setting(lam=min(lam, climb.caps[position] or np.inf))
     roles, strength = stage.problem.roles, stage.strength
     if climb.point.finite:
-        own, honest = (
-            climb.point.arguments[position],
-            strength >= HONEST and bool(climb.rungs) and climb.converged,
-        )
+        own = climb.point.arguments[position]
+        honest = strength >= HONEST and bool(climb.rungs) and climb.converged
         theta = own.theta if honest else np.where(roles.dispersion, stage.setting.reference.theta, own.theta)
         moving = ~roles.held if last or strength >= CLOSE else stage.moving
         stage = stage.holding(theta, own.rows if honest else stage.setting.rows, moving)
-    roughness = climb.roughness * np.clip(0.1 / strength, 1, 1e3)  # a loose spline needs no fine mesh
-    stage = _suited(stage, strength, roughness, coarsen=0.01 <= strength <= CLOSE)
+    allowed = climb.roughness * np.clip(0.1 / strength, 1, 1e3)  # a loose spline needs no fine mesh
+    stage = _suited(stage, strength, allowed, coarsen=0.01 <= strength <= CLOSE)
     return (
         stage
         if stage.problem.options.weights is None
-        else stage.on(stage.setting.meshes, stage.chosen_weights())
+        else stage.on(stage.setting.meshes, chosen_weights(stage))
     )
 
 
@@ -78,7 +77,7 @@ def on_rung(climb: Climb, lam: float, tolerance: float = ROUGHLY, limit: int = 3
 
 def _first_lam(climb: Climb, strength: float) -> float:
     """The power of ten that has about this strength, with the user's weights if there are any."""
-    gain = max(stage.chosen_weights().typical() / stage.natural.typical() for stage in climb.point.stages)
+    gain = max(chosen_weights(stage).typical() / stage.natural.typical() for stage in climb.point.stages)
     return float(f"1e{round(np.log10(strength / gain))}")
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmprofile._fitting.climb import CLOSELY, Climb
+from pmprofile._likelihood.adapting import adapted_meshes, roughness
 from pmprofile._likelihood.stage import Stage
 
 #: How far a finer mesh, and a larger lambda, may move the answer (see `Climb.gap`). Lambda costs no
@@ -53,19 +54,19 @@ def refined(climb: Climb, *, coarsen: bool = False, fixed: bool = False) -> tupl
     for _ in range(_MOST_ROUNDS if chosen else 0):
         if not climb.point.finite or failures == 2:
             break
-        ratio, roughness = mesh_gap(climb, chosen) / MESH_GAP, climb.roughness
+        ratio, allowed = mesh_gap(climb, chosen) / MESH_GAP, climb.roughness
         if ratio < 1 and not (coarsen and ratio < 0.1):
             return climb, True
         if ratio >= 1:
             ours = [climb.point.stages[i] for i in chosen]
             if any(1.05 * stage.setting.n_intervals > most_intervals(stage) for stage in ours):
                 break
-            roughness = min(roughness, max(own.sum() for stage in ours for own in stage.roughness()) or 1.0)
+            allowed = min(allowed, max(own.sum() for stage in ours for own in roughness(stage)) or 1.0)
         # The gap is about proportional to the roughness. Aim for half of what is allowed.
-        roughness *= np.clip(0.5 / max(ratio, 1e-9), 3e-4, 30)
-        stages = [s.on(s.adapted_meshes(roughness, True, most_intervals(s))) for s in climb.point.stages]
+        allowed *= np.clip(0.5 / max(ratio, 1e-9), 3e-4, 30)
+        stages = [s.on(adapted_meshes(s, allowed, True, most_intervals(s))) for s in climb.point.stages]
         climb = (
-            replace(climb, roughness=roughness)
+            replace(climb, roughness=allowed)
             .maximised(stages, np.inf if fixed else CLOSELY, 100)
             .recorded(climb.lam)
         )

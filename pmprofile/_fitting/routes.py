@@ -80,6 +80,8 @@ class End:
     #: Whether it could get no higher, and was not given up or cut short.
     arrived: bool
     work: float
+    #: Whether its start was in part that of the best optimum so far, which makes it no independent trial.
+    borrowed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,27 +115,23 @@ class Routes:
 
     def follow(
         self, route: str, z: Floats, work: float, best: float = np.inf, first: float | None = None
-    ) -> tuple[End, Climb, Climb | None]:
-        """One climb within a limit of `work`. Returns its end, the climb there, and its last finite rung.
+    ) -> tuple[End, Climb]:
+        """One climb within a limit of `work`. Returns its end, and the climb where its route led: to that
+        end, or to the ladder's last finite rung.
 
         `best` is the value to beat. Without one this is the user's guess, which gets full patience.
         """
-        climb, ladder = self._start(z, work), None
+        climb = ladder = self._start(z, work)
         try:
             if route == LADDER:
                 climb = ladder = from_smooth(climb, self.smooths, FIRM if self.exact else CLOSE, first)
             elif best < np.inf:
                 climb = replace(climb, point=Point(noise_fitted(climb.objective, z), climb.point.stages))
-            climb, arrived = (
-                self._uphill(climb, best, _PATIENCE if best < np.inf else 1.0)
-                if self.exact
-                else (climb, climb.converged)
-            )
+            arrived = climb.converged
+            if self.exact:
+                climb, arrived = self._uphill(climb, best, _PATIENCE if best < np.inf else 1.0)
         except OutOfWork:
             arrived = False
-        point = climb.point
-        return (
-            End(route, point.z, point.value, point.unit, point.hessian, arrived, climb.objective.meter.spent),
-            climb,
-            ladder,
-        )
+        point, spent = climb.point, climb.objective.meter.spent
+        end = End(route, point.z, point.value, point.unit, point.hessian, arrived, spent)
+        return end, ladder if route == LADDER else climb

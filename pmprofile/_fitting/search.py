@@ -21,13 +21,12 @@ from pmprofile._fitting.routes import DIRECT, LADDER, End, Routes, suits_ladder
 from pmprofile._fitting.smooth import Smooth, misses_pattern, noise_items, smooth_start
 from pmprofile._fitting.starts import NEAR_BEST, Starts
 from pmprofile._fitting.workers import Workers
-from pmprofile._likelihood.objective import Meter
 from pmprofile._numerics.native import Flags, Floats
 
-#: The work of a whole search (see `Meter`), and the most for one climb: from a draw, up the ladder,
-#: and straight from the guess.
+#: The work of a whole search (see `Meter`), and the most for one climb, and for the one straight
+#: from the guess.
 BUDGET = 20e6
-_MOST_WORK, _MOST_ON_LADDER, _MOST_FROM_GUESS = BUDGET / 8, BUDGET / 8, 4 * BUDGET
+_MOST_WORK, _MOST_FROM_GUESS = BUDGET / 8, 4 * BUDGET
 #: The best optimum must be reached once for every two free values, within these limits.
 _LEAST_HITS, _MOST_HITS = 3, 10
 #: With this many climbs, a second optimum with half of all starts is missed once in about a hundred fits.
@@ -36,6 +35,8 @@ _LEAST_CLIMBS = 8
 _CLIMBS_IF_MISFIT, _MOST_CLIMBS = 40, 400
 #: Climbs end at one optimum if they are this close, in log-likelihood and in standard errors.
 _SAME_VALUE, _SAME_PLACE = 0.1, 2.0
+#: Log-likelihoods that are this close are equally good.
+_TIED = 1e-3
 #: Starts run in batches that know only of earlier batches, so that threads do not change the answer.
 _BATCH = 3
 #: Threads gain only if a climb has this much work, since the optimiser holds the GIL.
@@ -97,9 +98,9 @@ class Effort:
     report: Callable[[str], None] = lambda text: None
 
 
-def _one_climb(routes: Routes, job: tuple[str, Floats, float]) -> End:
-    route, z, best = job
-    return routes.follow(route, z, _MOST_ON_LADDER if route == LADDER else _MOST_WORK, best)[0]
+def _one_climb(routes: Routes, job: tuple[str, Floats, int, float]) -> End:
+    route, z, kind, best = job
+    return replace(routes.follow(route, z, _MOST_WORK, best)[0], borrowed=kind == NEAR_BEST)
 
 
 def _next_routes(routes: Routes, ends: Sequence[End], optima: Sequence[Optimum], count: int) -> list[str]:
@@ -118,14 +119,12 @@ def _next_routes(routes: Routes, ends: Sequence[End], optima: Sequence[Optimum],
     return chosen
 
 
-def _is_enough(
-    routes: Routes, ends: Sequence[End], borrowed: Sequence[End], optima: Sequence[Optimum]
-) -> bool:
-    """The stopping rule. Climbs that `borrowed` their start from the best optimum are no evidence for it."""
+def _is_enough(routes: Routes, ends: Sequence[End], optima: Sequence[Optimum]) -> bool:
+    """The stopping rule. Climbs that borrowed their start from the best optimum are no evidence for it."""
     if sum(end.work for end in ends) > BUDGET or len(ends) >= _MOST_CLIMBS:
         return True
     wanted = np.clip((routes.base.free.sum() + 1) // 2, _LEAST_HITS, _MOST_HITS)
-    if len(ends) < _LEAST_CLIMBS or not optima or sum(end not in borrowed for end in optima[0].ends) < wanted:
+    if len(ends) < _LEAST_CLIMBS or not optima or sum(not end.borrowed for end in optima[0].ends) < wanted:
         return False
     if len(ends) >= _CLIMBS_IF_MISFIT or not (routes.smooths and routes.exact):
         return True
@@ -138,13 +137,16 @@ def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool) -> 
     objective, guess = base.objective, base.point.z
     coordinates, problems = objective.coordinates, objective.coordinates.problems
     routes = Routes(base, [], exact=not any(problem.roles.free.any() for problem in problems))
-    first = [routes.follow(DIRECT, guess, _MOST_FROM_GUESS)] if routes.exact else []
-    if needs_spline or suits_ladder(problems, first[0][1].point):
+    ends, ladder, work = list[End](), None, np.inf if needs_spline else _MOST_WORK
+    if routes.exact:
+        end, direct = routes.follow(DIRECT, guess, _MOST_FROM_GUESS)
+        ends.append(end)
+    if needs_spline or suits_ladder(problems, direct.point):
         guess, smooths = smooth_start(objective, guess, given)
         routes = Routes(replace(base, origin=guess), smooths, routes.exact)
-        work = np.inf if needs_spline else _MOST_ON_LADDER
-        first.append(routes.follow(LADDER, guess, work, first=effort.lam_start))
-    ends, borrowed, drawn = [end for end, *_ in first], list[End](), 0
+        end, ladder = routes.follow(LADDER, guess, work, first=effort.lam_start)
+        ends.append(end)
+    guessed, drawn = list(ends), 0
     # The noise, and initial values that were read off the smooth, are better left as they are.
     varied = coordinates.reaching & ~noise_items(objective, guess) & (guess == base.point.z)
     starts = Starts(coordinates, guess, varied & base.free, effort.seed)
@@ -162,48 +164,29 @@ def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool) -> 
             count = max(_BATCH, drawn // 8)
             if effort.starts is not None:
                 count = min(count, effort.starts - 1 - drawn)
-            if count == 0 or (effort.starts is None and _is_enough(routes, ends, borrowed, optima)):
+            if count == 0 or (effort.starts is None and _is_enough(routes, ends, optima)):
                 break
-            batch = [starts.draw(drawn + i, best.z) for i in range(count)]
-            ways = _next_routes(routes, ends, optima, count)
-            new = workers.map(
-                _one_climb,
-                [(way, z, min(best.value, 1e300)) for way, (z, _) in zip(ways, batch, strict=True)],
-            )
-            borrowed += [end for end, (_, kind) in zip(new, batch, strict=True) if kind == NEAR_BEST]
-            ends, drawn = ends + new, drawn + count
-    return replace(_found(routes, first, ends, optima), n_starts=1 + drawn)
+            jobs = [
+                (route, *starts.draw(drawn + i, best.z), min(best.value, 1e300))
+                for i, route in enumerate(_next_routes(routes, ends, optima, count))
+            ]
+            ends, drawn = ends + workers.map(_one_climb, jobs), drawn + count
+    return replace(_found(routes, guessed, ladder, ends), n_starts=1 + drawn)
 
 
-def _found(
-    routes: Routes,
-    first: Sequence[tuple[End, Climb, Climb | None]],
-    ends: Sequence[End],
-    optima: Sequence[Optimum],
-) -> Found:
-    """The climbs from the guess are at hand. Where one of them reached the best value, that is the answer,
-    so that the guess decides between optima that are equally good."""
-    best = optima[0].best if optima else ends[0]
-    tied = [own for own in first if not own[0].value > best.value + 1e-3 * best.unit] or [
-        own for own in first if optima[0].holds(own[0])
-    ]
-    home = next(
-        (optimum for optimum in optima if tied and tied[0][0] in optimum.ends), optima[0] if optima else None
+def _found(routes: Routes, guessed: Sequence[End], ladder: Climb | None, ends: Sequence[End]) -> Found:
+    """Between ends that are equally good, the guess decides. `ladder` led to the last of the `guessed`."""
+    best = min(ends, key=lambda end: end.value)
+    best = next((end for end in guessed if end.value <= best.value + _TIED * best.unit), best)
+    optima = sorted(distinct(ends), key=lambda optimum: best not in optimum.ends)
+    if (optima and guessed[-1] not in optima[0].ends) or not (ladder and ladder.rungs):
+        ladder = None
+    if not routes.exact:  # a spline cannot come back from another process, so it is found again
+        ladder = ladder or routes.follow(LADDER, best.z, np.inf)[1]
+    ladder = ladder and replace(ladder, objective=routes.base.objective)  # without that climb's limit on work
+    climb = (
+        ladder
+        if ladder and not routes.exact
+        else replace(routes.base, point=replace(routes.base.point, z=best.z))
     )
-    climb = tied[0][1] if tied and not tied[0][0].value > best.value + 1e-3 * best.unit else None
-    ladder = next(
-        (own for end, _, own in first if own is not None and (home is None or end in home.ends)), None
-    )
-    if climb is None and routes.exact:
-        climb = replace(routes.base, point=replace(routes.base.point, z=best.z))
-    elif climb is None:  # the spline cannot come back from another process, so it is found again
-        climb = ladder = ladder or routes.follow(LADDER, best.z, np.inf)[1]
-    unmetered = {"objective": replace(routes.base.objective, meter=Meter()), "origin": routes.base.origin}
-    optima = sorted(optima, key=lambda optimum: optimum is not home)
-    return Found(
-        replace(climb, **unmetered),  # type: ignore[arg-type]
-        ladder and replace(ladder, **unmetered),  # type: ignore[arg-type]
-        routes.smooths,
-        ends,
-        optima,
-    )
+    return Found(climb, ladder, routes.smooths, ends, optima)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pmprofile._fitting.optimiser import Space, minimise
+from pmprofile._likelihood.adapting import reweighed
 from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Fixed, Objective, Point
@@ -60,7 +61,7 @@ class Smooth:
         """For each series: the share of what the smooth explains that an ODE fit does not, and how
         many standard errors that is above zero. The fit gets the kinder of the two noise levels."""
         problem, own = self.stage.problem, point.arguments[position]
-        fitted = point.states[position].values[problem.row_stops].T  # type: ignore[index]
+        fitted = point.states[position].values[problem.row_stops].T
         theta = np.where(problem.roles.dispersion, self.arguments.theta, own.theta)
         rows = problem.held_rows(own.rows, self.arguments.rows)
         with np.errstate(all="ignore"):
@@ -118,7 +119,7 @@ def _fit_noise(objective: Objective, z: Floats, states: Sequence[Floats]) -> Flo
 def noise_fitted(objective: Objective, z: Floats) -> Floats:
     """z with the noise that the ODE's solution there leaves, which needs no further solve."""
     point = objective(z, objective.top(allowed=np.inf, patience=0.1), 0)
-    return _fit_noise(objective, z, [own.values for own in point.states]) if point.finite else z  # type: ignore[misc]
+    return _fit_noise(objective, z, [own.values for own in point.states]) if point.finite else z
 
 
 def _smooth(problem: Problem, own: Arguments, level: Floats) -> Smooth:
@@ -249,7 +250,7 @@ def first_stage(smooth: Smooth, own: Arguments, lam: float) -> Stage:
     # The location of the data follows its parameters for now; the noise must not (see `Roles`).
     stage = replace(stage, moving=~problem.roles.dispersion)
     for _ in range(1 if seen.all() else 3):  # each pass learns the size of the hidden states
-        stage = stage.reweighed(1.0)
+        stage = reweighed(stage, 1.0)
         stage = stage.on(stage.setting.meshes, stage.natural)
         solution = stage.solve(theta, own.rows, exact=False, tolerance=1e-3)
         if solution.status == 0:

@@ -133,10 +133,8 @@ class Module:
                 "memset": "declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)",
             }
             matrix, (down, across) = self._matrix(first, name, lines)
-            by_rows, by_columns = (
-                (count, len(inputs), 1, 0, down, across, 0, 1),
-                (len(inputs), count, 0, 1, across, down, 1, 0),
-            )
+            by_rows = (count, len(inputs), 1, 0, down, across, 0, 1)
+            by_columns = (len(inputs), count, 0, 1, across, down, 1, 0)
             sizes = ", ".join(f"i64 {size}" for size in (by_rows if abs(across) <= abs(down) else by_columns))
             lines.append(f"call void @llvm.memset.p0.i64(ptr {name}.out, i8 0, i64 {8 * count}, i1 false)")
             lines.append(f"call void @product(ptr {matrix}, ptr {name}.in, ptr {name}.out, {sizes})")
@@ -266,12 +264,11 @@ class Module:
 
         for term in in_order([*out, *sums.values()]):
             names[term] = label = f"%v{len(names)}"
-            array, _, item = term.operation.partition(" ")
-            lines += (
-                load(label, array, int(item))
-                if item
-                else self._in_lanes(term, label, list(map(text, term.arguments)))
-            )
+            array, _, place = term.operation.partition(" ")
+            if place:
+                lines += load(label, array, int(place))
+            else:
+                lines += self._in_lanes(term, label, list(map(text, term.arguments)))
         for item, value in enumerate(out):
             lines.append(load(f"%out{item}", "out", item)[0])
             lines.append(f"store {_VECTOR} {text(value)}, ptr %out{item}.p, align 8")

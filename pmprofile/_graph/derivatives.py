@@ -47,7 +47,8 @@ class Differentiated:
     def __call__(self, z: Floats) -> list[Any]:
         *arrays, last = self.function(z)
         if isinstance(self.function, Unrolled):
-            return [*arrays, Entries(*self.function.pattern.T, last)]  # type: ignore[call-arg]
+            rows, columns = self.function.pattern.T
+            return [*arrays, Entries(rows, columns, last)]
         rows, columns = np.nonzero(last)
         return [*arrays, Entries(rows, columns, last[rows, columns])]
 

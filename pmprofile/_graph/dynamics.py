@@ -121,10 +121,8 @@ class _Generator:
             start, estimated = cells.of_input(column - 1), cells.estimated[column - 1]
             value = builder.new(Source("theta", start, (), estimated))
             if cells.linear[column - 1]:
-                slope, since = (
-                    builder.new(Source("theta", start + 1, (), estimated)),
-                    builder.new(Source("theta", start + 2)),
-                )
+                slope = builder.new(Source("theta", start + 1, (), estimated))
+                since = builder.new(Source("theta", start + 2))
                 value = value + slope * pt.maximum(self.t - since, 0)
             self.inputs[placeholder] = value
             builder.lower.values[placeholder] = builder.lower([value])[0]
@@ -152,10 +150,8 @@ class _Generator:
         if self.cells.infused:
             safe = safe[np.array(self.cells.infused)].inc(self.flows)
         safe = self.opened(safe)
-        values, back = (
-            builder.terms(safe),
-            builder.terms(builder.pulled_back(safe, self.states + self.values)),
-        )
+        values = builder.terms(safe)
+        back = builder.terms(builder.pulled_back(safe, self.states + self.values))
         entries, items = builder.entries(back), builder.items(self.values)
         jacobian = {key: value for key, value in entries.items() if key[1] < d}
         forcing = {(i, self.places[j + 1]): value for (i, j), value in entries.items() if j >= d}
@@ -190,10 +186,8 @@ class _Generator:
         self.add("switches", out=terms + [term for own in conditions for term in builder.terms(own)])
         self.add("switch_slopes", out=list(slopes.values()))
         bounds, places = _compressed(slopes, count, self.places)
-        paces, stateful = (
-            np.full(count, UNTIMED),
-            np.array([bool(items_read([own], "x")) for own in terms], bool),
-        )
+        paces = np.full(count, UNTIMED)
+        stateful = np.array([bool(items_read([own], "x")) for own in terms], bool)
         for (row, column), slope in slopes.items():
             if column == self.d:  # an input's slope reads the time only to see if it has begun
                 bent = any(t.operation == "time 0" for t in _beyond_comparisons(slope))

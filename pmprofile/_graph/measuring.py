@@ -151,7 +151,7 @@ def _law_of(builder: Builder, own: Measurement, n_row: int) -> Law:
 def _generate(
     measurements: Sequence[Measurement], sources: Mapping[Variable, Source], n_row: int
 ) -> Measures:
-    builder, readers = Builder(sources), []  # type: ignore[var-annotated]
+    builder, readers = Builder(sources), list[Reader]()
     groups = [builder.varying(array) for array in ("x", "theta", "columns")]
     states, active, columns = map(builder.items, groups)
     places = [(rows.STATE, i, 0) for i in states] + [(rows.SLOT, *pair) for pair in enumerate(active)]

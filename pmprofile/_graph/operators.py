@@ -7,7 +7,6 @@ PyTensor's only on the tracing thread, and only when the user's own code calls t
 """
 
 import dis
-import inspect
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -29,8 +28,8 @@ class SymbolLookup(TypeError):
 
 def _user_frame(thread: int) -> FrameType | None:
     """The frame that used the operator which calls this, if it is the traced code."""
-    frame = inspect.currentframe().f_back.f_back  # type: ignore[union-attr]
-    if frame is None or threading.get_ident() != thread:
+    frame = sys._getframe(2)
+    if threading.get_ident() != thread:
         return None
     return None if str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES else frame
 

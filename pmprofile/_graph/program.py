@@ -45,12 +45,11 @@ def _series(builder: Builder, g: Variable) -> tuple[SeriesStructure, list[Scalar
     )
     others = np.r_[items[0].size + slots, items[0].size + items[1].size + columns].tolist()
     wrt = [variable for group in groups for variable in group]
-    first, second = (
-        builder.terms(builder.gradient(g, wrt)),
-        builder.jacobian(builder.gradient(g, groups[0]), wrt),
-    )
-    loss = value + [first[i] for i in states] + [second.get((i, j), 0.0) for i in states for j in states]  # type: ignore[arg-type]
-    score = [first[j] for j in others] + [second.get((i, j), 0.0) for j in others for i in states]  # type: ignore[arg-type]
+    first = builder.terms(builder.gradient(g, wrt))
+    second = builder.jacobian(builder.gradient(g, groups[0]), wrt)
+    read = states.tolist()
+    loss = value + [first[i] for i in read] + [second.get((i, j), 0.0) for i in read for j in read]
+    score = [first[j] for j in others] + [second.get((i, j), 0.0) for j in others for i in read]
     return SeriesStructure(states, slots, items[2][columns]), loss, score
 
 
@@ -89,13 +88,15 @@ def _generate(
         strides["out"] = Stride(len(outputs), lanes)
         builder.module.add(functions[task], _SIGNATURE, {"out": outputs}, strides)
 
-    for task, outputs in {
+    outputs: list[Scalar]
+    of_f: dict[int, list[Scalar]] = {
         tasks.RHS: [*builder.terms(safe), *jacobian.values()],
         tasks.DOMAIN: [0.0] if safe is f else builder.terms(pt.isnan(f.sum())),
         tasks.CURVATURE: [*curvature.values()],
         tasks.PARAMETERS: [*forcing.values(), *mixed.values()],
-    }.items():
-        add(task, outputs, LANES, x=Stride(d, LANES), columns=Stride(n_columns, LANES), seed=Stride(d, LANES))  # type: ignore[arg-type]
+    }
+    for task, outputs in of_f.items():
+        add(task, outputs, LANES, x=Stride(d, LANES), columns=Stride(n_columns, LANES), seed=Stride(d, LANES))
     series = []
     for index, g in enumerate(losses):
         own, loss, score = _series(builder, builder.prepared(tidied(g)))
@@ -104,6 +105,6 @@ def _generate(
             x = Stride(own.states.size, items=tuple(own.states.tolist()))  # only the states that it reads
             add(task + 2 * index, outputs, 1, x=x, columns=Stride(n_row))
     builder.module.add_choice("pointwise", _SIGNATURE, functions)
-    patterns = map(pattern, (jacobian, curvature, forcing, mixed))
-    structure = Structure(d, n_theta, n_columns, n_row, builder.items(thetas), *patterns, tuple(series))  # type: ignore[arg-type, call-arg]
+    patterns = pattern(jacobian), pattern(curvature), pattern(forcing), pattern(mixed)
+    structure = Structure(d, n_theta, n_columns, n_row, builder.items(thetas), *patterns, tuple(series))
     return Program(structure, builder.module.code())

@@ -77,8 +77,8 @@ class Algebra:
 
     def _scaled(self, operation: str, a: Scalar, b: Scalar, depth: int = 3) -> Scalar:
         """a * b or a / b. A branch that is not taken stays zero, even if b is infinite or NaN there."""
-        if depth and _is_masked(a):
-            condition, *branches = a.arguments  # type: ignore[union-attr]
+        if depth and isinstance(a, Term) and _is_masked(a):
+            condition, *branches = a.arguments
             return self.choose(
                 condition, *(own and self._scaled(operation, own, b, depth - 1) for own in branches)
             )
@@ -143,9 +143,9 @@ class Algebra:
                 return reduce(lambda p, q: term(kind.__name__[:3].lower(), p, q), a)
             case ps.Clip:
                 return self.choose(term("lt", x, a[1]), a[1], self.choose(term("gt", x, a[2]), a[2], x))
-            case ps.Pow if a[1] in range(-4, 5):
-                power = self.multiply(*[x] * abs(int(a[1])))  # type: ignore[arg-type]
-                return self.divide(1.0, power) if a[1] < 0 else power  # type: ignore[operator]
+            case ps.Pow if not isinstance(a[1], Term) and a[1] in range(-4, 5):
+                power = self.multiply(*[x] * abs(int(a[1])))
+                return self.divide(1.0, power) if a[1] < 0 else power
             case ps.PolyGamma if x == 1.0:
                 return term("trigamma", a[1])
         return term(_OPERATIONS[kind], *a) if kind in _OPERATIONS else None
@@ -156,8 +156,10 @@ class Algebra:
             return self.add(*a)
         if kind is ps.Mul or (kind is ps.AND and logical):
             return self.multiply(*a)
-        if kind in (ps.Sub, ps.TrueDiv, ps.Switch):
-            return {ps.Sub: self.subtract, ps.TrueDiv: self.divide, ps.Switch: self.choose}[kind](*a)  # type: ignore[operator]
+        if kind is ps.Switch:
+            return self.choose(*a)
+        if kind in (ps.Sub, ps.TrueDiv):
+            return self.subtract(*a) if kind is ps.Sub else self.divide(*a)
         if kind in (ps.Second, ps.Identity) or (kind is ps.Cast and "float" in node.outputs[0].dtype):
             return a[-1]
         if not any(isinstance(value, Term) for value in a):
@@ -188,8 +190,13 @@ class Algebra:
         return [self.term("item", whole, index) for index in range(node.nout)]
 
     def _rebuilt(self, operation: str, arguments: Sequence[Any]) -> Scalar:
-        folding = {"add": self.add, "mul": self.multiply, "div": self.divide, "select": self.choose}
-        return folding[operation](*arguments) if operation in folding else self.term(operation, *arguments)  # type: ignore[operator]
+        folding: dict[str, Any] = {
+            "add": self.add,
+            "mul": self.multiply,
+            "div": self.divide,
+            "select": self.choose,
+        }
+        return folding[operation](*arguments) if operation in folding else self.term(operation, *arguments)
 
     def coefficients(self, outputs: Sequence[Scalar], array: str) -> list[dict[int, Scalar]]:
         """For outputs that are linear in the leaves of an array, the nonzero factor of each leaf.

@@ -83,7 +83,7 @@ def find_support(coordinates: Coordinates, z: Floats, covariance: Floats) -> Lin
     comes to rest, or zero if its sign never changes. Values that need a solve are tried nearby only.
     `covariance` may be just the diagonal.
     """
-    rng, value = np.random.default_rng(0), flattened(coordinates.point(z))
+    rng, value = np.random.default_rng(0), flattened(coordinates.report.point(z))
     spread = np.sqrt(np.nan_to_num(np.abs(covariance if covariance.ndim == 1 else np.diag(covariance))))
     signs = np.vstack([np.ones(z.size), rng.choice([-1.0, 1.0], (7, z.size))])
     signs = np.vstack([signs, -signs])
@@ -91,17 +91,19 @@ def find_support(coordinates: Coordinates, z: Floats, covariance: Floats) -> Lin
         coordinates.transformed, 1 + np.abs(z) / 30, np.maximum(np.maximum(np.abs(z), spread), 1)
     )
     far, further = (
-        np.array([flattened(coordinates.point(z + radius * reach * sign, solved=False)) for sign in signs])
+        np.array(
+            [flattened(coordinates.report.point(z + radius * reach * sign, solved=False)) for sign in signs]
+        )
         for radius in (30, 60)
     )
     plain, bounds = far.shape[1], []
     near = value[None]
-    if coordinates.solved:
+    if coordinates.report.solved:
         steps = 2 * signs * spread
         if covariance.ndim == 2:
             values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
             steps = 2 * signs @ (vectors * np.sqrt(np.abs(values))).T
-        near = np.array([value, *(flattened(coordinates.point(z + step)) for step in steps)])
+        near = np.array([value, *(flattened(coordinates.report.point(z + step)) for step in steps)])
     for side in (1, -1):
         with np.errstate(all="ignore"):
             first, second = (np.fmin.reduce(side * trial) for trial in (far, further))

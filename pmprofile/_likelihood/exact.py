@@ -1,6 +1,6 @@
 """One ODE at the top rung, where the states are its exact solution. `stage` has the spline's counterpart."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,16 +17,20 @@ class States:
 
     stage: Any  # ready for a solve nearby
     work: float  # see `Meter`
-    values: Floats | None = None  # by stop and state; None if the solve failed
+    values: Floats = field(default_factory=lambda: np.empty(0))  # by stop and state
     cause: str = ""  # why it failed, or is not to be believed
     #: The states' derivatives by stop, state and direction, and those directions (see `Arguments.local`).
-    moves: Floats | None = None
+    moves: Any = None
     local: Any = None
     #: The log-likelihood's gradient through the states, by subject and column; or else the states'
     #: derivatives, by stop, state and slot.
     gradient: Floats | None = None
     by_slot: Floats | None = None
     solution: Any = None  # the spline's, or the march's `Path`
+
+    @property
+    def failed(self) -> bool:
+        return self.values.ndim < 2
 
 
 def step_work(problem: Problem) -> float:
@@ -53,12 +57,10 @@ class ExactStage:
         return replace(self, setting=replace(self.setting, accuracy=own))
 
     def states(self, own: Arguments, level: int) -> States:
-        problem, seeds, local = self.problem, None, np.empty((0, 0))
+        problem, seeds, local = self.problem, None, np.empty((0, 0), np.int64)
         if level:
-            driving, (local, jacobian) = (
-                problem.roles.driving[problem.active],
-                own.local(problem.roles.driving),  # type: ignore[assignment]
-            )
+            driving = problem.roles.driving[problem.active]
+            local, jacobian = own.local(problem.roles.driving)
             seeds = problem.active[driving], jacobian[:, driving]
         path = problem.machine.at_data(own.theta, own.rows, self.setting.accuracy, seeds)
         work = path.work * step_work(problem) * (1 + bool(level) * (1 + 0.12 * local.shape[1]))

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from pmprofile._likelihood.arguments import Arguments
-from pmprofile._likelihood.coordinates import LIKELIHOOD, Coordinates
+from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Curve, Frame, exact_states
+from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._model.problem import Exact, Problem
 from pmprofile._numerics.native import Flags, Floats, Ints
 

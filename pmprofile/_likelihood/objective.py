@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pmprofile._likelihood.arguments import Arguments
-from pmprofile._likelihood.coordinates import LIKELIHOOD, Coordinates
+from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.exact import ExactStage, States
+from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._likelihood.stage import Stage
 from pmprofile._model.problem import Problem
 from pmprofile._numerics.native import Floats
@@ -34,6 +35,16 @@ class Meter:
         self.spent += work
         if self.spent > self.limit:
             raise OutOfWork
+
+
+def _fixed_work(size: int, level: int) -> float:
+    """Of one evaluation with this many free values: Python's time, and the optimiser's algebra."""
+    return 500 + level * (0.3 + 5e-4 * size) * size**2
+
+
+def _row_work(size: int, level: int) -> float:
+    """Of one datum: its density, and its part of the Gauss-Newton matrix."""
+    return 0.05 + level * size * (0.01 + 1e-4 * size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +93,7 @@ class Sums:
     @classmethod
     def of(cls, own: Arguments, states: States, level: int) -> "Sums":
         problem, (n, n_row), width = own.problem, own.rows.shape, own.problem.machine.width
-        on_states, on_theta = np.zeros(np.shape(states.values)), np.zeros(own.theta.shape)  # type: ignore[arg-type]
+        on_states, on_theta = np.zeros(states.values.shape), np.zeros(own.theta.shape)
         wanted: dict[str, Any] = {"on_states": on_states, "on_theta": on_theta}
         if problem.random_rows:
             wanted |= {"on_rows": np.zeros((n, n_row)), "on_items": np.zeros((n, width, n_row))}
@@ -102,7 +113,7 @@ class Sums:
                     "local": states.local,
                     "n_local": states.local.shape[1],
                 }
-        losses = problem.machine.sums(states.values, own.theta, own.rows, **wanted)  # type: ignore[arg-type]
+        losses = problem.machine.sums(states.values, own.theta, own.rows, **wanted)
         if states.gradient is not None:
             on_theta += states.gradient
         elif states.by_slot is not None:
@@ -151,14 +162,12 @@ class Objective:
 
     def top(self, **accuracy: float) -> list[ExactStage]:
         """Each ODE's stage at the top rung."""
-        return [
-            ExactStage.of(*own, **accuracy)  # type: ignore[arg-type]
-            for own in zip(self.coordinates.problems, self.data, strict=True)
-        ]
+        pairs = zip(self.coordinates.problems, self.data, strict=True)
+        return [ExactStage.of(problem, rows, **accuracy) for problem, rows in pairs]
 
     def _part(self, position: int, stage: Any, own: Arguments, level: int) -> tuple[States, Sums | None]:
         states = stage.states(own, level)
-        return states, None if states.values is None else Sums.of(own, states, level)
+        return states, None if states.failed else Sums.of(own, states, level)
 
     def _rest(self, z: Floats, level: int) -> tuple[float, Floats, Floats]:
         return self.coordinates.rest(z, self.target, level > 0)
@@ -176,12 +185,10 @@ class Objective:
         arguments = coordinates.arguments(z, self.data)
         value, gradient, hessian = self._rest(z, level)
         found, totals, slope, unit = [], [], np.zeros(z.size), np.inf
-        self.meter.charge(
-            500 + level * (0.3 + 5e-4 * z.size) * z.size**2
-        )  # Python, and the optimiser's algebra
+        self.meter.charge(_fixed_work(z.size, level))
         for position, (stage, own) in enumerate(zip(stages, arguments, strict=True)):
             states, sums = self._part(position, stage, own, level)
-            self.meter.charge(states.work + len(own.rows) * (0.05 + level * z.size * (0.01 + 1e-4 * z.size)))
+            self.meter.charge(states.work + len(own.rows) * _row_work(z.size, level))
             if sums is None:
                 return Point(z, stages, cause=states.cause)
             if not np.isfinite(sums.losses).all():
@@ -257,7 +264,7 @@ class Joint(Fixed):
     def _part(self, position: int, stage: Any, own: Arguments, level: int) -> tuple[States, Sums | None]:
         problem, alpha = stage.problem, stage.inner.alpha(stage.setting.lam)
         states = stage.states_of(stage.solve(own.theta, own.rows, extras=True, exact=False, tolerance=1e-5))
-        if states.values is None:
+        if states.failed:
             return states, None
         solution, entries = states.solution, own.entries
         follows = np.r_[np.tile(stage.moving, problem.count), np.zeros(problem.random_places.size)]
@@ -275,10 +282,10 @@ class Joint(Fixed):
         losses = np.nan_to_num(sums.losses, nan=1e6, posinf=1e6) + solution.penalty.sum() / (
             2 * alpha * len(own.rows)
         )
-        parts = (
+        pulls, information, moves, levels = (
             np.nan_to_num(part, posinf=0, neginf=0)
             for part in (sums.pulls, sums.information, sums.moves, sums.levels)
         )
-        return states, _JointSums(  # type: ignore[misc]
-            losses, np.nan_to_num(on_passed * follows), *parts, penalty_hessian=curvature
+        return states, _JointSums(
+            losses, np.nan_to_num(on_passed * follows), pulls, information, moves, levels, curvature
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +11,12 @@ from pmprofile._likelihood.exact import ExactStage, States
 from pmprofile._model.problem import Exact, Problem, Setting
 from pmprofile._model.weights import (
     Weights,
-    interpolate,
-    local_sizes,
-    mean_curvature,
-    ranges,
-    stiffness_relief,
 )
 from pmprofile._numerics.native import Flags, Floats
 from pmprofile._numerics.spline import newton, solver
 from pmprofile._numerics.spline.inner import CAUSES, Controls, InnerProblem, Reference, Solution
-from pmprofile._numerics.spline.mesh import Mesh, gauss
+from pmprofile._numerics.spline.mesh import Mesh
 
-_FEWEST_INTERVALS = 6
 #: From this strength the ODE, and not the data, shapes the spline, so that a finer mesh only adds accuracy.
 FIRM = 10.0
 #: The work in Python for each solve, with its share of adapting the weights and the mesh (see `Meter`).
@@ -77,14 +72,14 @@ class Stage:
     def coefs(self) -> list[Floats]:
         return self.inner.split(self.setting.reference.coefs)
 
-    def with_setting(self, **changes: object) -> "Stage":
+    def with_setting(self, **changes: Any) -> "Stage":
         """For changes that leave the meshes and weights alone."""
-        return replace(self, setting=replace(self.setting, **changes))  # type: ignore[arg-type]
+        return replace(self, setting=replace(self.setting, **changes))
 
-    def solve(self, theta: Floats, rows: Floats, **controls: object) -> Solution:
+    def solve(self, theta: Floats, rows: Floats, **controls: Any) -> Solution:
         setting = self.setting
         rows = self.problem.held_rows(rows, setting.rows)
-        options = Controls(**{"lam": setting.lam, **controls})  # type: ignore[arg-type]
+        options = Controls(**{"lam": setting.lam, **controls})
         if not self.problem.code.settles:
             return self.inner.solve(theta, rows, options, setting.reference, self.moving)
         theta, chain = self.problem.settled(theta, slopes=options.extras)
@@ -113,7 +108,7 @@ class Stage:
 
     def states(self, own: Arguments, level: int) -> States:
         found = self.states_of(self.solve(own.theta, own.rows, extras=True, tolerance=self.tolerance))
-        if found.values is None:
+        if found.failed:
             return found
         (index, values), rows, slopes = self.inner.row_basis, self.problem.stop_rows, found.solution.slopes
         by_stop = values[rows, None] @ slopes.transpose(1, 2, 0).reshape(slopes.shape[1], -1)[index[rows]]
@@ -183,82 +178,6 @@ class Stage:
     def fitted(self) -> Floats:
         index, values = self.inner.row_basis
         return np.einsum("na,nad->dn", values, self.setting.reference.coefs[index])
-
-    def reweighed(self, depth: float) -> "Stage":
-        """New `natural` weights from the spline, reaching down to `depth` times each state's range."""
-        problem, setting = self.problem, self.setting
-        paths = [mesh.at_nodes(own)[0] for mesh, own in zip(setting.meshes, self.coefs, strict=True)]
-        paths = [path[:, [0, -1]].reshape(-1, path.shape[-1]) for path in paths]
-        scale = ranges(np.vstack(paths))
-        curvatures = problem.curvatures(self.fitted(), setting.rows, setting.reference.theta)
-        with np.errstate(divide="ignore"):
-            finest = 10 / np.sqrt(curvatures.max(axis=0))
-        grids, sizes, at_rows = [], [], []
-        for subject, (mesh, path) in enumerate(zip(setting.meshes, paths, strict=True)):
-            grids.append(mesh.nodes[:, [0, -1]].ravel())
-            tau = problem.paces[subject].tau(grids[-1])
-            size = local_sizes(grids[-1], path, tau, scale, depth, finest)
-            columns = problem.timelines[subject].columns(grids[-1])
-            jacobians = np.zeros((*path.shape, path.shape[1]))
-            jacobians[:, *problem.program.structure.jacobian.T] = problem.program.compiled.rhs(
-                path, columns, setting.reference.theta[subject]
-            )[1]
-            with np.errstate(all="ignore"):
-                sizes.append(size / np.sqrt(tau[:, None] * stiffness_relief(grids[-1], jacobians, size, tau)))
-            at_rows.append(interpolate(problem.own_times(subject), grids[-1], size))
-        kappa = mean_curvature(curvatures, np.vstack(at_rows))
-        logs = [np.log(kappa / problem.count) - 2 * np.log(size) for size in sizes]
-        return replace(self, natural=Weights(grids, logs), kappa=kappa)
-
-    def chosen_weights(self) -> Weights:
-        given = self.problem.options.weights
-        return self.natural if given is None else Weights.constant(given, self.problem.count)
-
-    def roughness(self) -> list[Floats]:
-        """By subject and interval, the penalty that no spline on this mesh could remove.
-
-        That is the part of f(x-hat) of the one degree that x-hat' lacks, so the data's pull does not
-        show in it. It has no units.
-        """
-        problem, theta = self.problem, self.setting.reference.theta
-        order = problem.options.order
-        nodes, shares = gauss(order)
-        top = np.polynomial.Legendre.basis(order - 1, [0, 1])(nodes) * shares * np.sqrt(2 * order - 1)
-        result = []
-        for subject, (mesh, coefs) in enumerate(zip(self.setting.meshes, self.coefs, strict=True)):
-            x = mesh.at_nodes(coefs)[0]
-            columns = problem.timelines[subject].columns(mesh.nodes.ravel())
-            f = problem.program.compiled.rhs(x.reshape(len(columns), -1), columns, theta[subject])[0]
-            weights = self.natural.at(subject, mesh.nodes.mean(axis=1)) * problem.count / self.kappa
-            energy = ((top @ f.reshape(x.shape)) ** 2 * weights).sum(axis=1) * mesh.widths
-            result.append(np.nan_to_num(energy, posinf=0.0))
-        return result
-
-    def adapted_meshes(self, tolerance: float, coarsen: bool, most: int) -> Sequence[Mesh]:
-        """Meshes on which `roughness` sums to about `tolerance`, shared evenly among intervals."""
-        setting, options = self.setting, self.problem.options
-        if options.knots is not None:
-            return setting.meshes
-        roughness, power = self.roughness(), 2 * options.order - 1
-        if not coarsen and max(own.sum() for own in roughness) < 3 * tolerance:
-            return setting.meshes
-        wanted = []
-        for mesh, own in zip(setting.meshes, roughness, strict=True):
-            # Neighbours share their need, since features move as the parameters do.
-            density = np.pad(own ** (1 / power) / mesh.widths, 1, mode="edge")
-            near = np.maximum(density[:-2], density[2:])
-            need = (
-                np.maximum(density[1:-1], np.minimum(0.8 * near, own.max() ** (1 / power) / mesh.widths))
-                * mesh.widths
-            )
-            pieces = need * (need.sum() / tolerance) ** (1 / (power - 1))
-            fewest = max(0.34, _FEWEST_INTERVALS / len(mesh)) if coarsen else 1.0
-            wanted.append(np.clip(pieces, fewest, max(fewest, 6)))
-        room = min(most, options.max_intervals // 2)  # half, as every mesh is checked against its double
-        shrink = min(1.0, room / sum(pieces.sum() for pieces in wanted))
-        return [
-            mesh.redistributed(shrink * pieces) for mesh, pieces in zip(setting.meshes, wanted, strict=True)
-        ]
 
 
 def stage_of(problem: Problem, setting: Setting | Exact) -> Stage | ExactStage:

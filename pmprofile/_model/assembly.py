@@ -61,7 +61,8 @@ def _beginning(
         onset = piece.source.start
     if rest is not None and rest._subjects is not None:
         labels = read_labels(list(rest._subjects), len(rest._subjects), "SteadyState, `subjects`")
-        settling = np.isin(np.arange(schedule.count), find_subjects(labels, schedule.subjects, "SteadyState"))  # type: ignore[arg-type]
+        chosen = find_subjects(labels, schedule.subjects, "SteadyState")
+        settling = settling if chosen is None else np.isin(np.arange(schedule.count), chosen)
     pairs = [] if rest is None else _earlier_values(equations, rest)
     if rest is not None:  # a spline's initial values follow the parameters
         if any(equations.free):

@@ -155,11 +155,9 @@ class Built:
     def at(self, times: Any) -> Any:
         """See `ProfiledODE.at`."""
         problem, schedule = self.problem, self.problem.schedule
-        everyone, d, first = (
-            np.arange(problem.count),
-            len(problem.labels),
-            -np.inf if schedule.onset else schedule.starts.max(),
-        )
+        everyone = np.arange(problem.count)
+        d = len(problem.labels)
+        first = -np.inf if schedule.onset else schedule.starts.max()
         if isinstance(times, Variable):
             times = pt.atleast_1d(times).astype("float64")
             size, order, ranks = times.shape[0], pt.argsort(times), pt.argsort(pt.argsort(times))
@@ -167,11 +165,9 @@ class Built:
         else:
             times = schedule.clock.numbers(times, "`times`", infinite=True)
             refuse_rows(times < first, "`at`", "a time before t0", "Use later times.", times)
-            size, ranks, ordered = (
-                times.size,
-                np.argsort(np.argsort(times)),
-                np.tile(np.sort(times), problem.count),
-            )
+            size = times.size
+            ranks = np.argsort(np.argsort(times))
+            ordered = np.tile(np.sort(times), problem.count)
         bounds, shape = size * np.arange(problem.count + 1), (problem.count, size, d)
         values = self._marched(self.begun, np.nan, bounds, ordered).reshape(shape)
         if isinstance(times, Variable):
@@ -191,8 +187,8 @@ class Built:
         source = self.traced[index].source
         if source._symbolic_values is not None:
             return source._symbolic_values
-        whole = source._table and source._kept.size == source._values.size
-        return source._values[source._kept].reshape(source._table.shape if whole else -1)  # type: ignore[union-attr]
+        whole = source._kept.size == source._values.size
+        return source._values[source._kept].reshape(source._table.shape if source._table and whole else -1)
 
     def _inputs(self, index: int) -> dict[Any, Any]:
         """For each of the inputs of a variable's law, its value in all rows."""

@@ -82,11 +82,9 @@ class _Occurrences:
         parameters, index = self.parameters, None
         shape: tuple[int, ...]
         if isinstance(value, Scaled):
-            tensor, shape, index = (
-                parameters.scaled(value, self.params, self.rows, self.owners),
-                (),
-                np.arange(self.rows.size),
-            )
+            tensor = parameters.scaled(value, self.params, self.rows, self.owners)
+            shape = ()
+            index = np.arange(self.rows.size)
         elif isinstance(value, str):
             if value not in self.params:
                 raise unknown(value, "parameter", list(self.params), where)
@@ -267,7 +265,9 @@ def read_events(
         lag, duration = own.lag.known, own.duration.known
         lagged = bool(lag is None or (cancels and lag.any()))
         times = (
-            own.times if lagged or not lag.any() else snapped(own.times + lag, np.concatenate(schedule.times))  # type: ignore[union-attr]
+            own.times
+            if lagged or lag is None or not lag.any()
+            else snapped(own.times + lag, np.concatenate(schedule.times))
         )
         simple = np.zeros(times.size, bool)
         if own.moving is None and not lagged and duration is not None and own.event not in rules:

@@ -61,10 +61,8 @@ class Table:
         kept = np.union1d([0], np.flatnonzero(self.turning))
         following, rows = np.r_[kept[1:], kept[-1]], plan.blank_events(kept.size)
         rows[:, plan.KIND], rows[:, plan.TARGET] = plan.CORNER, cell
-        rows[:, plan.TIME], rows[:, plan.NEXT_TIME] = (
-            np.r_[-np.inf, self.times[kept[1:]]],
-            self.times[following],
-        )
+        rows[:, plan.TIME] = np.r_[-np.inf, self.times[kept[1:]]]
+        rows[:, plan.NEXT_TIME] = self.times[following]
         rows[:, plan.WIDTH] = 0 if self.step else self.times[following] - self.times[kept]
         if self.start is None:
             rows[:, plan.AMOUNT], rows[:, plan.NEXT] = self.values[kept], self.values[following]
@@ -103,11 +101,9 @@ def read_input(
     own, where = _rows_of(name, source, schedule), f"Input {name!r}, `values`"
     if not source._estimated:
         return [Table(times, source._values[rows], source._step) for times, rows in own], None
-    tensor, n, width = (
-        parameters.tensor(source._values, where),
-        source._times.size,
-        max(rows.size for _, rows in own),
-    )
+    tensor = parameters.tensor(source._values, where)
+    n = source._times.size
+    width = max(rows.size for _, rows in own)
     shape = parameters.guess(tensor, where).shape
     if shape not in ((n,), (schedule.count, n)):
         raise ValueError(f"{where} has shape {shape}, but there are {n} times. Give one for each time.")

@@ -16,7 +16,7 @@ from pmprofile._numerics.spline import inner
 
 def read_lam(lam: Any, free: bool = False) -> float:
     """`free` tells whether some initial value is left to the inner problem."""
-    if isinstance(lam, bool) or not isinstance(lam, numbers.Real) or not lam > 0:  # type: ignore[operator]
+    if isinstance(lam, bool) or not isinstance(lam, numbers.Real) or not float(lam) > 0:
         raise ValueError(
             f"`lam` must be a positive number or inf, not {lam!r}. Leave it out to have it chosen; "
             "for a lambda for each state, give `weights` a dict."

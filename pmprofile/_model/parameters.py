@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.sharedvalue import SharedVariable
@@ -49,7 +48,7 @@ class Piece:
 class Parameters:
     """Builds theta. Without a model, any symbolic input counts as a free parameter."""
 
-    def __init__(self, model: pm.Model | None, subjects: pd.Index | None) -> None:
+    def __init__(self, model: Any, subjects: pd.Index | None) -> None:
         self.model, self.subjects = model, subjects
         self.dim: str | None = None if subjects is None else subjects.name
         self.count = 1 if subjects is None else len(subjects)
@@ -66,7 +65,7 @@ class Parameters:
 
     @cached_property
     def _start(self) -> dict[Variable, Any]:
-        model = self.model.root  # type: ignore[union-attr]
+        model = self.model.root
         if not model.free_RVs:
             return {}
         values = make_initial_point_expression(
@@ -138,7 +137,7 @@ class Parameters:
     def for_each_subject(self, value: Any, n_rows: int, where: str) -> Any:
         """A value that could go by row, as a tensor by subject if its labels say so; otherwise None."""
         if isinstance(value, Variable):
-            dims = None if self.dim is None else self.model.named_vars_to_dims.get(value.name)  # type: ignore[union-attr]
+            dims = None if self.dim is None else self.model.named_vars_to_dims.get(value.name)
             return self.tensor(value, where) if dims and dims[0] == self.dim else None
         if not names_subjects(value, self.subjects, n_rows, where):
             return None
@@ -148,7 +147,7 @@ class Parameters:
     def _per_subject(self, value: Any, guess: Floats) -> bool:
         if self.dim is None or guess.shape[:1] != (self.count,):
             return False
-        dims = self.model.named_vars_to_dims.get(value.name)  # type: ignore[union-attr]
+        dims = self.model.named_vars_to_dims.get(value.name)
         return dims is None or dims[0] == self.dim
 
     def add(

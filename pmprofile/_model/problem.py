@@ -284,10 +284,8 @@ class Problem:
         result = []
         for subject, (pace, timeline) in enumerate(zip(self.paces, self.timelines, strict=True)):
             flips = self._flips(subject, theta[subject])
-            special, roughness = (
-                np.r_[timeline.special, flips],
-                np.r_[timeline.roughness, np.full(flips.size, KINK)],
-            )
+            special = np.r_[timeline.special, flips]
+            roughness = np.r_[timeline.roughness, np.full(flips.size, KINK)]
             breaks = self.options.breaks(pace.times[0], pace.times[-1])
             if breaks is None:
                 wanted = np.clip(per_time * pace.n_distinct, least, max(most, min(pace.n_distinct / 2, 2000)))
@@ -301,10 +299,8 @@ class Problem:
         if not self.code.dynamics.fields["n_switches"]:
             return np.empty(0)
         start, end = self.schedule.starts[subject], self.schedule.ends[subject]
-        found, least = (
-            self.machine.jump_times(theta, subject, end, resting=True),
-            1e-12 * max(abs(start), abs(end)),
-        )
+        found = self.machine.jump_times(theta, subject, end, resting=True)
+        least = 1e-12 * max(abs(start), abs(end))
         found = np.array([float(f"{time:.14g}") for time in found[np.diff(found, prepend=start) > least]])
         return snapped(found[found < end - least], self.timelines[subject].special, 1e-12)
 
@@ -421,10 +417,8 @@ class Problem:
         }
         start, fitted = solver.COLD if reference.slopes is None else solver.GUARDED, None
         if setting.exact and not self.roles.free.any():
-            start, fitted = (
-                solver.NEAR,
-                np.where(self.roles.estimated | self.roles.held, np.nan, reference.theta),
-            )
+            start = solver.NEAR
+            fitted = np.where(self.roles.estimated | self.roles.held, np.nan, reference.theta)
         guide = inner.guide(Controls(setting.lam, tolerance, start), reference, ~self.roles.held)
         places, rests = states.counted(self.random_places), None
         if self.code.settles:
@@ -433,11 +427,11 @@ class Problem:
 
     def publish(self, setting: Setting | Exact) -> None:
         """Make the model's graph use `setting`."""
-        values = {self.shared: self.bundle(setting)}
+        values: dict[Any, Any] = {self.shared: self.bundle(setting)}
         if isinstance(setting, Setting) and self._views:
             inner = self.inner(setting.meshes, setting.weights)
-            for subjects, times, *arrays in self._views:
-                values |= zip(arrays, inner.basis(subjects, times), strict=True)  # type: ignore[arg-type]
+            for subjects, times, index, basis in self._views:
+                values[index], values[basis] = inner.basis(subjects, times)
         self.setting = setting
         for target, value in values.items():
             target.set_value(value, borrow=True)

@@ -1,8 +1,8 @@
 """Tracing one series: its distribution's arguments for one datum, and its loss g."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -47,9 +47,10 @@ class Traced:
         def of_item(placeholder: Any, graph: Any, item: int | None) -> Any:
             return graph if graph.ndim == placeholder.ndim else graph[0 if graph.type.shape == (1,) else item]
 
+        items: Sequence[Any] = own.items or [None]
         return [
             graph_replace(own.g, {k: of_item(k, v, item) for k, v in own.inputs.items()}, strict=False)
-            for item in own.items or [None]  # type: ignore[list-item]
+            for item in items
         ]
 
 
@@ -59,12 +60,10 @@ def _is_random(variable: Variable) -> bool:
 
 class _Tracer:
     def __init__(self, equations: Equations, series: Observations) -> None:
-        self.equations, self.parameters, self.series, self.where = (
-            equations,
-            equations.parameters,
-            series,
-            series._where,
-        )
+        self.equations = equations
+        self.parameters = equations.parameters
+        self.series = series
+        self.where = series._where
         self.y, self.rows, self.inputs = pt.dscalar(), dict[Any, Any](), dict[Any, Any]()
         equations.sources[self.y] = Source("columns", len(equations.columns))
         self.own_params = {name: self.data(name, value) for name, value in series._params.items()}
@@ -88,10 +87,8 @@ class _Tracer:
             if own is not None:
                 by_item = [series._items] if len(shape) == 2 and series._items is not None else []
                 owners = find_subjects(series._labels, parameters.subjects, where)
-                value, shape = (
-                    parameters.same_shape(own, where, shape)[owners, *by_item],
-                    shape[1 + len(by_item) :],
-                )
+                value = parameters.same_shape(own, where, shape)[owners, *by_item]
+                shape = shape[1 + len(by_item) :]
                 shape = (series._times.size, *shape)
             elif shape == (1,) or series._table:
                 value = parameters.same_shape(value, where, shape)
@@ -294,4 +291,4 @@ class _Tracer:
 
 def trace_series(equations: Equations, series: Observations) -> Traced:
     tracer = _Tracer(equations, series)
-    return tracer.loss(series) if isinstance(series, Loss) else tracer.observed(series)  # type: ignore[arg-type]
+    return tracer.loss(series) if isinstance(series, Loss) else tracer.observed(cast(Observed, series))

@@ -61,7 +61,7 @@ class Grid:
             else frame
         )
         labels = None if frame is None or isinstance(frame.columns, pd.RangeIndex) else list(frame.columns)
-        if (wanted := coords.get(names[-1])) is not None:  # type: ignore[arg-type]
+        if names[-1] is not None and (wanted := coords.get(names[-1])) is not None:
             if len(wanted) != shape[1] or (labels is not None and set(labels) != set(wanted)):
                 raise ValueError(
                     f"{where} has {shape[1]} columns{f' {labels[:5]}' if labels else ''}, but the dimension "

@@ -39,10 +39,8 @@ class Timeline:
 def timelines(events: EventTable, inputs: Sequence[Sequence[Table]], kinks: Floats) -> list[Timeline]:
     result = []
     for subject, (times, jumps) in enumerate(events.jumps):
-        tables, flows = (
-            [own[subject] for own in inputs],
-            events.infusions[events.infusions[:, 0] == subject, 1:3],
-        )
+        tables = [own[subject] for own in inputs]
+        flows = events.infusions[events.infusions[:, 0] == subject, 1:3]
         groups = [(times, JUMP), (np.r_[kinks, flows.ravel()], KINK), *(table.corners() for table in tables)]
         special = np.concatenate([own for own, _ in groups])
         special = snapped(special, times) if times.size else special

@@ -56,11 +56,9 @@ def _one_ode(table: Any, ode: Any, passed: Any, on_passed: Any) -> tuple[float, 
         return np.nan, n_theta + ode[N_PLACES]
     fill(floats_at(block), zeroed, 0.0)
     on_states, states = pointer(floats_at(block), _SUMS_WORDS), pointer(floats_at(block), zeroed)
-    on_rows, live, losses = (
-        pointer(on_states, n_states),
-        pointer(states, n_states),
-        pointer(states, n_states + n_items),
-    )
+    on_rows = pointer(on_states, n_states)
+    live = pointer(states, n_states)
+    losses = pointer(states, n_states + n_items)
     coefs, saved = pointer(losses, plan.n_rows), pointer(losses, plan.n_rows + n_coefs)
     copy(live, floats_at(ode[ROWS]), n_items)
     for i in range(ode[N_PLACES]):
@@ -69,17 +67,13 @@ def _one_ode(table: Any, ode: Any, passed: Any, on_passed: Any) -> tuple[float, 
     call(table[SOLVE], (setting, passed, rows, states, coefs, saved))
     if not saved[FAILED]:
         sums = record_at(block, SUMS)
-        sums.last, sums.states, sums.theta, sums.rows = (
-            plan.n_subjects,
-            location(states),
-            location(passed),
-            location(rows),
-        )
-        sums.losses, sums.on_states, sums.on_theta = (
-            location(losses),
-            location(on_states),
-            location(on_passed),
-        )
+        sums.last = plan.n_subjects
+        sums.states = location(states)
+        sums.theta = location(passed)
+        sums.rows = location(rows)
+        sums.losses = location(losses)
+        sums.on_states = location(on_states)
+        sums.on_theta = location(on_passed)
         sums.on_rows = location(on_rows) if n_items else 0
         call(plan.row_sums, (location(plan), block))
         for i in range(ode[N_PLACES]):

@@ -45,10 +45,8 @@ class Interpolant:
             middle = (low + high) / 2
             times = middle[:, None] + (high - low)[:, None] / 2 * _NODES
             values = path(np.sort(times.ravel())).reshape(*times.shape, *peak.shape)
-            coefs, peak = (
-                np.einsum("kn,pn...->pk...", _TO_COEFS, values),
-                np.maximum(peak, _largest(values, (0, 1))),
-            )
+            coefs = np.einsum("kn,pn...->pk...", _TO_COEFS, values)
+            peak = np.maximum(peak, _largest(values, (0, 1)))
             allowed = np.broadcast_to(_FOR_SLOPES * (peak + _FLOOR * peak[0]), coefs[:, 0].shape).copy()
             allowed[:, 0] = _FOR_STATES * (_largest(values[:, :, 0], 1) + _FLOOR * peak[0])
             missing = np.isnan(values[:, :, 0]).any(axis=2)

@@ -71,12 +71,10 @@ def _pull(plan: Any, sums: Any, series: Any, subject: int, first: int, count: in
 @kernel
 def _push(plan: Any, sums: Any, series: Any, subject: int, first: int, count: int, a: Any) -> None:
     """Write the derivatives of a batch's arguments."""
-    k, n_entries, entries, n = (
-        series.n_arguments,
-        series.n_entries,
-        ints_at(series.entries),
-        sums.n_directions,
-    )
+    k = series.n_arguments
+    n_entries = series.n_entries
+    entries = ints_at(series.entries)
+    n = sums.n_directions
     for i in range(count):
         row = first + i
         for e in range(n_entries):
@@ -90,10 +88,8 @@ def _push(plan: Any, sums: Any, series: Any, subject: int, first: int, count: in
                 for j in range(n if slope else 0):
                     target[j] += slope * source[j]
             elif slope:
-                stop, local = (
-                    ints_at(plan.row_stops)[row],
-                    pointer(ints_at(sums.local), subject * sums.n_local),
-                )
+                stop = ints_at(plan.row_stops)[row]
+                local = pointer(ints_at(sums.local), subject * sums.n_local)
                 source = pointer(floats_at(sums.state_slopes), (stop * plan.d + item) * sums.n_local)
                 for j in range(sums.n_local):
                     target[local[j]] += slope * source[j]

@@ -203,10 +203,8 @@ def _spline_back(plan: Any, setting: Any, saved: Any, on_states: Any, on_coefs: 
         for k in range(0 if taken[stops[i]] else d):
             by_row[k * n + i] = on_states[stops[i] * d + k]
         taken[stops[i]] = 1.0
-    given, reals = (
-        pointer(on_coefs, 0) if location(on_coefs) else zeros,
-        pointer(setting, int(setting[REALS])),
-    )
+    given = pointer(on_coefs, 0) if location(on_coefs) else zeros
+    reals = pointer(setting, int(setting[REALS]))
     call(plan.spline_back, (ints, reals, saved, given, by_row, on_theta, work))
     release(block)
 
@@ -292,11 +290,9 @@ def measure(
         sums = record_at(block, SUMS)
         sums.last, sums.width = plan.n_subjects, plan.n_arguments
         sums.states, sums.theta, sums.rows = location(states), location(theta), location(rows)
-        sums.on_theta, sums.on_rows, sums.on_states = (
-            location(on_theta),
-            location(on_rows),
-            location(on_states),
-        )
+        sums.on_theta = location(on_theta)
+        sums.on_rows = location(on_rows)
+        sums.on_states = location(on_states)
         sums.seeds, sums.arguments = (location(a), 0) if sums.on_states else (0, location(a))
         call(plan.row_sums, (location(plan), block))
     release(block)

@@ -55,7 +55,7 @@ def _in_one_mode(
 
 def _posterior(coordinates: Coordinates, z: Floats) -> xr.Dataset:
     """All variables, from z by chain and draw."""
-    points = coordinates.points(z.reshape(-1, z.shape[-1]))
+    points = coordinates.report.points(z.reshape(-1, z.shape[-1]))
     arrays = {name: values.reshape(*z.shape[:2], *values.shape[1:]) for name, values in points.items()}
     coords, dims = coords_and_dims_for_inferencedata(coordinates.model)
     return dict_to_dataset(
@@ -78,7 +78,7 @@ def by_nutpie(coordinates: Coordinates, charts: Sequence[Chart], options: Mappin
 
 
 def _start(coordinates: Coordinates, z: Floats) -> dict[str, Any]:
-    point = coordinates.point(z, solved=False)
+    point = coordinates.report.point(z, solved=False)
     values = {variable.name: point[variable.name] for variable in coordinates.frozen.free}
     # An item of a vector is left alone, since it may have to meet a constraint such as a sum.
     return {name: v if v.ndim else v * (1 - _NUDGE) + np.finfo(float).tiny for name, v in values.items()}

@@ -17,7 +17,8 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
 from pmprofile._graph.unrolled import Unrolled
-from pmprofile._likelihood.coordinates import UNCONSTRAINED, Coordinates
+from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.rest import UNCONSTRAINED
 from pmprofile._model.problem import Exact, Setting
 from pmprofile._numerics import states
 from pmprofile._numerics.density import DENSITY, compiled_density, compiled_losses
@@ -59,15 +60,11 @@ def _odes(coordinates: Coordinates, bundles: Sequence[Floats]) -> list[Any]:
 def logliks(coordinates: Coordinates, settings: Sequence[Setting | Exact], passed: Floats) -> Floats:
     """The ODEs' log-likelihood at these settings, for each row of what is passed to them."""
     bundles = [problem.bundle(own) for problem, own in zip(coordinates.problems, settings, strict=True)]
-    table, values = (
-        Table([0, 0, 0, passed.shape[1], 0, 0, *_odes(coordinates, bundles)]),
-        np.empty(len(passed)),
-    )
+    table = Table([0, 0, 0, passed.shape[1], 0, 0, *_odes(coordinates, bundles)])
+    values = np.empty(len(passed))
     for start in range(0, len(passed), _BATCH):
-        batch, scratch = (
-            np.ascontiguousarray(passed[start : start + _BATCH], float),
-            np.zeros(passed.shape[1]),
-        )
+        batch = np.ascontiguousarray(passed[start : start + _BATCH], float)
+        scratch = np.zeros(passed.shape[1])
         run(compiled_losses(), table.ints, len(batch), batch, scratch, values[start:])
     return -values
 
@@ -129,9 +126,10 @@ class _Graph:
 
 
 def _compile(coordinates: Coordinates) -> _Direct | _Graph:
-    if not coordinates.is_compiled(UNCONSTRAINED):
-        return _Graph.of(coordinates)
-    return _Direct(coordinates.rest_function(UNCONSTRAINED).function, coordinates.passing.function)  # type: ignore[arg-type]
+    rest, passing = coordinates.rest.function(UNCONSTRAINED).function, coordinates.passing.function
+    if isinstance(rest, Unrolled) and isinstance(passing, Unrolled):
+        return _Direct(rest, passing)
+    return _Graph.of(coordinates)
 
 
 def density_of(coordinates: Coordinates) -> Density:

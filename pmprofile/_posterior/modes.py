@@ -9,8 +9,8 @@ from scipy.special import softmax
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.meshing import refined
 from pmprofile._fitting.population.hierarchy import hierarchy
-from pmprofile._likelihood.coordinates import UNCONSTRAINED
 from pmprofile._likelihood.objective import Point
+from pmprofile._likelihood.rest import UNCONSTRAINED
 from pmprofile._numerics.native import Flags, Floats
 from pmprofile._posterior.chart import laplace_factor
 

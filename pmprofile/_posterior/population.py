@@ -11,8 +11,8 @@ from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.population.blocks import Blocks
 from pmprofile._fitting.population.marginal import modes_at
 from pmprofile._fitting.population.search import resumed
-from pmprofile._likelihood.coordinates import UNCONSTRAINED
 from pmprofile._likelihood.objective import Objective
+from pmprofile._likelihood.rest import UNCONSTRAINED
 from pmprofile._numerics.native import Floats
 from pmprofile._posterior.chart import MOST_DENSE, Factored, laplace_factor
 from pmprofile._posterior.modes import SAME_PLACE, Mode, distance, shares_of

@@ -1,6 +1,7 @@
 """The usual checks of a population model: predictions against the data, and the visual predictive check."""
 
 from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,12 @@ _LEVELS = (5, 50, 95)
 _PER_BIN, _MOST_BINS = 20, 12
 
 
-def _read(fit: Any, ode: str | None) -> tuple[Coordinates, int, Problem]:
+def _read(fit: Any, ode: str | None) -> tuple[PopulationFit, Coordinates, int, Problem]:
     if not isinstance(fit, PopulationFit):
         raise TypeError("This plot needs the result of `pmp.fit(marginalize=[...])`.")
     fit._require_estimate()
     coordinates = fit._coordinates()
-    return coordinates, *pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
+    return fit, coordinates, *pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
 
 
 def _series(problem: Problem) -> dict[str, Ints]:
@@ -58,21 +59,21 @@ def plot_predictions(fit: Fit, *, ode: str | None = None) -> Any:
     A prediction is the mean of a datum, with the random effects at their typical values or at the
     subject's conditional modes. `fit` is from `pmp.fit(marginalize=...)`.
     """
-    coordinates, position, problem = _read(fit, ode)
-    points = {"population": coordinates.point(fit._typical(), solved=False), "individual": fit.point}  # type: ignore[attr-defined]
+    fit, coordinates, position, problem = _read(fit, ode)
+    points = {"population": coordinates.report.point(fit._typical(), solved=False), "individual": fit.point}
     replicate, means = simulator(coordinates, 0), {}
     for kind, point in points.items():
         if (states := _states(coordinates, point)) is None:
             raise ValueError(f"The ODE has no solution at the {kind} values, so there are no predictions.")
-        means[kind] = sum(replicate(point, states)[position] for _ in range(_MEAN_OF)) / _MEAN_OF
+        means[kind] = reduce(np.add, (replicate(point, states)[position] for _ in range(_MEAN_OF))) / _MEAN_OF
     data, series = coordinates.frozen.rows[position][:, problem.y_column], _series(problem)
     pairs = [(name, kind) for name in series for kind in means]
     figure, axes = panels([f"{name}: {kind}" for name, kind in pairs], "prediction")
     figure.set_figheight(figure.get_figheight() * 1.15)
     for axis, (name, kind) in zip(axes, pairs, strict=True):
         rows = series[name]
-        both = np.concatenate([data[rows], *(own[rows] for own in means.values())])  # type: ignore[index]
-        axis.plot(means[kind][rows], data[rows], ".", markersize=5 if rows.size < 300 else 2, alpha=0.7)  # type: ignore[index]
+        both = np.concatenate([data[rows], *(own[rows] for own in means.values())])
+        axis.plot(means[kind][rows], data[rows], ".", markersize=5 if rows.size < 300 else 2, alpha=0.7)
         axis.plot(*[[np.nanmin(both), np.nanmax(both)]] * 2, color="grey", linewidth=0.8)
         axis.set_ylabel("observed")
     return figure
@@ -124,9 +125,9 @@ def plot_vpc(
     for name, value in {"draws": draws, "bins": 2 if bins is None else bins}.items():
         if not isinstance(value, int | np.integer) or value < 2:
             raise ValueError(f"`{name}` must be a whole number of at least 2, not {value!r}.")
-    coordinates, position, problem = _read(fit, ode)
+    fit, coordinates, position, problem = _read(fit, ode)
     simulated = np.array(
-        [own[position] for own in _populations(fit, draws, np.random.default_rng(random_seed))]  # type: ignore[arg-type]
+        [own[position] for own in _populations(fit, draws, np.random.default_rng(random_seed))]
     )
     if failed := draws - len(simulated):
         message = f"The ODE has no solution for some subject in {failed} of {draws} simulations"

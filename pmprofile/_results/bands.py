@@ -57,10 +57,8 @@ def _posterior(
             if isinstance(setting, Exact)
             else setting
         )
-        stage, splines = (
-            Stage.of(problem, setting).with_setting(lam=float(sampled.get("lam", setting.lam))),
-            [],
-        )
+        stage = Stage.of(problem, setting).with_setting(lam=float(sampled.get("lam", setting.lam)))
+        splines = []
         for own in arguments:
             solution = stage.solve_anywhere(own.theta, own.rows)
             coefs = solution.coefs * (np.nan if solution.status else 1.0)

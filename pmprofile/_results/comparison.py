@@ -156,11 +156,11 @@ def _holdout(fit: Fit, point: Point, inverse: Floats) -> Floats:
         if problem.code.obstacle:  # there is no other lambda to compare with
             continue
         theta = np.where(problem.roles.dispersion, curve.theta, own.theta)
-        fitted = np.asarray(states.values)[problem.row_stops].T
+        fitted = states.values[problem.row_stops].T
         if not isinstance(stage, ExactStage):
             fitted = leave_out(stage, states.solution, own.theta, own.rows).fitted
         shifts = np.take_along_axis(scores @ np.nan_to_num(inverse), states.local[problem.owners], axis=1)
-        moves = np.reshape(states.moves, (*np.shape(states.values), shifts.shape[1]))  # type: ignore[arg-type]
+        moves = np.reshape(states.moves, (*states.values.shape, shifts.shape[1]))
         fitted = fitted + np.einsum("ndk,nk->dn", moves[problem.row_stops], shifts)
         terms.append(-problem.losses(fitted, problem.held_rows(own.rows, curve.setting.rows), theta)[0])
     return np.nan_to_num(np.concatenate(terms or [[0.0]]), nan=-np.inf, neginf=-np.inf)
@@ -174,7 +174,7 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> _Entry:
     own = conclude(Outcome(climb, exact=climb.at_top))
     climb = own._climb()
     holdout = _holdout(fit, climb.point, own._covariances.inverse)
-    sizes = np.concatenate([np.abs(states.values).max(axis=0) for states in climb.point.states])  # type: ignore[arg-type]
+    sizes = np.concatenate([np.abs(states.values).max(axis=0) for states in climb.point.states])
     tree, (*doubts, _) = sample_from(climb, options, exact=climb.at_top, compared=True)
     with ignoring(UserWarning), np.errstate(all="ignore"):  # its Pareto k is reported below
         loo = arviz_stats.loo(tree, pointwise=True)

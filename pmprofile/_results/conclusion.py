@@ -25,11 +25,12 @@ from pmprofile._intervals.estimates import (
     flattened,
     row_labels,
 )
-from pmprofile._likelihood.coordinates import LIKELIHOOD, Coordinates
+from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Curve, Frame
 from pmprofile._likelihood.deviation import deviation, lam_deviation
 from pmprofile._likelihood.handover import publish
 from pmprofile._likelihood.objective import Point
+from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._model.problem import Exact
 from pmprofile._numerics.native import Floats
 from pmprofile._results.result import Fit, Position
@@ -66,7 +67,7 @@ def path_of(climb: Climb, estimates: Estimates) -> xr.Dataset:
     tables, deviations = [], []
     for rung in rungs:
         point = rung.point
-        value, jacobian = coordinates.reported(point.z, solved=False)
+        value, jacobian = coordinates.report.with_slopes(point.z, solved=False)
         covariance, status = np.full((point.z.size,) * 2, np.nan), np.full(value.size, REGULAR)
         deviations.append(np.full(len(states), np.nan))
         if point.finite:
@@ -113,11 +114,9 @@ def optima_table(climb: Climb, optima: Sequence[Optimum]) -> pd.DataFrame:
     names = [variable.name for variable in coordinates.frozen.free]
     found = [(climb.point.z, climb.point.value, len(optima[0].ends) if optima else 1)]
     for z, value, count in found + [(own.best.z, own.best.value, len(own.ends)) for own in optima[1:]]:
-        point = coordinates.point(z, solved=False)
-        point, priors = (
-            {name: point[name] for name in names},
-            coordinates.rest(z, target)[0] - coordinates.rest(z, LIKELIHOOD)[0],
-        )
+        point = coordinates.report.point(z, solved=False)
+        point = {name: point[name] for name in names}
+        priors = coordinates.rest(z, target)[0] - coordinates.rest(z, LIKELIHOOD)[0]
         rows.append([priors - value, count, -value, *flattened(point)])
     table = pd.DataFrame(rows, columns=["loglik", "count", "logp", *row_labels(coordinates.model, point)])
     return table.iloc[:, np.r_[0, 1, 3 - (target != LIKELIHOOD) : table.shape[1]]]
@@ -136,17 +135,17 @@ def estimates_of(
 ) -> tuple[Estimates, list[str]]:
     """The reported values, and notes on those that have no standard error."""
     coordinates, z = climb.objective.coordinates, climb.point.z
-    value, jacobian = coordinates.reported(z)
+    value, jacobian = coordinates.report.with_slopes(z)
     # A constant, such as the diagonal of a correlation matrix, has derivatives that are only rounding.
     jacobian[(np.abs(jacobian) <= 1e-14 * np.abs(value)[:, None]) & coordinates.transformed] = 0
-    link, status = (
-        Link(np.full(value.size, -np.inf), np.full(value.size, np.inf)),
-        np.full(value.size, REGULAR),
-    )
+    link = Link(np.full(value.size, -np.inf), np.full(value.size, np.inf))
+    status = np.full(value.size, REGULAR)
     if shape is not None:
         link = find_support(coordinates, z, covariances.matrix())
         status = classify(value, jacobian, link, shape, covariances.matrix())
-    estimates = Estimates(row_labels(coordinates.model, coordinates.point(z)), value, jacobian, link, status)
+    estimates = Estimates(
+        row_labels(coordinates.model, coordinates.report.point(z)), value, jacobian, link, status
+    )
     kinds = [kind for kind in _FLAGS if (status == kind).any()]
     if climb.objective.target != LIKELIHOOD and climb.held.any():
         kinds = [kind for kind in kinds if kind != UNUSED]
@@ -178,7 +177,8 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         settings = publish(climb.objective, climb.point, exact=outcome.exact)
         deviations = np.vstack([deviation(stage) for stage in climb.point.stages])
     point, covariances = climb.point, _covariances(climb, inverse, shape)
-    values, (estimates, irregular) = coordinates.point(point.z), estimates_of(climb, shape, covariances)
+    values = coordinates.report.point(point.z)
+    estimates, irregular = estimates_of(climb, shape, covariances)
     notes += irregular
     curves = {}
     for stage, setting, own in zip(

@@ -13,8 +13,9 @@ from pmprofile._fitting.population.search import marginal_search
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort, Found
 from pmprofile._fitting.workers import check_executor
-from pmprofile._likelihood.coordinates import LIKELIHOOD, POSTERIOR, Coordinates
+from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Objective
+from pmprofile._likelihood.rest import LIKELIHOOD, POSTERIOR
 from pmprofile._model.options import read_lam
 from pmprofile._results.conclusion import conclude
 from pmprofile._results.jobs import settings_restored
@@ -37,7 +38,7 @@ def read_caps(coordinates: Coordinates, lam: Any) -> list[float | None]:
 
 
 def _search_notes(found: Found) -> list[str]:
-    optima, notes = found.optima, []  # type: ignore[var-annotated]
+    optima, notes = found.optima, list[str]()
     if not optima:
         return notes
     best = optima[0].best
@@ -148,10 +149,8 @@ def fit(
     caps = [None] * len(coordinates.problems) if forecast else read_caps(coordinates, lam)
     seed = 0 if random_seed is None else int(np.random.default_rng(random_seed).integers(2**30))
     with progress(progressbar) as report:
-        stopping, effort = (
-            Stopping(caps, lam0 or 0.0, alpha, forecast, horizon),
-            Effort(starts, seed, executor, lam_start, report),
-        )
+        stopping = Stopping(caps, lam0 or 0.0, alpha, forecast, horizon)
+        effort = Effort(starts, seed, executor, lam_start, report)
         target = POSTERIOR if priors else LIKELIHOOD
         if effects:
             result: Fit = _marginal(coordinates, effects, initvals, target, effort)

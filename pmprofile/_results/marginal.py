@@ -10,15 +10,15 @@ from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.population.blocks import Blocks
 from pmprofile._fitting.population.hierarchy import hierarchy
 from pmprofile._fitting.population.joint import Joint
-from pmprofile._fitting.population.marginal import MarginalPoint, modes_at
+from pmprofile._fitting.population.marginal import Marginal, modes_at
 from pmprofile._fitting.population.modes import Modes
 from pmprofile._fitting.population.quality import sampled
 from pmprofile._fitting.search import Optimum
 from pmprofile._intervals.covariance import Covariances, polish
 from pmprofile._intervals.estimates import REGULAR, Estimates, find_support, flattened, row_labels
-from pmprofile._likelihood.coordinates import LIKELIHOOD
 from pmprofile._likelihood.curve import Curve, Frame
 from pmprofile._likelihood.exact import ExactStage
+from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._numerics.machine import Accuracy
 from pmprofile._numerics.native import Floats
 from pmprofile._results.conclusion import estimates_of, optima_table, path_of
@@ -35,11 +35,15 @@ _STEP = 1e-3
 def _individual(blocks: Blocks, modes: Modes, prior: Modes, covariance: Floats) -> tuple[Estimates, Floats]:
     """All that is reported and depends on the effects, and its shrinkage."""
     coordinates, z = blocks.coordinates, blocks.joined(modes.shared, modes.effects)
-    point = {k: v for k, v in coordinates.point(z).items() if k not in {v.name for v in blocks.outer.plain}}
+    point = {
+        k: v
+        for k, v in coordinates.report.point(z).items()
+        if k not in {v.name for v in blocks.outer.report.plain}
+    }
 
     def variance(moves: Sequence[tuple[Floats, Floats]]) -> Floats:
         steps = _STEP * np.array([blocks.joined(*move) for move in moves])
-        ahead, behind = (coordinates.points(z + sign * steps) for sign in (1, -1))
+        ahead, behind = (coordinates.report.points(z + sign * steps) for sign in (1, -1))
         changes = np.hstack([(ahead[name] - behind[name]).reshape(len(steps), -1) for name in point])
         return ((changes / (2 * _STEP)) ** 2).sum(axis=0)
 
@@ -53,7 +57,7 @@ def _individual(blocks: Blocks, modes: Modes, prior: Modes, covariance: Floats) 
     own[~np.isclose(within(modes.axes * np.sign(signs)), own, rtol=1e-3, atol=0)] = np.nan
     se = np.sqrt(own + between + 0 * covariance.sum())
     spread = blocks.joined(np.diag(covariance), (modes.axes**2).sum(axis=2))
-    rows = np.concatenate([np.full(v.size, name in point) for name, v in coordinates.point(z).items()])
+    rows = np.concatenate([np.full(v.size, name in point) for name, v in coordinates.report.point(z).items()])
     labels, link = row_labels(coordinates.model, point), find_support(coordinates, z, spread)[rows]
     return Estimates(labels, flattened(point), se[:, None], link, np.full(se.size, REGULAR)), own / within(
         prior.axes
@@ -167,8 +171,8 @@ def conclude_marginal(
             "spread. Name them in `marginalize` too."
         )
     modes = prior = _unknown(blocks, guess)
-    if isinstance(point, MarginalPoint):
-        modes, found = modes_at(point), climb.objective.memory_at(point.z)  # type: ignore[attr-defined]
+    if point.finite and isinstance(climb.objective, Marginal):
+        modes, found = modes_at(point), climb.objective.memory_at(point.z)
         prior = prior if isinstance(found, str) else found.modes
     covariances = Covariances(
         inverse, outer.rest(point.z, target)[2], modes.scores, np.zeros(blocks.count),
@@ -191,7 +195,7 @@ def conclude_marginal(
         z, guess, np.zeros(z.size, dtype=bool), target, [v.name for v in blocks.coordinates.frozen.values]
     )
     return PopulationFit(
-        blocks.coordinates.point(z), loglik, np.inf, not faults, (*faults, *notes), path,
+        blocks.coordinates.report.point(z), loglik, np.inf, not faults, (*faults, *notes), path,
         pd.DataFrame(0.0, path["state"].to_index(), ["total", "lam", "mesh"]), optima_table(climb, optima),
         estimates, covariances, curves, position, blocks.coordinates,
         marginalized=tuple(v.name for v in blocks.effects), shrinkage=_shrinkage(blocks, modes, prior),

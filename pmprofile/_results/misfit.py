@@ -73,7 +73,7 @@ def _excesses(coordinates: Coordinates, z: Floats, every: list[_Rows]) -> list[t
     sets = int(np.clip(_SIMULATED // sum(own.losses.size for own in every), *_SETS))
     try:
         drawn = simulate(
-            coordinates, coordinates.point(z, solved=False), [own.states for own in every], sets, 0
+            coordinates, coordinates.report.point(z, solved=False), [own.states for own in every], sets, 0
         )
     except (NotImplementedError, ValueError):  # it has no `random`, or NumPy refuses its arguments
         mean, variance = _HEAVY_TAILS
@@ -146,8 +146,7 @@ def misfit_notes(coordinates: Coordinates, point: Point, *, patterns: bool) -> l
         return []
     with np.errstate(all="ignore"):
         every = [
-            _Rows.of(own, np.asarray(states.values))
-            for own, states in zip(point.arguments, point.states, strict=True)
+            _Rows.of(own, states.values) for own, states in zip(point.arguments, point.states, strict=True)
         ]
         # A surprise is at least the excess over what is expected, so most fits need no simulation.
         suspects = [

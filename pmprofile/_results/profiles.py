@@ -61,7 +61,7 @@ class _Tracer:
     def __init__(self, fit: Fit, row: int) -> None:
         self.climb = fit._maximised()
         self.coordinates, estimates, self.row = self.climb.objective.coordinates, fit._estimates, row
-        self.solved = row >= self.coordinates.reported(self.climb.point.z, solved=False)[0].size
+        self.solved = row >= self.coordinates.report.with_slopes(self.climb.point.z, solved=False)[0].size
         if self.climb.at_top:
             self.climb = self.climb.maximised(self.climb.objective.top(allowed=1e-4), 0.003, 50)
         for stage in self.climb.point.stages if self.solved else ():
@@ -86,7 +86,7 @@ class _Tracer:
             )
 
     def linked(self, z: Floats) -> tuple[float, Floats]:
-        value, jacobian = self.coordinates.reported(z, solved=self.solved)
+        value, jacobian = self.coordinates.report.with_slopes(z, solved=self.solved)
         linked, slope = self.link.forward(value[self.row : self.row + 1])
         return float(linked[0]), slope[0] * jacobian[self.row]
 

@@ -98,20 +98,21 @@ def _refit(fit: Fit, columns: list[Floats]) -> Floats:
     climb = refined(climb)[0] if climb.firm else climb
     if not climb.converged:
         raise RuntimeError(climb.point.cause or "the optimiser did not converge")
-    if coordinates.solved:
+    if coordinates.report.solved:
         publish(climb.objective, climb.point, exact=fit._exact)
-    return flattened(coordinates.point(climb.point.z))
+    return flattened(coordinates.report.point(climb.point.z))
 
 
 def _refit_subjects(fit: PopulationFit, counts: Floats) -> Floats:
     """A subject that is drawn several times has that weight."""
     climb = fit._maximised()
-    climb = replace(climb, objective=replace(climb.objective, weights=counts)).maximised(  # type: ignore[call-arg]
+    objective: Any = climb.objective
+    climb = replace(climb, objective=replace(objective, weights=counts)).maximised(
         climb.point.stages, 0.02, 200
     )
     if not climb.converged:
         raise RuntimeError(climb.point.cause or "the optimiser did not converge")
-    return flattened(climb.objective.coordinates.point(climb.point.z))
+    return flattened(climb.objective.coordinates.report.point(climb.point.z))
 
 
 def _drawn_subjects(fit: PopulationFit, draws: int, random_seed: Any) -> list[Floats]:
@@ -129,7 +130,7 @@ def _drawn_data(fit: Fit, draws: int, random_seed: Any) -> list[list[Floats]]:
             "The parametric bootstrap needs all data to be `pmp.Observed` series, from whose "
             "distributions it draws. Use `summary(cov='sandwich')` or `pmp.profile` instead."
         )
-    return simulate(coordinates, fit.point, [own.values for own in climb.point.states], draws, random_seed)  # type: ignore[misc]
+    return simulate(coordinates, fit.point, [own.values for own in climb.point.states], draws, random_seed)
 
 
 def bootstrap(

@@ -11,10 +11,11 @@ import xarray as xr
 from pmprofile._fitting.climb import Climb
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates
-from pmprofile._likelihood.coordinates import LIKELIHOOD, Coordinates
+from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.fingerprint import Fingerprint, as_fitted, differences, other_layout
 from pmprofile._likelihood.objective import Objective, Point
+from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._model.problem import Exact, Problem
 from pmprofile._numerics.native import Flags, Floats
 from pmprofile._results.display import Display
@@ -188,7 +189,7 @@ class Fit:
         own = self._position
 
         def find() -> str:
-            values = coordinates.point(own.z, solved=False)
+            values = coordinates.report.point(own.z, solved=False)
             for name in (variable.name for variable in coordinates.frozen.free):
                 if values[name].shape != self.point[name].shape or not np.allclose(
                     values[name], self.point[name], 1e-6, 0, equal_nan=True
@@ -241,10 +242,8 @@ class Fit:
         """A climb that stands where this fit ended. With `top`, on the top rung if it stands for that."""
         self._require_estimate()
         coordinates, own = self._coordinates(), self._position
-        objective, problems = (
-            Objective(coordinates, coordinates.frozen.rows, own.target),
-            coordinates.problems,
-        )
+        objective = Objective(coordinates, coordinates.frozen.rows, own.target)
+        problems = coordinates.problems
         top = top and self._exact and not any(problem.roles.free.any() for problem in problems)
         stages = (
             objective.top() if top else [self._curves[problem.name].stage(problem) for problem in problems]

@@ -19,9 +19,10 @@ from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort
 from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
 from pmprofile._intervals.estimates import row_labels
-from pmprofile._likelihood.coordinates import UNCONSTRAINED, Coordinates
+from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import publish
 from pmprofile._likelihood.objective import Objective
+from pmprofile._likelihood.rest import UNCONSTRAINED
 from pmprofile._model.options import read_lam
 from pmprofile._numerics.native import Floats
 from pmprofile._posterior.accuracy import NOTICEABLE, accuracy
@@ -97,7 +98,7 @@ def other_optima(fit: Fit) -> list[Floats]:
     # A variable that is named as one of the table's first columns comes after it.
     table = fit.optima.loc[:, ~fit.optima.columns.duplicated(keep="last")]
     for _, row in table.iloc[1 : 1 + _MOST_OPTIMA].iterrows():
-        inside = coordinates.point(coordinates.start(None)[0], solved=False)
+        inside = coordinates.report.point(coordinates.start(None)[0], solved=False)
         values = {name: row[labels[name]].to_numpy().reshape(inside[name].shape) for name in listed}
         with suppress(ValueError):
             found.append(coordinates.start({k: v + _INWARD * (inside[k] - v) for k, v in values.items()})[0])
@@ -167,10 +168,8 @@ def sample_from(
                 _log.info("The spline is not accurate at all draws. Sampling again from the exact solution.")
     if tree is None:
         climb = climb.on_top_rung()
-        settings, tree = (
-            publish(climb.objective, climb.point, exact=True),
-            _run(climb, [Mode(climb)], options),
-        )
+        settings = publish(climb.objective, climb.point, exact=True)
+        tree = _run(climb, [Mode(climb)], options)
         group, inaccurate = accuracy(coordinates, tree)
     shares = [mode.share for mode in modes]
     doubts = sampler_doubts(tree, coordinates.model, shares, checked=checked, quiet=quiet)

@@ -16,8 +16,9 @@ from scipy.sparse.csgraph import connected_components
 from pmprofile._graph.derivatives import evaluator
 from pmprofile._graph.quick import quick_function, tidied
 from pmprofile._graph.tracing import unknown
-from pmprofile._likelihood.coordinates import Coordinates, joined
+from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.frozen import Frozen
+from pmprofile._likelihood.vector import joined
 from pmprofile._numerics.native import Floats, Ints
 
 #: With more effects than this, NumPy's vectorised loops cost little beside the march, and spare writing code.
@@ -107,7 +108,7 @@ class Blocks:
         self.coordinates, self.names, self.effects = coordinates, names, _chosen(coordinates, names)
         self.outer = Coordinates(_without(coordinates.frozen, self.effects))
         self.outer.frozen.deterministics = [
-            v for v in self.outer.frozen.deterministics if v not in coordinates.solved
+            v for v in self.outer.frozen.deterministics if v not in coordinates.report.solved
         ]
         self.shared = np.flatnonzero(~coordinates.flags(self.effects))
         others = [v for v in coordinates.frozen.others if v not in self.outer.frozen.others]

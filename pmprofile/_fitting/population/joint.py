@@ -65,7 +65,7 @@ class Joint:
         # A spare slot holds a standard normal effect that moves nothing, whose integral is 1.
         value = np.bincount(blocks.owners[n_passed:], outputs[n_passed:], count)
         value += (blocks.spare * (effects**2 / 2 + HALF_LOG_TAU)).sum(axis=1)
-        weights, used, error, cause, start = np.ones(outputs.size), [], 0.0, "", 0  # type: ignore[var-annotated]
+        weights, used, error, cause, start = np.ones(outputs.size), list[Accuracy](), 0.0, "", 0
         weights[:n_passed] = 0
         prior = blocks.summed(weights, slopes)
         prior[:, self.shared.size :] += blocks.spare * effects

@@ -89,7 +89,7 @@ class Marginal(Objective):
     weights: Any = 1.0
     stages: Sequence[MarginalStage] = ()
 
-    def top(self, **accuracy: float) -> list[ExactStage]:
+    def top(self, **accuracy: float) -> list[Any]:
         pairs = zip(self.coordinates.problems, self.data, strict=True)
         return [*self.stages] or [MarginalStage(p, Exact(rows, Accuracy(**accuracy))) for p, rows in pairs]
 
@@ -107,9 +107,11 @@ class Marginal(Objective):
             )
         return here
 
-    def _modes(self, z: Floats, stages: Stages, memory: Memory) -> tuple[Modes | str, Sequence[Accuracy]]:
+    def _modes(
+        self, z: Floats, stages: Sequence[Any], memory: Memory
+    ) -> tuple[Modes | str, Sequence[Accuracy]]:
         """The accuracies are tightened if the solution, or a failure, shows that they must be."""
-        accuracies = [stage.setting.accuracy for stage in stages]  # type: ignore[union-attr]
+        accuracies = [stage.setting.accuracy for stage in stages]
         joint, axes = Joint(self.blocks, z, fixed(accuracies)), memory.modes.axes
         here = self._start(joint, memory.modes)
         if not here.cause:
@@ -122,8 +124,8 @@ class Marginal(Objective):
             here, axes = descended(joint, here, axes, memory.spread)
         return integrated(joint, here, axes), accuracies
 
-    def _evaluate(self, z: Floats, stages: Stages, level: int) -> Point:
-        memory = stages[0].memory or self.memory_at(z)  # type: ignore[union-attr]
+    def _evaluate(self, z: Floats, stages: Sequence[Any], level: int) -> Point:
+        memory = stages[0].memory or self.memory_at(z)
         if isinstance(memory, str):
             return Point(z, stages, cause=memory)
         modes, accuracies = self._modes(z, stages, memory)
@@ -134,14 +136,19 @@ class Marginal(Objective):
         value, slope = value + weights @ modes.value, weights @ modes.scores
         if not np.isfinite(value + slope.sum() + gradient.sum()):
             return Point(z, stages, cause="the log density or its derivatives are not finite")
+        scores, bend = np.sqrt(weights)[:, None] * modes.scores, bend_of(self.coordinates, z, slope)
+        new = replace(memory, modes=modes)
         ready = [
-            MarginalStage(stage.problem, Exact(stage.setting.rows, accuracy), replace(memory, modes=modes))
+            MarginalStage(stage.problem, Exact(stage.setting.rows, accuracy), new)
             for stage, accuracy in zip(stages, accuracies, strict=True)
         ]
-        scores, bend = np.sqrt(weights)[:, None] * modes.scores, bend_of(self.coordinates, z, slope)
         if level:
-            ready = self._with_curvature(ready, memory, scores, bend)
-            hessian = hessian + ready[0].memory.information(scores)  # type: ignore[union-attr]
+            too_few = scores.any(axis=1).sum() < _ENOUGH_SUBJECTS * z.size
+            is_due = too_few or self._is_misled(memory, modes, scores, bend)
+            if is_due and (curvature := self._curvature(ready, modes, scores, bend)) is not None:
+                new = replace(new, curvature=curvature)
+            ready = [replace(stage, memory=new) for stage in ready]
+            hessian = hessian + new.information(scores)
         cause = "" if modes.found else "the conditional mode of some subject's effects was not found"
         return MarginalPoint(
             z, ready, float(value), cause, gradient + slope, hessian, bend, by_subject=scores
@@ -160,26 +167,18 @@ class Marginal(Objective):
             and np.linalg.norm(miss) > _MISS * length
         )
 
-    def _with_curvature(
-        self, stages: list[MarginalStage], old: Memory, scores: Floats, bend: Floats
-    ) -> list[MarginalStage]:
-        """The stages with the Hessian measured anew by differences, where that is worth its cost."""
-        memory = stages[0].memory
-        z, sizes = memory.modes.shared, np.linalg.norm(scores, axis=0)  # type: ignore[union-attr]
-        too_few = scores.any(axis=1).sum() < _ENOUGH_SUBJECTS * z.size
-        if not (too_few or self._is_misled(old, memory.modes, scores, bend)):  # type: ignore[union-attr]
-            return stages
+    def _curvature(self, stages: Stages, modes: Modes, scores: Floats, bend: Floats) -> Floats | None:
+        """`Memory.curvature` by differences, or None if the likelihood fails nearby."""
+        z, sizes = modes.shared, np.linalg.norm(scores, axis=0)
         steps = _STEP * np.minimum(1 / sizes, np.where(self.coordinates.transformed, 1.0, 1 + np.abs(z)))
         points = [self._evaluate(z + step, stages, 0) for step in np.diag(steps)]
         if not all(point.finite for point in points):
-            return stages
+            return None
         weights = np.broadcast_to(self.weights, len(scores))
         changes = (
-            np.array([weights @ (modes_at(own).scores - memory.modes.scores) for own in points])  # type: ignore[union-attr]
-            / steps[:, None]
+            np.array([weights @ (modes_at(own).scores - modes.scores) for own in points]) / steps[:, None]
         )
         # Where a value hardly matters, the differences in it are the ones to believe.
         share = np.nan_to_num(sizes**2 / np.add.outer(sizes**2, sizes**2), nan=0.5)
         matrix = changes.T * (1 - share) + changes * share - np.diag(bend * _powers(scores, bend))
-        curvature = np.nan_to_num(matrix / np.outer(sizes, sizes), posinf=0, neginf=0)
-        return [replace(stage, memory=replace(memory, curvature=curvature)) for stage in stages]  # type: ignore[type-var]
+        return np.nan_to_num(matrix / np.outer(sizes, sizes), posinf=0, neginf=0)

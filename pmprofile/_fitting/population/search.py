@@ -22,8 +22,8 @@ from pmprofile._fitting.search import BUDGET, Effort, Optimum, distinct
 from pmprofile._fitting.smooth import noise_items
 from pmprofile._fitting.starts import Starts
 from pmprofile._fitting.workers import Workers
-from pmprofile._likelihood.coordinates import LIKELIHOOD, UNCONSTRAINED
 from pmprofile._likelihood.objective import Objective, Point
+from pmprofile._likelihood.rest import LIKELIHOOD, UNCONSTRAINED
 from pmprofile._numerics.native import Floats
 
 #: Pooled fits go on, three at a time, until so many agree on the best or there are this many.
@@ -151,7 +151,7 @@ def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats) -> Climb:
     if isinstance(memory := replace(objective, effects=effects).memory_at(shared), str):
         raise ValueError(f"The fit does not suit this model: {memory}. Fit it again.")
     memory = replace(memory, modes=replace(memory.modes, effects=effects))
-    point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()], 0)  # type: ignore[call-arg]
+    point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()], 0)
     point = objective(shared, point.stages)
     return replace(base, objective=replace(objective, stages=point.stages), point=point, converged=True)
 

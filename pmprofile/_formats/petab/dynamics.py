@@ -17,7 +17,6 @@ from pmprofile._formats.petab.formulas import (
     names_in,
     replaced,
     slot_name,
-    substituted,
     templated,
     tensors,
     uses,
@@ -83,11 +82,9 @@ class Dynamics:
         timed = [rate for rate in self.rates.values() if TIME in names_in(rate)]
         delays: list[Formula] = []
         for label, own in zip(self._labels, self._experiments, strict=True):
-            constant = own.phases[0].constant
-            rates = [
-                substituted(rate, lambda n, value=constant: n if n == TIME or n in self.rates else value(n))  # type: ignore[misc]
-                for rate in timed * own.settles
-            ]
+            names = {n for rate in timed * own.settles for n in names_in(rate)} - {TIME, *self.rates}
+            constants = {name: own.phases[0].constant(name) for name in names}
+            rates = [replaced(rate, constants) for rate in timed * own.settles]
             if any(uses(rate, _PERIODIC, TIME) for rate in rates):
                 raise NotImplementedError(
                     f"{self._protocol.system.path}: the equations are periodic in time while {label!r} "

@@ -78,7 +78,8 @@ def _form(name: str, part: Part, protocol: Protocol) -> Form:
         templated(formula, is_constant, constants)
         new = dict.fromkeys(own for own in constants if own not in slots)
         slots |= {own: f"{kind} parameter {index + 1}" for index, own in enumerate(new)}
-        formulas.append(slots[formula] if isinstance(formula, float) else replaced(formula, slots))  # type: ignore[arg-type]
+        named = {own: slot for own, slot in slots.items() if isinstance(own, str)}
+        formulas.append(slots[formula] if isinstance(formula, float) else replaced(formula, named))
     location, scale = formulas
     if observable.log_base:
         location, scale = call("log", location), call("multiply", scale, observable.log_base)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from pmprofile._formats.petab.files import refuse_size, suggestion
 from pmprofile._formats.petab.formulas import (
@@ -101,7 +101,7 @@ class _Reader:
         name = f" {element.getId()!r}" if element.getId() else ""
         return f"{self.system.path}, near line {element.getLine()}, {element.getElementName()}{name}"
 
-    def refuse(self, element: Any, what: str) -> None:
+    def refuse(self, element: Any, what: str) -> NoReturn:
         raise NotImplementedError(f"{self.where(element)}: {what} is not supported.")
 
     @contextmanager
@@ -230,7 +230,7 @@ class _Reader:
             return -math.inf
         if not isinstance(priority := self.formula(event.getPriority()), float):
             self.refuse(event, "a priority that is not a number")
-        return float(priority)  # type: ignore[arg-type]
+        return priority
 
     def events(self) -> None:
         system = self.system

@@ -119,12 +119,10 @@ def push_forward(plan: Any, run: Any, start: int, moves: Any, n: int, outputs: A
 @merged
 def _pull_stage(plan: Any, run: Any, i: int, record: Any, adjoint: Any) -> None:
     """`run.slopes` holds the cotangents of k from the stops, and `run.stages` those of the later B."""
-    d, h, on_k, on_base = (
-        plan.d,
-        record[LENGTH],
-        pointer(floats_at(run.slopes), i * plan.d),
-        floats_at(run.stages),
-    )
+    d = plan.d
+    h = record[LENGTH]
+    on_k = pointer(floats_at(run.slopes), i * plan.d)
+    on_base = floats_at(run.stages)
     for k in range(d):
         total = on_k[k]
         for j in range(STAGES - 1, i, -1):

@@ -78,11 +78,9 @@ def apply_rule(plan: Any, run: Any, rule: int) -> None:
     """Set states to the values of an event's formulas."""
     x, values, new = floats_at(run.vector), floats_at(run.values), floats_at(run.scratch)
     first, last = ints_at(plan.rule_starts)[rule], ints_at(plan.rule_starts)[rule + 1]
-    bounds, targets, slopes = (
-        ints_at(plan.rule_bounds),
-        ints_at(plan.rule_targets),
-        pointer(new, plan.n_scratch),
-    )
+    bounds = ints_at(plan.rule_bounds)
+    targets = ints_at(plan.rule_targets)
+    slopes = pointer(new, plan.n_scratch)
     call(plan.rules, (x, clock(run), values, x, new, new))
     call(plan.rule_slopes, (x, clock(run), values, x, slopes, slopes))
     for i in range(first, last):

@@ -252,12 +252,10 @@ def _judge(plan: Any, group: Any, record: Any, lane: int, run: Any) -> bool:
 
 @kernel
 def _commit(plan: Any, group: Any, record: Any) -> None:
-    n, lanes, slopes, peak = (
-        plan.d * LANES,
-        floats_at(group.lanes),
-        floats_at(group.slopes),
-        floats_at(group.peak),
-    )
+    n = plan.d * LANES
+    lanes = floats_at(group.lanes)
+    slopes = floats_at(group.slopes)
+    peak = floats_at(group.peak)
     largest, rest = get(lanes, LARGEST), splat(-1.0)
     for k in range(0, n, LANES):
         x, slope = get(record, _HEAD + 6 * n + k), get(slopes, 6 * n + k)
@@ -373,10 +371,8 @@ def _batch(plan: Any, job: Any, group: Any, shared: Any, first: int, space: Any)
     _backwards(plan, job, group, shared)
     for subject in range(first, group.last):
         run = record_at(group.runs + (subject - first) * group.stride, RUN)
-        adjoint, gradient = (
-            _adjoint(plan, group, run),
-            pointer(floats_at(job.gradient), subject * plan.n_theta),
-        )
+        adjoint = _adjoint(plan, group, run)
+        gradient = pointer(floats_at(job.gradient), subject * plan.n_theta)
         pull_back(plan, run, np.int64(0), adjoint, floats_at(job.cotangent))
         copy(gradient, pointer(adjoint, plan.d + 1), plan.n_theta)
         shared.drift += run.drift
@@ -391,11 +387,9 @@ def together(plan_address: int, job_address: int, run_address: int, space: Any) 
 
     It gets a status if any subject fails. The job must then be done one by one, which tells why.
     """
-    plan, job, shared = (
-        record_at(plan_address, PLAN),
-        record_at(job_address, JOB),
-        record_at(run_address, RUN),
-    )
+    plan = record_at(plan_address, PLAN)
+    job = record_at(job_address, JOB)
+    shared = record_at(run_address, RUN)
     count, stride = min(job.count, _BATCH), carve(plan, job, np.int64(0)) + 8 * plan.size
     n, cells = 8 * LANES * plan.d, 8 * LANES * plan.modes_at  # in bytes
     head = 8 * (_GROUP_WORDS + _FIELDS) + 2 * cells + (2 * STAGES + 2) * n

@@ -90,11 +90,9 @@ def _spread(
 ) -> None:
     """Add state k's terms, given at the nodes of a block, to a vector over the unknowns."""
     basis, slope = _tables(form, subject, block)
-    first, by_value, by_slope = (
-        offsets_at(subject.first, block * LANES),
-        registers(form.nodes),
-        registers(form.nodes),
-    )
+    first = offsets_at(subject.first, block * LANES)
+    by_value = registers(form.nodes)
+    by_slope = registers(form.nodes)
     for q in range(len(form.nodes)):
         put(by_value, q * LANES, get(on_value, (k, q)))
         put(by_slope, q * LANES, get(on_slope, (k, q)))
@@ -212,11 +210,9 @@ def penalty_hessian(form: Form, subject: Subject, work: Work, theta: Any, exact:
     d, order, blocks = form.d, len(form.nodes), len(subject.basis)
     direct, square = _by_node(form, work.direct, d * d), _by_node(form, work.square, d * d)
     by_value, by_slope = registers(form.nodes), registers(form.nodes)
-    jacobian, curvature, pairs = (
-        pointer(form.jacobian, 0),
-        pointer(form.curvature, 0),
-        pointer(form.blocks, 0),
-    )
+    jacobian = pointer(form.jacobian, 0)
+    curvature = pointer(form.curvature, 0)
+    pairs = pointer(form.blocks, 0)
     n_curvature = len(form.curvature) if exact else 0
     if n_curvature:
         points = blocks * order * LANES

@@ -94,11 +94,9 @@ def _predict(
 ) -> None:
     """Move `work.c` from `origin` to `work.theta` along its Taylor series. See `inner.Bends`."""
     size, n_slots, u = subject.size, form.active.size, work.rest
-    first, second, logged = (
-        pointer(work.step, 0),
-        pointer(work.base, 0),
-        pointer(slopes, n_slots * n_unknowns),
-    )
+    first = pointer(work.step, 0)
+    second = pointer(work.base, 0)
+    logged = pointer(slopes, n_slots * n_unknowns)
     term = pointer(logged, n_slots + subject.start)
     fill(first, size, 0.0)
     fill(second, size, 0.0)
@@ -122,12 +120,10 @@ def _march(form: Form, subject: Subject, index: int, theta: Any, c: Floats, curs
     job, numbers = record_at(location(cursor), JOB), ints_at(location(pointer(cursor, words)))
     numbers[0], numbers[1], numbers[2] = index, 0, subject.sites.size
     copy(pointer(theta, plan.initial_at - form.d - 1), c, form.d)  # for those that are left free
-    job.count, job.subjects, job.bounds, job.status = (
-        1,
-        location(numbers),
-        location(numbers) + 8,
-        location(numbers) + 24,
-    )
+    job.count = 1
+    job.subjects = location(numbers)
+    job.bounds = location(numbers) + 8
+    job.status = location(numbers) + 24
     job.theta, job.times, job.states = location(theta), location(subject.sites), location(c)
     job.tolerance, job.floor, job.limit = 1e-4, 1e-6, 30_000
     call(plan.march, (form.plan, location(cursor)))
