@@ -174,7 +174,7 @@ def _by_newton(climb: Climb) -> Polished:
     The Hessian of a curved ridge changes by a tenth within 1e-3 standard errors of its crest, so
     steps go on until they would leave it alone.
     """
-    objective, refinements = climb.objective, 0
+    objective = climb.objective
     if climb.at_top:
         climb = replace(climb, point=climb.evaluate(_precise(climb.point)))
     for _ in range(12):
@@ -204,9 +204,8 @@ def _by_newton(climb: Climb) -> Polished:
             if moved := bool(trial.value <= point.value + near * 1e-6 * point.unit):
                 climb = replace(climb, point=trial)
                 break
-        refinements += bool(near)
         steady = (np.abs(third @ axes @ pull) <= 0.005 * np.abs(np.diag(information))).all()
-        if near and (steady or not moved or refinements > 3):
+        if near and (steady or not moved):
             return Polished(climb, shape, inverse)
         if not moved:
             break
