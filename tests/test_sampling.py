@@ -263,7 +263,7 @@ def theophylline(centred):
 @pytest.mark.filterwarnings("ignore:There (was a|were .) divergence")
 def test_theophylline_agrees_with_nlme():
     """The values are those of R's nlme, with independent normal random effects on the logs."""
-    tree = pmp.sample(model=theophylline(centred=False), chains=2, target_accept=0.98, **QUIET)
+    tree = pmp.sample(model=theophylline(centred=False), chains=2, **QUIET)
     expected = {
         "log_ke": -2.455,
         "log_ka": 0.466,

@@ -1,9 +1,10 @@
 """The log density in the sampler's coordinates v, which map to the model's unconstrained values z:
 
-    w = centre + factor v,        z[k] = w[k] exp(-powers[k] w[scales[k]]).
+    w = centre + factor v,        z[k] = w[k] / sqrt(1 + information[k] exp(2 w[scales[k]])).
 
 The first step is the mass matrix. The second partly centres random effects (see `_posterior.centring`),
-and leaves alone each item whose power is 0, as a scale's always is. Any such map gives the same posterior.
+and leaves alone each item whose information is 0, as a scale's always is.
+Any such map gives the same posterior.
 """
 
 from functools import cache
@@ -29,7 +30,7 @@ from pmprofile._numerics.native import (
 
 #: The table holds a `density.DENSITY` and its own table, and then the map. Unless it is DENSE, the factor
 #: is a diagonal.
-FUNCTION, TABLE, SIZE, CENTRE, FACTOR, TRANSPOSE, DENSE, SCALES, POWERS = range(9)
+FUNCTION, TABLE, SIZE, CENTRE, FACTOR, TRANSPOSE, DENSE, SCALES, INFORMATION = range(9)
 #: nutpie's code for a point without a density, which ends a trajectory.
 _NO_DENSITY = 4
 
@@ -49,7 +50,7 @@ def _add_product(table: Any, transpose: Any, x: Any, out: Any) -> None:
 
 @kernel
 def _evaluate(table: Any, v: Any, on_v: Any, value: Any) -> None:
-    n, scales, powers = table[SIZE], ints_at(table[SCALES]), floats_at(table[POWERS])
+    n, scales, information = table[SIZE], ints_at(table[SCALES]), floats_at(table[INFORMATION])
     value[0], block = np.nan, resize(0, 3 * n)
     if not block:
         return
@@ -57,14 +58,14 @@ def _evaluate(table: Any, v: Any, on_v: Any, value: Any) -> None:
     copy(z, floats_at(table[CENTRE]), n)
     _add_product(table, floats_at(table[TRANSPOSE]), v, z)
     for k in range(n):
-        if powers[k]:
-            stretch[k] = np.exp(-powers[k] * z[scales[k]])
+        if information[k]:
+            stretch[k] = 1 / np.sqrt(1 + information[k] * np.exp(2 * z[scales[k]]))
             z[k] *= stretch[k]
     call(table[FUNCTION], (table[TABLE], z, gradient, value))
     for k in range(n):  # add the log Jacobian, and pull the gradient back from z to w
-        if powers[k]:
-            value[0] -= powers[k] * z[scales[k]]
-            gradient[scales[k]] -= powers[k] * (gradient[k] * z[k] + 1)
+        if information[k]:
+            value[0] += np.log(stretch[k])
+            gradient[scales[k]] -= (1 - stretch[k] ** 2) * (gradient[k] * z[k] + 1)
             gradient[k] *= stretch[k]
     fill(on_v, n, 0.0)
     _add_product(table, floats_at(table[FACTOR]), gradient, on_v)

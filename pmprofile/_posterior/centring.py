@@ -1,9 +1,9 @@
 """Partial centring of random effects that the model writes as a scale times a standard variable.
 
 Where the data fix the product s u, the posterior of (log s, u) is a curved ridge, and NUTS needs short
-steps. The sampler therefore moves w = u s^c. The power c is near 1 for an effect that the data fix, and
-near 0 for one that they leave to its prior (Papaspiliopoulos, Roberts and Sköld 2007; Gorinova, Moore and
-Hoffman 2020).
+steps. If the data give s u the precision I, then u has the sd 1 / sqrt(1 + I s^2). The sampler therefore
+moves w = u sqrt(1 + I s^2), whose spread does not depend on s. That is the centred form where s is large,
+and the non-centred one where it is small (Papaspiliopoulos, Roberts and Sköld 2007).
 """
 
 from dataclasses import dataclass
@@ -22,25 +22,25 @@ _SAME = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """For each item of z: the item that is the log of its scale, or -1 if it has none, and its power."""
+    """For each item of z: the item that is the log of its scale, or -1 if it has none, and its I."""
 
     scales: Ints
-    powers: Floats
+    information: Floats
 
     @classmethod
     def none(cls, size: int) -> "Centring":
         return cls(np.full(size, -1), np.zeros(size))
 
-    def suited_to(self, precisions: Floats) -> "Centring":
-        """The best powers for these precisions of each item of z, given all the others.
-
-        An effect's prior gives it a precision of 1. Its power is the share that the data add to that.
-        """
-        return Centring(self.scales, np.where(self.scales < 0, 0.0, 1 - 1 / np.fmax(precisions, 1)))
+    def suited_to(self, precisions: Floats, z: Floats) -> "Centring":
+        """The centring for these precisions of each item at z, given all the others. A prior gives 1."""
+        information, scaled = np.zeros(z.size), self.scales >= 0
+        information[scaled] = np.fmax(precisions[scaled] - 1, 0) * np.exp(-2 * z[self.scales[scaled]])
+        return Centring(self.scales, information)
 
     def log_stretch(self, z: Floats) -> Floats:
         """log(w / z). A scale is the same in z and w, so either may be given."""
-        return self.powers * z[..., self.scales]
+        with np.errstate(divide="ignore"):
+            return np.logaddexp(0, np.log(self.information) + 2 * z[..., self.scales]) / 2
 
     def to_w(self, z: Floats) -> Floats:
         return z * np.exp(self.log_stretch(z))
@@ -48,19 +48,20 @@ class Centring:
     def to_z(self, w: Floats) -> Floats:
         return w * np.exp(-self.log_stretch(w))
 
-    def inverse(self) -> "Centring":
-        return Centring(self.scales, -self.powers)
+    def carry(self, factor: Floats, z: Floats, *, back: bool = False) -> Floats:
+        """A square root of w's covariance, to first order at z, from one of z's. It may be a diagonal.
 
-    def carry(self, factor: Floats, z: Floats) -> Floats:
-        """A square root of w's covariance, to first order at z, from one of z's. It may be a diagonal."""
-        stretch = np.exp(self.log_stretch(z))
+        With `back`, z and w change places.
+        """
+        logs, sign = self.log_stretch(z), -1 if back else 1
+        stretch, slope = np.exp(sign * logs), -sign * np.expm1(-2 * logs)
         if factor.ndim == 1:
             return stretch * factor
-        return stretch[:, None] * (factor + (self.powers * z)[:, None] * factor[self.scales])
+        return stretch[:, None] * (factor + (slope * z)[:, None] * factor[self.scales])
 
 
 def find_effects(coordinates: Coordinates, z: Floats) -> Centring:
-    """Which items of z are non-centred effects, and of which scale. The powers are left at 0.
+    """Which items of z are non-centred effects, and of which scale. Their I is left at 0.
 
     The ODEs' arguments depend on s and u only through s u just if their derivative in log s is the sum of
     u times their derivatives in u. That is tested at a random point near z.

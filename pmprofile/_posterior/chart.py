@@ -42,7 +42,7 @@ class Chart:
     def table(self) -> Table:
         head = [self.density.function.address, self.density.table.ints, self.centre.size, self.centre]
         factors = [self.factor, self.factor.T, self.factor.ndim == 2]
-        return Table([*head, *factors, self.centring.scales, self.centring.powers])
+        return Table([*head, *factors, self.centring.scales, self.centring.information])
 
     def to_z(self, v: Floats) -> Floats:
         moves = v @ self.factor.T if self.factor.ndim == 2 else v * self.factor
@@ -89,5 +89,5 @@ def laplace_chart(climb: Climb, density: Density) -> Chart:
     """The chart of the normal approximation at a mode."""
     z, factor = climb.point.z, laplace_factor(climb)
     precisions = climb.point.precisions if isinstance(climb.point, Factored) else np.diag(climb.point.hessian)
-    centring = find_effects(climb.objective.coordinates, z).suited_to(precisions)
+    centring = find_effects(climb.objective.coordinates, z).suited_to(precisions, z)
     return Chart(density, centring.to_w(z), centring.carry(factor, z), centring)

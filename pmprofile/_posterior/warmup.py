@@ -67,8 +67,9 @@ def refitted(chart: Chart, z: Floats) -> Chart:
     """
     # A gradient's variance is the precision given the other items. Its median is safe from a few corners.
     squares = np.nan_to_num(Chart.identity(chart.density, z.shape[1]).at(z)[1]) ** 2
-    mean, centring = z.mean(axis=0), chart.centring.suited_to(np.median(squares, axis=0) / _MEDIAN_SQUARE)
-    in_z = chart.centring.inverse().carry(chart.factor, chart.centring.to_w(mean))
+    centring = chart.centring.suited_to(np.median(squares, axis=0) / _MEDIAN_SQUARE, np.median(z, axis=0))
+    mean = z.mean(axis=0)
+    in_z = chart.centring.carry(chart.factor, chart.centring.to_w(mean), back=True)
     old = Chart(chart.density, centring.to_w(z).mean(axis=0), centring.carry(in_z, mean), centring)
     v = old.to_v(z)
     gradients = np.nan_to_num(old.at(v)[1])
