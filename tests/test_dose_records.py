@@ -151,6 +151,34 @@ def test_what_is_not_supported_is_refused_by_row(cells, message):
         pmp.dose_events(pd.DataFrame([good, good | {"TIME": 2} | cells]), into={1: "A", 2: "B"})
 
 
+def test_a_sample_after_one_dose_still_comes_before_an_additional_one():
+    table = records("""
+        ID TIME AMT II ADDL CMT
+        1  0.1  10  0.2 1   1
+        1  0.3  20  0   0   2
+        1  0.3  0   0   0   1
+    """)
+    events, sample = pmp.dose_events(table, into={1: "A", 2: "B"}), np.array([0.3])
+    for state, expected in {"A": bolus(0.3, 0.1, 10), "B": 20}.items():
+        found = predicted(events, sample, [1], state, after_events=pmp.after_dose(table)[2:])
+        assert found == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("after", [False, True])
+def test_a_lagged_dose_that_meets_a_sample_is_not_moved_by_rounding(after):
+    """0.7 + 0.1 is less than 0.8 in floating point."""
+    table = pd.DataFrame({"TIME": [0.7, 5], "AMT": 10, "II": 4, "SS": [0, 1]})
+    events = pmp.dose_events(table, into="A", lag=0.1)
+    assert predicted(events, np.array([0.8]), [1], after_events=after) == pytest.approx(10 * after, abs=1e-4)
+
+
+@pytest.mark.parametrize("columns", [{"AMT": [10, 0, 0]}, {"AMT": [10, 0, 0], "MDV": [1, 1, "."]}])
+def test_values_in_rows_that_are_no_samples_are_warned_of(columns):
+    table = pd.DataFrame({"TIME": [0.0, 1, 2], **columns})
+    with pytest.warns(pmp.ProfilingWarning, match=f"values in {len(columns)} rows .* no samples"):
+        build(pmp.dose_events(table, into="A"), table.TIME, [1] * 3)
+
+
 def test_a_table_that_cannot_be_read_is_refused():
     table = pd.DataFrame({"TIME": [0, 1], "AMT": [1, 1], "CMT": [1, 2]})
     with pytest.raises(ValueError, match="Give the state of each"):

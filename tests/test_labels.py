@@ -110,6 +110,88 @@ def test_every_place_at_once_against_the_closed_form():
     assert found == pytest.approx(stats.norm.logpdf(y, mean, own / 5).sum(), abs=0.02)
 
 
+def effects():
+    """An expression on the subjects' dimension, whose values are LABELLED's quarters."""
+    logs = np.log(LABELLED[SUBJECTS].to_numpy() / 4)
+    both = pm.Data("both", np.c_[logs, 0 * logs], dims=("subject", "effect"))
+    return pm.math.exp((both @ np.eye(2))[:, 0])
+
+
+def doses(starts, amount=1.0):
+    return sum(amount * np.exp(-0.3 * (TIMES - start)) for start in starts)
+
+
+OWN = LABELLED[WHO].to_numpy() / 4
+THREE, ONE = [0, 1, 2], {"add": {"x": 1}}
+AS_MANY_ROWS_AS_SUBJECTS = {
+    "times": (lambda: pmp.Event(LABELLED / 4, **ONE), doses([OWN])),
+    "times in xarray": (lambda: pmp.Event(ARRAY / 4, **ONE), doses([OWN])),
+    "times as an expression": (lambda: pmp.Event(effects(), **ONE), doses([OWN])),
+    "lags as an expression": (lambda: pmp.Event(THREE, lag=effects(), **ONE), doses([OWN, OWN + 1, OWN + 2])),
+    "amounts": (lambda: pmp.Event([0] * 3, add={"x": effects()}, subject=list("abc")), doses([0], OWN)),
+    "periods": (
+        lambda: pmp.Event([0, 20, 40], steady=LABELLED, **ONE),
+        doses([0], -1 / np.expm1(-0.3 * 4 * OWN)),
+    ),
+}
+
+
+@pytest.mark.parametrize("form", AS_MANY_ROWS_AS_SUBJECTS)
+def test_values_by_subject_are_not_taken_for_rows(form):
+    event, mean = AS_MANY_ROWS_AS_SUBJECTS[form]
+    with pm.Model(coords={"subject": SUBJECTS, "effect": [0, 1]}) as model:
+        build(k=0.3 / LABELLED.map({1: 1, 2: 2, 3: 1}), x0=0.0, sigma=0.01, events=[event()], y=mean)
+    found = model.compile_logp(mode="FAST_COMPILE")({"scale": 1.0})
+    assert found == pytest.approx(TIMES.size * stats.norm.logpdf(0, 0, 0.01), abs=0.02)
+
+
+@pytest.mark.parametrize("form", ["time by subject", "rows", "durations", "one subject"])
+def test_inputs_lags_and_arguments_by_subject(form):
+    mean, rows, level, events, scale = OWN * TIMES, {"subject": WHO}, 0.0, [], 1.0
+    with pm.Model(coords={"subject": SUBJECTS, "effect": [0, 1], "week": THREE}) as model:
+        if form == "time by subject":
+            values = pm.Deterministic("u", effects() * np.ones((3, 1)), dims=("week", "subject"))
+            level = pmp.Input(THREE, values, interpolation="step")
+        elif form == "rows":
+            level = pmp.Input([0] * 3, effects(), subject=list("abc"), interpolation="step")
+        elif form == "durations":
+            events = [pmp.Event(THREE, lag=pd.to_timedelta(LABELLED, "h"), **ONE)]
+            mean = sum(start + 4 * OWN < TIMES for start in THREE)
+        else:
+            level, scale, rows, mean = 1.0, LABELLED, {"subject": "b"}, 2 * TIMES
+        series = pmp.Observed(
+            "y", pm.Normal, mu=lambda t, x, p: p.w * x.x, sigma=pm.Flat("sigma"), times=TIMES, observed=mean,
+            params={"w": scale}, **rows,
+        )  # fmt: skip
+        pmp.ProfiledODE(
+            "ode", lambda t, x, p: {"x": p.u}, params={"u": level}, initial={"x": 0}, t0=0, events=events,
+            observations=[series], dims="subject", time_unit="h",
+        )  # fmt: skip
+    found = model.compile_logp(mode="FAST_COMPILE")({"sigma": 0.01})
+    assert found == pytest.approx(TIMES.size * stats.norm.logpdf(0, 0, 0.01), abs=0.02)
+
+
+def test_labels_that_go_by_position_in_another_order_are_warned_of():
+    ages = pd.Series({"old": 1, "young": 2})
+    with pm.Model(coords={"subject": SUBJECTS, "age": ["young", "old"]}):
+        with pytest.warns(pmp.ProfilingWarning, match="labels of 'age' in another order"):
+            pmp.ProfiledODE(
+                "ode", lambda t, x, p: {"x": -x.x}, params={}, initial={"x": ages},
+                observations=[pmp.Loss("y", lambda y, t, x, p: x.x[0] ** 2, times=TIMES, observed=TIMES)],
+            )  # fmt: skip
+        table = pd.DataFrame({"t": [2, 1], "y": [3, 4]})
+        with pytest.warns(pmp.ProfilingWarning, match="one index in different orders"):
+            pmp.Observed("z", pm.Normal, mu="x", times=table.t.sort_values(), observed=table.y)
+
+
+def test_subjects_in_a_new_order_are_refused():
+    with pm.Model(coords={"subject": SUBJECTS}):
+        build(x0=pm.Data("x0", [1.0, 2, 3], dims="subject"))
+        pm.set_data({"x0": [3.0, 2, 1]}, coords={"subject": list(SUBJECTS[::-1])})
+        with pytest.raises(ValueError, match="coordinate 'subject' has changed"):
+            pmp.fit()
+
+
 GAP = LABELLED.mask(LABELLED == 2)
 
 

@@ -212,6 +212,79 @@ def test_a_threshold_of_a_state():
     check(mean, [0.2, 0.7, 1.5], describe)
 
 
+@pytest.mark.parametrize("inside", [lambda a, w: abs(a - 2) < w, lambda a, w: (a - 2) ** 2 < w**2])
+def test_a_narrow_window_of_a_state(inside):
+    def describe(v):
+        def rhs(t, x, p):
+            return {"a": v[0], "x": 100 * inside(x.a, v[1])}
+
+        return {"rhs": rhs, "initial": {"a": 0, "x": 0}}
+
+    check(lambda v: 200 * v[1] / v[0] * (v[0] * T > 2), [1.0, 0.005], describe)
+
+
+def decaying(*events, rhs=decay, k=0.5):
+    with pm.Model() as model:
+        series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=[0.9, 2], observed=[0, 0])
+        pmp.ProfiledODE(
+            "ode", rhs, params={"k": k}, initial={"x": 0}, t0=0, observations=[series],
+            events=[event() for event in events],
+        )  # fmt: skip
+    return model
+
+
+@pytest.mark.parametrize("when", [lambda t, x, p: t % 2 == 0, lambda t, x, p: x.x == 2])
+def test_a_condition_that_holds_only_for_an_instant_is_refused(when):
+    with pytest.raises(ValueError, match="for equality"):
+        decaying(lambda: pmp.Event(when=when, add={"x": 1}))
+
+
+def test_an_event_cannot_come_before_t0():
+    with pytest.raises(ValueError, match="a time before t0"):
+        decaying(lambda: pmp.Event(pm.Data("tau", -1.0), add={"x": 1}))
+    logp = decaying(lambda: pmp.Event(1, lag=pm.Flat("lag"), add={"x": 1})).compile_logp(mode="FAST_COMPILE")
+    assert logp({"lag": -1.0}) == pytest.approx(stats.norm.logpdf(np.exp([-0.45, -1])).sum(), abs=1e-3)
+    assert logp({"lag": -1.01}) == -np.inf
+
+
+def test_a_time_in_float32_is_the_decimal_that_it_stands_for():
+    model = decaying(lambda: pmp.Event(pytensor.shared(np.float32(0.9)), add={"x": pm.Flat("dose")}))
+    found = model.compile_logp(mode="FAST_COMPILE")({"dose": 1.0})
+    assert found == pytest.approx(stats.norm.logpdf([0, np.exp(-0.55)]).sum(), abs=1e-3)
+
+
+def test_a_steady_dose_warns_if_rhs_has_a_longer_rhythm():
+    def rhs(t, x, p):
+        return {"x": -(1 + p.k * pt.sin(2 * np.pi * t / 24)) * x.x}
+
+    decaying(lambda: pmp.Event(0, add={"x": 1}, steady=24), rhs=rhs)
+    with pytest.warns(pmp.ProfilingWarning, match="does not repeat every 12"):
+        decaying(lambda: pmp.Event(0, add={"x": 1}, steady=12), rhs=rhs)
+
+
+def test_a_steady_dose_reaches_the_cycle_that_attracts():
+    """A small population grows in spite of a drug. Its extinction is a cycle too, and is nearer."""
+
+    def flow(x, drug, v):
+        return 0.3 * x * (1 - x) - v[1] * drug * x
+
+    def mean(v):
+        def f(t, x):
+            return flow(x, np.exp(-v[0] * t) / -np.expm1(-2 * v[0]), v)
+
+        level = brentq(lambda x: solve_ivp(f, (0, 2), [x], rtol=1e-11, atol=1e-13).y[0, -1] - x, 0.1, 1)
+        return solve_ivp(f, (0, 12), [level], t_eval=T, rtol=1e-11, atol=1e-13).y[0]
+
+    def describe(v):
+        return {
+            "rhs": lambda t, x, p: {"drug": -v[0] * x.drug, "x": flow(x.x, x.drug, v)},
+            "initial": {"drug": 0, "x": 0.001},
+            "events": [pmp.Event(0, add={"drug": 1}, steady=2)],
+        }
+
+    check(mean, [0.5, 0.1], describe)
+
+
 def test_events_with_formulas_and_conditions():
     def mean(v):
         """It doubles at time 1, and is put back up to three times the level whenever it falls to that."""

@@ -1,5 +1,7 @@
 """Marginal fits, against published values and the closed form of a linear mixed model."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -8,6 +10,7 @@ from scipy import optimize, stats
 
 import pmprofile as pmp
 from benchmarks.population import EFFECTS, SHARED, phenobarbital
+from pmprofile._reports.population_plots import _binned
 
 TIMES, COUNT = np.arange(5.0), 20
 DESIGN = np.c_[np.ones(5), TIMES]
@@ -130,7 +133,45 @@ def test_a_variance_of_zero_is_on_its_bound():
     y = lines([1, 0])
     y -= np.outer(np.linalg.lstsq(DESIGN, y.T)[0][1] - 1, TIMES - 2)  # every subject's slope is then 1
     with pytest.warns(pmp.ProfilingWarning, match=r"On the bound of its support: sd\[1\]"):
-        assert marginal(growth(y)).converged
+        fit = marginal(growth(y))
+    assert fit.converged
+    upper = pmp.profile(fit, "sd[1]", progressbar=False).table["upper"].item()
+    tied = optimize.minimize(lambda v: -exact(y, v[:2], np.diag([v[2], upper]), v[3]), [3, 1, 1, 0.5])
+    assert 2 * (fit.loglik + tied.fun) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.05)
+
+
+def test_a_marginal_fit_has_no_other_lambda(linear):
+    with pytest.raises(ValueError, match="no other λ"):
+        pmp.compare(linear[2])
+
+
+def test_a_fit_does_not_take_another_model_in_silence(linear):
+    _, model, fit = linear
+    pmp.bands(fit, [1], model=model)
+    with pytest.warns(pmp.ProfilingWarning, match="the model that was fitted"):
+        pmp.bands(fit, [1], model=pm.do(model, {"mean": np.zeros(2)}))
+
+
+def test_the_starts_of_a_marginal_fit_can_run_on_an_executor(linear):
+    with ThreadPoolExecutor(2) as executor:
+        assert marginal(linear[1], executor=executor).loglik == pytest.approx(linear[2].loglik, abs=1e-6)
+
+
+def test_a_marginal_fit_with_priors(linear):
+    y, model, _ = linear
+
+    def log_posterior(v):
+        priors = stats.norm.logpdf(v, 0, [10, 10, 2, 2, 1]).sum()
+        return exact(y, v[:2], np.diag(v[2:4]), v[4]) + priors
+
+    best = optimize.minimize(lambda v: -log_posterior(v), [3, 1, 1, 0.3, 0.5])
+    np.testing.assert_allclose(marginal(model, priors=True).summary()["estimate"], best.x, atol=1e-3)
+
+
+def test_bins_end_at_the_gaps_between_the_planned_times():
+    planned = np.repeat([0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24], 12)
+    times = planned * np.random.default_rng(0).uniform(0.97, 1.03, planned.size)
+    assert all(np.unique(planned[own]).size == 1 for own in _binned(times, None))
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,8 @@ _NUMBERS = ("TIME", "AMT", "RATE", "DUR", "EVID", "II", "ADDL", "SS")
 _MOST_DOSES = 1_000_000
 #: Tables round their rates, so `RATE` times `DUR` need only be this close to `AMT`.
 _ROUNDING = 0.01
+#: A dose from `ADDL` comes this share of its time after a sample that sees another dose at that time.
+_LATER = 1e-13
 #: The `RATE` which says that the duration is given instead.
 _BY_DURATION = -2
 
@@ -44,7 +46,7 @@ def _columns(table: Any) -> dict[str, pd.Series]:
         # NONMEM skips a header that begins with # or @, so many files have "#ID".
         if (name := str(label).strip("#@ \ufeff").upper()) in found:
             raise ValueError(f"The dose table has two columns for {name}. Drop or rename one.")
-        if name in (*_NUMBERS, "ID", "CMT"):
+        if name in (*_NUMBERS, "ID", "CMT", "MDV"):
             found[name] = column
     for level in table.index.names:
         if (name := str(level).upper()) in ("ID", "TIME") and name not in found:
@@ -66,6 +68,9 @@ def _records(table: Any) -> pd.DataFrame:
         [_cell(value) for value in columns.get("CMT", [None] * len(table))], dtype=object
     )
     records["ID"] = columns.get("ID", 0)
+    records["MDV"] = [
+        _cell(value) == 1 for value in columns.get("MDV", pd.Series([0] * len(table))).astype(str)
+    ]
     implied = (records.AMT != 0) | ((records.SS != 0) & (records.RATE != 0))
     code = records["EVID"] = records.EVID.fillna(implied.astype(float))
     _refuse(~code.isin(range(5)), "an `EVID` that is not supported", "Use 0 to 4.", code)
@@ -231,7 +236,11 @@ def dose_events(
     events = []
     if len(resets := records[records.reset].drop_duplicates(["ID", "TIME"])):
         events.append(event(resets, True, reset="initial"))
-    doses = _each_dose(records)
+    doses, seeing = _each_dose(records), {(who, f"{time:.12g}") for who, time in samples}
+    seen = np.array(
+        [(who, f"{time:.12g}") in seeing for who, time in zip(doses.ID, doses.TIME, strict=True)], bool
+    )
+    doses["TIME"] += _LATER * doses.TIME.abs().to_numpy() * (seen & ~doses.listed.to_numpy())
     for (key, by_rate), rows in doses.groupby([doses.key, doses.RATE > 0], sort=False):
         delay = _for_compartment(lag, key, into, "lag", 0.0)
         share = _for_compartment(bioavailability, key, into, "bioavailability", 1.0)
@@ -250,4 +259,5 @@ def dose_events(
         events.append(event(rows, (rows.listed & (rows.DUR == 0) & (not later)).to_numpy(), **options))
     if not events:
         raise ValueError("The dose table has no doses: no row has an `AMT` above zero.")
+    events[0]._table = records.TIME.to_numpy(), ((records.EVID != 0) | records.MDV).to_numpy()
     return events

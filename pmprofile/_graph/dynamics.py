@@ -219,10 +219,21 @@ class _Generator:
             "trigger_rules": np.flatnonzero([rule.when is not None for rule in rules]),
         }  # fmt: skip
 
+    def refuse_equalities(self, f: Any, conditions: list[Any]) -> None:
+        """With its switches held, a condition reads the time or a state only in a test for equality."""
+        terms, rates = [term for own in conditions for term in self.builder.terms(own)], self.builder.terms(f)
+        moving = [rates[k] != 0.0 or k in self.cells.infused for k in items_read(terms, "x")]
+        if items_read(terms, "time") or any(moving):
+            raise ValueError(
+                "An Event's `when` tests the time or a state for equality, which holds only for an instant "
+                "and would be missed. Use `>=` or `<=`, or for known moments give the Event `times`."
+            )
+
     def run(self, f: Variable, rules: Sequence[Rule], many: bool) -> Dynamics:
         switches = Switches(self.builder, self.cells.modes)
         graphs = [f, *(pt.neq(rule.when, 0) for rule in rules if rule.when is not None)]
         f, *conditions = switches.held([self.builder.prepared(graph) for graph in graphs])
+        self.refuse_equalities(f, conditions)
         flow, driving, n_terms = self.flow(f, many and not (switches.kinds or conditions))
         switching, timing, thresholds = self.switching(switches, conditions)
         fields = flow | switching | self.ruling(rules)

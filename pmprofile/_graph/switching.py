@@ -1,12 +1,14 @@
 """Replacing each place where a graph jumps or bends by a switch, whose position the march holds."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.extra_ops import SearchsortedOp
 
@@ -18,8 +20,20 @@ from pmprofile._numerics.plan import ABOVE, AT_LEAST, FLOOR
 
 _COMPARISONS = {ps.GT: (ABOVE, 1), ps.GE: (AT_LEAST, 1), ps.LT: (ABOVE, -1), ps.LE: (AT_LEAST, -1)}
 _ROUNDINGS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.Mod, ps.IntDiv)
-#: These are continuous, so a step's error control sees a state's corner. It could miss a pulse in time.
+#: These are continuous, so a step's error control sees a state's corner. It could miss a pulse in time, or
+#: a corner in what another switch tests, as in `abs(x - 2) < 0.1`.
 _CORNERS = (ps.Abs, ps.Maximum, ps.Minimum, ps.Clip)
+
+
+def _kind(node: Apply) -> type:
+    return type(getattr(getattr(node.op, "core_op", node.op), "scalar_op", None))
+
+
+def _jumps(node: Apply) -> bool:
+    if _kind(node) is ps.Cast:
+        return "int" in node.outputs[0].dtype
+    op = getattr(node.op, "core_op", node.op)
+    return _kind(node) in (*_COMPARISONS, *_ROUNDINGS, ps.Sign) or isinstance(op, SearchsortedOp)
 
 
 class Switches:
@@ -75,14 +89,13 @@ class Switches:
         whole = self._position(FLOOR, a[0] if kind in (ps.Floor, ps.Trunc, ps.Cast) else a[0] + 0.5)
         return whole + (whole < 0) if kind in (ps.Trunc, ps.Cast) else whole
 
-    def _change(self, node: Apply, inputs: list[Any]) -> Any:
+    def _change(self, tested: set[Any], node: Apply, inputs: list[Any]) -> Any:
         op, dtype = getattr(node.op, "core_op", node.op), getattr(node.outputs[0], "dtype", "")
-        kind = type(getattr(op, "scalar_op", None))
-        jumps = kind in (*_COMPARISONS, *_ROUNDINGS, ps.Sign) or (kind is ps.Cast and "int" in dtype)
-        if not (jumps or kind in _CORNERS or isinstance(op, SearchsortedOp)):
+        kind = _kind(node)
+        if not (_jumps(node) or kind in _CORNERS):
             return None
         timed, stateful = (self._reads(inputs, array) for array in ("time", "x"))
-        if not ((timed and not stateful) if kind in _CORNERS else (timed or stateful)):
+        if not (timed or stateful) or (stateful and kind in _CORNERS and node.outputs[0] not in tested):
             return None
         if isinstance(op, SearchsortedOp):
             kind_of_edge = ABOVE if op.side == "left" else AT_LEAST
@@ -96,4 +109,5 @@ class Switches:
 
     def held(self, graphs: Sequence[Any]) -> list[Any]:
         """The graphs with their switches' positions as placeholders."""
-        return rebuilt(graphs, self._change)
+        tested = set(ancestors([own for node in toposort(graphs) if _jumps(node) for own in node.inputs]))
+        return rebuilt(graphs, partial(self._change, tested))

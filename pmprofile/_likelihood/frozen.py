@@ -78,6 +78,14 @@ class Frozen:
             raise ValueError(
                 f"pmprofile needs continuous variables, but {discrete} are discrete. Fix or marginalise them."
             )
+        for subjects in (problem.schedule.subjects for problem in self.problems):
+            if subjects is not None and list(self.model.coords.get(subjects.name) or subjects) != list(
+                subjects
+            ):
+                raise ValueError(
+                    f"The coordinate {subjects.name!r} has changed since the ODE was built, so its data "
+                    "would go to the wrong subjects. Keep the subjects and their order, or build it again."
+                )
         passed, free = [graph for site in self.sites for graph in (site.theta, site.rows)], set(self.free)
         for node in toposort(passed, blockers=free):
             if isinstance(node.op, Known) and not free.isdisjoint(ancestors(node.inputs, blockers=free)):

@@ -5,37 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
 
 from pmprofile._graph.builder import Source
 from pmprofile._graph.tracing import unknown
-from pmprofile._model.columns import find_subjects, read_labels, read_numbers, refuse_rows
-from pmprofile._model.forcing import Event, is_symbolic
-from pmprofile._model.labels import Scaled
+from pmprofile._model.forcing import Event
+from pmprofile._model.occurrences import Occurrences, Values
 from pmprofile._model.parameters import Parameters, Piece
 from pmprofile._model.schedule import Schedule, snapped
 from pmprofile._numerics import plan
 from pmprofile._numerics.native import Floats, Ints
-
-_SCALAR = Source("x", 0)
-
-
-@dataclass(frozen=True, eq=False)
-class Values:
-    """A value for each occurrence of an event, and each item of a state: `vector[items]`."""
-
-    vector: Any
-    items: Ints
-
-    @property
-    def known(self) -> Floats | None:
-        return (
-            np.asarray(self.vector.data, float)[self.items[:, 0]]
-            if isinstance(self.vector, Constant)
-            else None
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,111 +29,6 @@ class EventTable:
     infusions: Floats
     #: Why the spline cannot serve, if so.
     obstacle: str
-
-
-class _Occurrences:
-    """Each time that one Event happens to one subject."""
-
-    def __init__(self, event: Event, schedule: Schedule, parameters: Parameters, params: Mapping[str, Piece]):
-        self.event, self.schedule, self.parameters, self.params = event, schedule, parameters, params
-        moving, self.n_rows = event._moving, event._times.size
-        if moving is not None:
-            own = isinstance(moving, str) or parameters.for_each_subject(moving, 1, "Event") is not None
-            size = 1 if own else parameters.guess(parameters.tensor(moving, "Event"), "Event").size
-            self.n_rows = size if np.ndim(event._subject) == 0 else len(event._subject)
-        labels = read_labels(event._subject, self.n_rows, "Event, `subject`")
-        self.rows, owners = np.arange(self.n_rows), find_subjects(labels, schedule.subjects, "Event")
-        times = np.zeros(self.n_rows)
-        if moving is None:
-            times = snapped(schedule.clock.numbers(event._times, "Event"), schedule.starts)
-            first = schedule.starts.max() if owners is None else schedule.starts[owners]
-            refuse_rows(
-                times < first, "Event", "a time before t0", "Give a `t0` at or before it.", event._times
-            )
-        if owners is None:
-            owners, self.rows = np.divmod(np.arange(schedule.count * self.n_rows), max(self.n_rows, 1))
-        self.owners, self.times = owners, times[self.rows]
-        self.moving = None if moving is None else self.values(moving, "Event, `times`")
-        self.lag, self.duration = self._span(event._lag, "lag"), self._span(event._duration, "duration")
-        self.periods = self._periods()
-
-    def values(self, value: Any, where: str, state: Source = _SCALAR) -> Values:
-        parameters, index = self.parameters, None
-        shape: tuple[int, ...]
-        if isinstance(value, Scaled):
-            tensor = parameters.scaled(value, self.params, self.rows, self.owners)
-            shape = ()
-            index = np.arange(self.rows.size)
-        elif isinstance(value, str):
-            if value not in self.params:
-                raise unknown(value, "parameter", list(self.params), where)
-            piece = self.params[value]
-            shape = piece.source.shape
-            tensor, index = piece.value, self.owners if piece.per_subject else None
-        elif (tensor := parameters.for_each_subject(value, self.n_rows, where)) is not None:
-            shape, index = parameters.guess(tensor, where).shape[1:], self.owners
-        else:
-            tensor = parameters.tensor(value, where)
-            shape = parameters.guess(tensor, where).shape
-            if len(shape) > len(state.shape):
-                by_subject = is_symbolic(value) and shape[0] == self.schedule.count
-                if shape[0] != self.n_rows and not by_subject:
-                    raise ValueError(
-                        f"{where} has length {shape[0]}, but there are {self.n_rows} times. Give one for "
-                        "each time; for one for each subject, put it in `params` and give its name."
-                    )
-                shape, index = shape[1:], self.rows if shape[0] == self.n_rows else self.owners
-        if shape not in ((), state.shape):
-            raise ValueError(f"{where} has shape {shape}, but must have shape {state.shape}.")
-        size = int(np.prod(shape))
-        starts = np.zeros_like(self.rows) if index is None else index * size
-        vector = parameters.folded(parameters.same_shape(tensor, where).ravel(), where)
-        return Values(vector, starts[:, None] + np.arange(len(state.items)) % size)
-
-    def _in_clock_units(self, value: Any, where: str) -> Any:
-        if is_symbolic(value) or isinstance(value, str | Scaled | Mapping):
-            return value
-        column = pd.Series(np.ravel(value))
-        if column.dtype.kind != "m":
-            return value
-        numbers = np.full(column.size, np.nan)
-        numbers[column.notna()] = self.schedule.clock.numbers(column.dropna(), where)
-        return numbers.reshape(np.shape(value))
-
-    def _span(self, value: Any, name: str) -> Values:
-        where = f"Event, `{name}`"
-        values = self.values(self._in_clock_units(value, where), where)
-        if values.known is not None:
-            negative = np.isin(np.arange(self.n_rows), self.rows[values.known < 0])
-            refuse_rows(negative, where, "a negative value", "Give 0 or more.")
-        return values
-
-    def _periods(self) -> Floats:
-        if self.event._steady is None:
-            return np.zeros(self.rows.size)
-        where = "Event, `steady`"
-        periods = read_numbers(self._in_clock_units(self.event._steady, where), where)
-        if periods.size not in (1, self.n_rows):
-            raise ValueError(f"{where} has length {periods.size}, but there are {self.n_rows} times.")
-        refuse_rows(
-            periods <= 0, where, "a period that is not positive", "Use NaN for an ordinary dose.", periods
-        )
-        return np.broadcast_to(np.nan_to_num(periods), self.n_rows)[self.rows]
-
-    def columns(self, values: Values, chosen: Any) -> Ints:
-        """Columns of theta that hold the chosen occurrences' values. A subject has each value once."""
-        items = values.items[chosen]
-        if not items.size:
-            return items
-        pairs = np.c_[np.repeat(self.owners[chosen], items.shape[1]), items.ravel()]
-        pairs, index = np.unique(pairs, axis=0, return_inverse=True)
-        places = np.arange(len(pairs)) - np.searchsorted(pairs[:, 0], pairs[:, 0])
-        table = np.full((self.schedule.count, places.max() + 1), pairs[0, 1])
-        table[pairs[:, 0], places] = pairs[:, 1]
-        piece = self.parameters.add(
-            self.parameters.folded(values.vector[table], "Event"), "Event", per_subject=True
-        )
-        return piece.source.start + places[index].reshape(items.shape)
 
 
 class _Plain:
@@ -207,7 +81,7 @@ class _Plain:
         return [(table[:, 0], table[:, 1:].astype(np.int64)) for table in tables]
 
 
-def _timed_rows(own: _Occurrences, chosen: Any, times: Floats, lagged: bool) -> Floats:
+def _timed_rows(own: Occurrences, chosen: Any, times: Floats, lagged: bool) -> Floats:
     """Rows with only their timing filled in."""
     rows = plan.blank_events(int(chosen.sum()))
     rows[:, plan.TIME], rows[:, plan.WIDTH] = times[chosen], own.periods[chosen]
@@ -243,7 +117,7 @@ def _needless_restarts(owners: Ints, rows: Floats, head_owners: Ints, heads: Flo
     return needless
 
 
-def _obstacle(events: Sequence[Event], every: Sequence[_Occurrences]) -> str:
+def _obstacle(events: Sequence[Event], every: Sequence[Occurrences]) -> str:
     if any(event._has_formulas or event._restarts for event in events):
         return "an Event has `when`, a function of the states, or reset='initial'"
     if any(own.moving is not None or own.lag.known is None or own.duration.known is None for own in every):
@@ -257,7 +131,7 @@ def read_events(
 ) -> EventTable:  # fmt: skip
     """The events with formulas are numbered in order, as their rules must be."""
     rules = {event: index for index, event in enumerate(e for e in events if e._has_formulas)}
-    every = [_Occurrences(event, schedule, parameters, params) for event in events if event._when is None]
+    every = [Occurrences(event, schedule, parameters, params) for event in events if event._when is None]
     plain, others, infusions = _Plain(parameters), [], [np.empty((0, 5))]
     # A steady dose or a restart cancels what was given before it, so then a lag must stay apart.
     cancels = any(own.periods.any() or own.event._restarts for own in every)

@@ -59,7 +59,7 @@ class Input:
                 "`pt.switch(t < p.when, p.before, p.after)` in `rhs`."
             )
         self._times = read_times(by_row(times, subject, "Input, `times`"), "Input, `times`")
-        self._labels = read_labels(subject, self._times.size, "Input, `subject`")
+        self._labels, self._given_times = read_labels(subject, self._times.size, "Input, `subject`"), times
         self._step, self._estimated, self._values = interpolation == "step", is_symbolic(values), values
         if not self._estimated:
             where = "Input, `values`"
@@ -113,7 +113,7 @@ class Event:
         if (times is None) == (when is None) or not (when is None or is_formula(when)):
             raise ValueError("An Event needs either `times`, or a function `when=lambda t, x, p: x.A > 1`.")
         _refuse_symbolic_subject(subject, "Event")
-        self._when, self._subject = when, subject
+        self._when, self._subject, self._given_times = when, subject, times
         self._moving = (
             times if is_symbolic(times) or (isinstance(times, str) and times.isidentifier()) else None
         )
@@ -135,6 +135,8 @@ class Event:
         self._has_formulas = when is not None or any(is_formula(value) for _, value, _ in self._changes)
         #: Set by `dose_events`: which rows act at once, and are followed by a sample at their time.
         self._listed_before_sample = np.zeros(0, dtype=bool)
+        #: And for the whole table, each row's time and whether NONMEM takes it for no sample.
+        self._table = np.empty(0), np.zeros(0, dtype=bool)
         self._check_combination()
 
     def _check_combination(self) -> None:

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from pmprofile._model.columns import find_subjects
 from pmprofile._model.forcing import Input
+from pmprofile._model.labels import subjects_in_index
 from pmprofile._model.parameters import Parameters
 from pmprofile._model.schedule import JUST_AFTER, Schedule, snapped
 from pmprofile._numerics import plan
@@ -71,10 +72,10 @@ class Table:
         return rows
 
 
-def _rows_of(name: str, source: Input, schedule: Schedule) -> list[tuple[Floats, Ints]]:
+def _rows_of(name: str, source: Input, owners: Ints | None, schedule: Schedule) -> list[tuple[Floats, Ints]]:
     """For each subject, the distinct times in order, and their rows in the user's table."""
     times = schedule.clock.numbers(source._times, f"Input {name!r}")
-    owners, result = find_subjects(source._labels, schedule.subjects, f"Input {name!r}"), []
+    result = []
     for subject, (start, end) in enumerate(zip(schedule.starts, schedule.ends, strict=True)):
         where = f"Input {name!r}{schedule.describe(subject)}"
         rows = np.arange(times.size) if owners is None else np.flatnonzero(owners == subject)
@@ -98,11 +99,19 @@ def read_input(
     name: str, source: Input, schedule: Schedule, parameters: Parameters, t: Any
 ) -> tuple[list[Table], Any]:
     """Each subject's table, and for an estimated input its value at the time `t`, as a graph."""
-    own, where = _rows_of(name, source, schedule), f"Input {name!r}, `values`"
+    labels = source._labels
+    if labels is None:
+        labels = subjects_in_index(source._given_times, schedule.subjects, f"Input {name!r}, `times`")
+    owners = find_subjects(labels, schedule.subjects, f"Input {name!r}")
+    own, where = _rows_of(name, source, owners, schedule), f"Input {name!r}, `values`"
     if not source._estimated:
         return [Table(times, source._values[rows], source._step) for times, rows in own], None
     tensor = parameters.tensor(source._values, where)
-    n = source._times.size
+    axis, n = parameters.subject_axis(tensor), source._times.size
+    if axis is not None and tensor.ndim == 2:
+        tensor = tensor.T if axis else tensor
+    elif axis is not None and owners is not None:
+        tensor = parameters.same_shape(tensor, where)[owners]
     width = max(rows.size for _, rows in own)
     shape = parameters.guess(tensor, where).shape
     if shape not in ((n,), (schedule.count, n)):

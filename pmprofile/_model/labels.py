@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pmprofile._model.columns import known_values, only_column, read_labels
 from pmprofile._numerics.native import Floats
+from pmprofile._warnings import warn
 
 _BY_POSITION = "To use its values in the order that they have, pass `.to_numpy()`."
 
@@ -113,6 +114,45 @@ def names_subjects(value: Any, subjects: pd.Index | None, n_rows: int, where: st
             f"name the index with `.rename_axis({subjects.name!r})`. {_BY_POSITION}"
         )
     return False
+
+
+def subjects_in_index(times: Any, subjects: pd.Index | None, where: str) -> Any:
+    """For times that came without `subject=`: their index if that names subjects, and otherwise None."""
+    labels = _labels(times)
+    return labels if labels is not None and names_subjects(times, subjects, len(labels), where) else None
+
+
+def of_one_subject(value: Any, subject: Any, subjects: pd.Index | None, n_rows: int, where: str) -> Any:
+    """A value for rows that all belong to `subject`. If it is indexed by subject, that one's own."""
+    labels = _labels(value)
+    if subjects is None or labels is None or not labels.is_unique or len(labels) != len(subjects):
+        return value
+    if not names_subjects(value, subjects, n_rows, where):
+        return value
+    return np.asarray(value)[_order(labels, subjects, where)[subjects.get_loc(subject)]]
+
+
+def warn_of_other_order(value: Any, coords: Mapping[str, Any], where: str) -> None:
+    """A state's items have no labels, so a vector is used by position. That may not be what was meant."""
+    axes = value.indexes.values() if isinstance(value, xr.DataArray) else getattr(value, "axes", [])
+    for labels in axes:
+        same = {k: list(v) for k, v in coords.items() if v is not None and set(v) == set(labels)}
+        if same and list(labels) not in same.values() and not isinstance(labels, pd.RangeIndex):
+            warn(
+                f"{where} has the labels of {next(iter(same))!r} in another order than the model's "
+                f"coordinate. It is used in its own order. Sort it with `.loc`. {_BY_POSITION}"
+            )
+
+
+def warn_of_unaligned(times: Any, observed: Any, where: str) -> None:
+    """Two columns of one table, of which only one was sorted."""
+    if isinstance(times, pd.Series) and isinstance(observed, pd.Series | pd.DataFrame):
+        own, other = times.index, observed.index
+        if own.is_unique and len(own) == len(other) and not own.equals(other) and own.isin(other).all():
+            warn(
+                f"{where}: `times` and `observed` have one index in different orders, but are matched by "
+                f"position. Take both from the same table. {_BY_POSITION}"
+            )
 
 
 def by_row(value: Any, subject: Any, where: str, *, bare: bool = False) -> Any:

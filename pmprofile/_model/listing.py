@@ -1,6 +1,7 @@
-"""The warning for a sample that a table of dose records lists after a dose, but that does not see it."""
+"""Warnings for data that would be read otherwise than a table of dose records means them."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -9,6 +10,18 @@ from pmprofile._model.forcing import Event
 from pmprofile._model.observations import Observations
 from pmprofile._numerics.native import Ints
 from pmprofile._warnings import warn
+
+
+def warn_of_false_samples(events: Sequence[Event], observations: Sequence[Observations]) -> None:
+    """Such tables often hold a zero in the rows that are no samples."""
+    for (times, others), series in product((event._table for event in events), observations):
+        whole = times.shape == series._values.shape and np.array_equal(times, series._times)
+        if whole and (rows := np.flatnonzero(others & ~np.isnan(series._values))).size:
+            warn(
+                f"{series._where} has values in {rows.size} rows (the first is row {rows[0]}) that the dose "
+                "table marks as no samples, by `AMT`, `EVID` or `MDV`. NONMEM leaves those out, but here "
+                "they are fitted. Set them to NaN, or give the series only the rows that are samples."
+            )
 
 
 def warn_of_missed_doses(

@@ -19,8 +19,9 @@ from pmprofile._graph.builder import Source
 from pmprofile._graph.forward import Known
 from pmprofile._graph.quick import quick_function
 from pmprofile._graph.tracing import is_constant, unknown
+from pmprofile._model.axes import dims_of
 from pmprofile._model.columns import only_column, read_array
-from pmprofile._model.labels import Scaled, by_subject, names_subjects
+from pmprofile._model.labels import Scaled, by_subject, names_subjects, warn_of_other_order
 from pmprofile._numerics.native import Floats, Ints
 
 #: Data with up to this many values for each subject have derivatives, since `pm.do` can tie them to a
@@ -113,7 +114,8 @@ class Parameters:
 
     def entry(self, value: Any, where: str) -> Piece:
         """Add an entry of `params` or `initial`. Labels, if it has any, tell whose each value is."""
-        dims = () if self.model is None else self.model.coords
+        dims = {} if self.model is None else self.model.coords
+        warn_of_other_order(value, {k: v for k, v in dims.items() if k != self.dim}, where)
         value, per_subject = by_subject(value, self.subjects, where, dims)
         return self.add(self.tensor(value, where), where, per_subject=per_subject)
 
@@ -134,11 +136,15 @@ class Parameters:
             raise ValueError(f"{where} must be one value, or one for each subject, but has shape {shape}.")
         return (self.same_shape(tensor, where)[owners] if per_subject else tensor) * value.factors[rows]
 
+    def subject_axis(self, value: Any) -> int | None:
+        """The axis of a variable or expression that is known to run over the subjects."""
+        dims = () if self.dim is None else dims_of(value, self.model.named_vars_to_dims)
+        return dims.index(self.dim) if self.dim in dims else None
+
     def for_each_subject(self, value: Any, n_rows: int, where: str) -> Any:
         """A value that could go by row, as a tensor by subject if its labels say so; otherwise None."""
         if isinstance(value, Variable):
-            dims = None if self.dim is None else self.model.named_vars_to_dims.get(value.name)
-            return self.tensor(value, where) if dims and dims[0] == self.dim else None
+            return self.tensor(value, where) if self.subject_axis(value) == 0 else None
         if not names_subjects(value, self.subjects, n_rows, where):
             return None
         value, per_subject = by_subject(value, self.subjects, where)

@@ -20,6 +20,7 @@ from pmprofile._graph.tracing import closure, dependents, floored, protected, re
 from pmprofile._model.columns import find_subjects, read_numbers, refuse_rows, same_length
 from pmprofile._model.equations import Equations
 from pmprofile._model.forcing import is_formula
+from pmprofile._model.labels import of_one_subject
 from pmprofile._model.observations import Loss, Observations, Observed
 
 #: Below this many expected counts a mean is bent to stay positive: in the likelihood, and in the
@@ -93,6 +94,10 @@ class _Tracer:
             elif shape == (1,) or series._table:
                 value = parameters.same_shape(value, where, shape)
         else:
+            if series._only_subject is not None:
+                value = of_one_subject(
+                    value, series._only_subject, parameters.subjects, series._times.size, where
+                )
             own, shape = None, np.shape(value)
         if shape == (1,) and series._times.size > 1:
             return parameters.tensor(value, where)[0] if name not in BOUNDS else pt.as_tensor(value)[0]

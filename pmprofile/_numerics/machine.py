@@ -22,9 +22,9 @@ CAUSES = {
     plan.SLIDING: "the solution slides along a threshold in `rhs` or `when`, which each side pushes it back "
     "to. Replace that switch with a smooth one, such as `pt.sigmoid`",
     plan.NO_REST: "the ODE reaches no steady state: it keeps growing, drifting or oscillating",
-    plan.NO_CYCLE: "the repeated dose reaches no steady state, since some state keeps accumulating",
-    plan.BAD_EVENT: "an event's time, lag or duration is not finite, its duration is negative, or a steady "
-    "dose's lag is negative or spans over 1,000 periods",
+    plan.NO_CYCLE: "the repeated dose reaches no steady state, since a state keeps accumulating or swings",
+    plan.BAD_EVENT: "an event comes before t0, its time, lag or duration is not finite, its duration is "
+    "negative, or a steady dose's lag is negative or spans over 1,000 periods",
 }
 
 

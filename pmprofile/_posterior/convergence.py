@@ -14,27 +14,32 @@ _PYMC_R_HAT, _PYMC_ESS = 1.01, 100
 _WORST_R_HAT, _LEAST_ESS = 1.05, 100
 
 
-def diagnostics(tree: xr.DataTree, model: Any, chains: slice = slice(None)) -> dict[str, float]:
-    """The worst R-hat and bulk ESS over the free variables in these chains, and all the divergences."""
+def diagnostics(tree: xr.DataTree, model: Any, chains: slice = slice(None)) -> dict[str, Any]:
+    """The worst R-hat and bulk ESS over the free variables in these chains, and all the divergences.
+
+    `slowest` is the variable with that ESS.
+    """
     stats: Any = tree.children.get("sample_stats", {})
     arrays = [tree["posterior"][v.name].transpose(..., "chain", "draw").to_numpy() for v in model.free_RVs]
     items = np.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays])[:, chains]
     with np.errstate(all="ignore"):
         r_hat = array_stats.rhat(items) if items.shape[1] > 1 else np.nan
         ess = array_stats.ess(items)
+    names = np.repeat([v.name for v in model.free_RVs], [array[..., 0, 0].size for array in arrays])
     return {
+        "slowest": names[np.argmin(np.nan_to_num(ess, nan=np.inf))],
         "r_hat": float(np.fmax.reduce(r_hat, axis=None)),
         "ess_bulk": float(np.fmin.reduce(ess)),
         "divergences": int(stats["diverging"].sum()) if "diverging" in stats else 0,
     }
 
 
-def _unconverged(found: dict[str, float]) -> str:
+def _unconverged(found: dict[str, Any]) -> str:
     if found["r_hat"] > _WORST_R_HAT or not found["ess_bulk"] >= _LEAST_ESS:
         return (
             f"The chains have not converged: R-hat is up to {found['r_hat']:.2f} and the effective sample "
-            f"size as low as {found['ess_bulk']:.0f}. Use more `draws` and `tune`, and check that the data "
-            "or priors determine each variable."
+            f"size as low as {found['ess_bulk']:.0f}, for {found['slowest']}. Use more `draws` and `tune`, "
+            "and check that the data or priors determine each variable."
         )
     return ""
 
@@ -71,7 +76,7 @@ def sampler_doubts(
         seen = "There was a divergence" if count == 1 else f"There were {count} divergences"
         doubts.append(
             f"{seen}, so the posterior may be biased. Raise "
-            "`target_accept`, tighten the priors, or write random effects in non-centred form."
+            "`target_accept`, tighten the priors, or write any random effects in non-centred form."
         )
     if len(shares) == 1 or (chains >= len(shares) and not _unconverged(found)):
         return [*doubts, _unconverged(found)] * checked

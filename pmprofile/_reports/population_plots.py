@@ -25,7 +25,7 @@ _MEAN_OF = 1000
 #: The percentiles that a visual predictive check compares.
 _LEVELS = (5, 50, 95)
 #: By default it has a bin for about this many data, and at most this many bins.
-_PER_BIN, _MOST_BINS = 20, 12
+_PER_BIN, _MOST_BINS = 10, 15
 
 
 def _read(fit: Any, ode: str | None) -> tuple[PopulationFit, Coordinates, int, Problem]:
@@ -99,10 +99,15 @@ def _populations(fit: PopulationFit, draws: int, rng: np.random.Generator) -> It
 
 
 def _binned(times: Floats, count: int | None) -> list[Ints]:
-    """The positions in each bin. Bins hold like numbers of data, and equal times stay together."""
-    count = count or int(np.clip(times.size // _PER_BIN, 2, _MOST_BINS))
-    edges = np.quantile(times, np.arange(1, count) / count, method="inverted_cdf")
-    bins = np.searchsorted(edges if np.unique(times).size > count else np.unique(times), times)
+    """The positions in each bin. Bins hold like numbers of data, and end at the widest gap nearby."""
+    count, ordered = count or int(np.clip(times.size // _PER_BIN, 2, _MOST_BINS)), np.sort(times)
+    edges, gaps = np.unique(times), np.diff(ordered)
+    if edges.size > count:
+        windows = np.split(
+            np.arange(gaps.size), np.round((np.arange(count) + 0.5) * gaps.size / count).astype(int)
+        )
+        edges = ordered[[own[np.argmax(gaps[own])] for own in windows[1:-1] if own.size]]
+    bins = np.searchsorted(edges, times)
     return [np.flatnonzero(bins == own) for own in np.unique(bins)]
 
 

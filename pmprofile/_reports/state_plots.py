@@ -18,6 +18,9 @@ from pmprofile._results.resampling import simulate
 from pmprofile._results.result import Fit, pick
 
 _MOST_SUBJECTS = 12
+#: Fitted means at fewer times are not joined by a line, which would hide what happens between them.
+_ENOUGH_FOR_LINE = 30
+_COLOURS = (*(f"C{i}" for i in range(10)), "navy", "gold")
 
 
 def _chosen_states(known: Sequence[str], states: Sequence[str] | str | None) -> list[str]:
@@ -34,7 +37,7 @@ def _by_subject(problem: Problem, values: Any, subjects: Any) -> list[tuple[int,
         (
             known.get_loc(label),
             values.sel({known.name: label}),
-            {"color": f"C{index % 10}", "label": str(label)},
+            {"color": _COLOURS[index % len(_COLOURS)], "label": str(label)},
         )
         for index, label in enumerate(labels)
     ]
@@ -84,7 +87,7 @@ def plot_trajectory(
 ) -> Any:
     """The data with each state's trajectory and band, hidden states included. Returns the figure.
 
-    A series that is not on the scale of one state gets a panel of its own, with its fitted mean.
+    A series that is not on the scale of one state gets a panel of its own, with its fitted means.
     `result`, `times`, `ci_prob`, `ode` and `model` are as in `bands`. `states` and `subjects` choose
     what to show; the default is all states and estimated inputs, and the first twelve subjects.
     """
@@ -138,7 +141,8 @@ def plot_trajectory(
                 **dots,
             )
             if home is None:
-                axis.plot(when, means[kept], color=style["color"], linewidth=1.5)
+                marks = "-" if kept.size >= _ENOUGH_FOR_LINE else "_"
+                axis.plot(when, means[kept], marks, color=style["color"], linewidth=1.5, markersize=10)
     if problem.schedule.clock.origin is not None:
         for axis in axes:
             axis.tick_params(axis="x", labelrotation=30)

@@ -118,6 +118,11 @@ def bands(
     """
     normal_quantile(ci_prob)
     if isinstance(result, Fit):
+        if model is not None and not result._is_of(model):
+            warn(
+                "These are the bands of the model that was fitted, since a fit does not use `model`. For "
+                "another model's, such as one from `pm.do`, pass the draws of `pmp.sample(fit)`."
+            )
         return _delta(result, times, ci_prob, ode, cov, inputs)
     if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
         raise TypeError("`bands` needs a `Fit`, or the DataTree from `pmp.sample` or `pm.sample`.")

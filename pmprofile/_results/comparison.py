@@ -28,6 +28,7 @@ from pmprofile._results.conclusion import conclude
 from pmprofile._results.display import WIDTH
 from pmprofile._results.fitting import up_to_date
 from pmprofile._results.jobs import Failure, run_jobs, settings_restored
+from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
 from pmprofile._results.sampling import other_optima, sample_from
 from pmprofile._warnings import ignoring, warn
@@ -291,6 +292,11 @@ def compare(
     """
     if not isinstance(fit, Fit):
         raise TypeError("`compare` needs the result of `pmp.fit` as its first argument.")
+    if isinstance(fit, PopulationFit):
+        raise ValueError(
+            "A fit with `marginalize` uses the exact solution, so it has no other λ to compare. Use "
+            "`pmp.sample(fit)` for its posterior, and `pmp.plot_vpc` to look for a misfit."
+        )
     normal_quantile(ci_prob)
     if "var_names" in kwargs:
         raise ValueError(

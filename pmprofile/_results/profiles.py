@@ -17,6 +17,9 @@ from pmprofile._results.jobs import Failure, run_jobs
 from pmprofile._results.result import Fit
 from pmprofile._warnings import warn
 
+#: A value on its bound is drawn back by up to this many units of its log or logit, to see its scale.
+_MOST_PROBES = 50
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profiles:
@@ -77,13 +80,25 @@ class _Tracer:
         # A loss is no log-likelihood: rescale it so that its curvature gives the sandwich variance.
         self.unit = own / usual if estimates.status[row] == REGULAR and usual > 0 else self.top.unit
         self.width = np.sqrt(own)
-        if estimates.status[row] != REGULAR or not self.width > 0:
-            alone = np.abs(slope) / np.sqrt(np.abs(np.diag(self.top.hessian)) / self.unit + 1e-300)
-            self.width = (
-                alone.max()
-                if estimates.status[row] == ON_BOUND
-                else max(0.3, 0.3 * abs(self.centre) * np.isinf(self.link.lower[0]))
-            )
+        if estimates.status[row] == ON_BOUND:
+            self.width = self.width_on_bound(slope)
+        elif estimates.status[row] != REGULAR or not self.width > 0:
+            self.width = max(0.3, 0.3 * abs(self.centre) * np.isinf(self.link.lower[0]))
+
+    def width_on_bound(self, slope: Floats) -> float:
+        """How far the value can leave its bound before the likelihood falls, with the others held.
+
+        The curvature alone would overstate that for a variance, where it vanishes at zero.
+        """
+        top, objective = self.top, self.climb.objective
+        alone = np.abs(slope) / np.sqrt(np.abs(np.diag(top.hessian)) / self.unit + 1e-300)
+        z, item = top.z.copy(), np.argmax(alone)
+        for _ in range(_MOST_PROBES):
+            z[item] -= np.sign(top.z[item] - self.climb.origin[item])
+            width = abs(self.linked(z)[0] - self.centre)
+            if not (width < alone[item] and objective(z, top.stages, 0).value < top.value + self.unit / 2):
+                return float(np.fmin(width, alone[item]))
+        return float(alone[item])
 
     def linked(self, z: Floats) -> tuple[float, Floats]:
         value, jacobian = self.coordinates.report.with_slopes(z, solved=self.solved)

@@ -162,6 +162,15 @@ class Fit:
             )
         return coordinates
 
+    def _is_of(self, model: Any) -> bool:
+        """Whether this is the fit's own model, or one that is built alike."""
+        if self._frozen is not None and self._frozen.model is model:
+            return True
+        try:
+            return not self._difference(self._matched(model))
+        except ValueError:  # it has other variables
+            return False
+
     def _matched(self, model: Any) -> Coordinates:
         """The given model, the fit's own or the current one as it stands now, if it has the fit's shapes."""
         model = model or (self._frozen and self._frozen.model) or pm.Model.get_context(error_if_none=False)

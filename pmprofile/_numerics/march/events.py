@@ -9,6 +9,7 @@ from pmprofile._numerics.march.sweeps import push_forward
 from pmprofile._numerics.march.switches import apply_rule, follow_disturbance, set_switches, shift
 from pmprofile._numerics.march.tape import assign, link, move, resolution, routine
 from pmprofile._numerics.native import (
+    copy,
     fill,
     floats_at,
     ints_at,
@@ -51,6 +52,10 @@ ACTION = 3
 _MOST_PERIODS, _MOST_CYCLES = 1000, 300
 #: Added to the diagonal of I - dΦ/dx, which a conserved total makes singular.
 _DAMPING = 1e-7
+#: Times that differ by this share differ only by rounding.
+_ROUNDING = 1e-15
+#: A cycle repels if a disturbance grows within 2 to this power of periods.
+_DOUBLINGS = 12
 
 
 @merged
@@ -82,22 +87,43 @@ def _insert(plan: Any, actions: Any, count: int, time: float, index: int, sign: 
 
 
 @kernel
+def _snapped(run: Any, time: float) -> float:
+    """A time that misses a stop only by the rounding of a sum, such as 0.7 + 0.1, is that stop's."""
+    times, low, high, margin = floats_at(run.times), run.stop, run.end, _ROUNDING * abs(time)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if times[middle] < time - margin else (low, middle)
+    return times[low] if low < run.end and times[low] <= time + margin else time
+
+
+@kernel
+def _known_start(plan: Any, first: int, last: int) -> float:
+    """The subject's t0, less rounding, or -inf if that is estimated."""
+    for index in range(first, last):
+        row = row_of(plan, index)
+        if row[KIND] == START and row[TIME_AT] < 0:
+            return row[TIME] - _ROUNDING * abs(row[TIME])
+    return -np.inf
+
+
+@kernel
 def list_actions(plan: Any, run: Any, first: int, last: int, actions: Any, write: bool) -> int:
     """Count or write the actions of rows. A steady dose also has those of earlier doses still to come."""
-    count = 0
+    count, start = 0, _known_start(plan, first, last)
     for index in range(first, last):
         row = row_of(plan, index)
         given, lag, duration = given_time(run, row), cell_of(run, row[LAG_AT]), cell_of(run, row[DURATION_AT])
         period = row[WIDTH] if row[KIND] == ADD else 0.0
-        if not (lag + duration + given < np.inf and duration >= 0) or (
-            period and not 0 <= lag <= _MOST_PERIODS * period - duration
-        ):
+        early = max(row[TIME_AT], row[LAG_AT]) >= 0 and given + lag < start
+        too_long = period != 0 and not 0 <= lag <= _MOST_PERIODS * period - duration
+        if early or too_long or not (lag + duration + given < np.inf and duration >= 0):
             run.status = BAD_EVENT
             return 0
         for sign in (1.0, -1.0):
             delay = lag if sign > 0 else lag + duration
             for earlier in range((int(delay / period) + 1 if period else 1) if sign > 0 or duration else 0):
                 time = given + (delay - earlier * period)
+                time = _snapped(run, time) if write and lag and not duration else time
                 count = _insert(plan, actions, count, time, index, sign) if write else count + 1
     return count
 
@@ -215,17 +241,44 @@ def _invert(matrix: Any, d: int) -> None:
                 matrix[i * 2 * d + j] -= ratio * pivot[j]
 
 
+@kernel
+def _repels(plan: Any, run: Any, slopes: Any, space: Any) -> bool:
+    """Whether dΦ/dx has an eigenvalue beyond 1, by the traces of its powers, which no units change.
+
+    A state that is zero stays so, and does not count.
+    """
+    d, x, power, square = plan.d, floats_at(run.vector), pointer(space, 0), pointer(space, plan.d * plan.d)
+    for i in range(d * d):
+        power[i] = slopes[i] if x[i // d] and x[i % d] else 0.0
+    for _ in range(_DOUBLINGS + 1):
+        trace = total = 0.0
+        fill(square, d * d, 0.0)
+        for i in range(d):
+            trace += power[i * d + i]
+            for k in range(d):
+                total += abs(power[i * d + k])
+                for j in range(d):
+                    square[i * d + j] += power[i * d + k] * power[k * d + j]
+        if total < 1 or abs(trace) > 2 * d:
+            return total >= 1
+        copy(power, square, d * d)
+    return False
+
+
 @routine
 def _newton_step(plan: Any, run: Any, start: int, space: Any) -> float:
     """Having marched one period from the spare cells x to Φ(x), go to where Φ(x) = x by its tangent.
 
     Returns the relative size of that move. It is on the tape, so the derivatives converge with it.
+    Where Φ repels, the tangent would lead to a cycle that is never reached, so the plain period stands.
     """
     d, x, moves = plan.d, floats_at(run.vector), pointer(space, 2 * plan.d * plan.d)
     fill(moves, plan.size * d, 0.0)
     for k in range(d):
         moves[k * d + k] = 1.0
     push_forward(plan, run, start, moves, d, space, pointer(moves, plan.size * d))
+    if _repels(plan, run, moves, space):
+        return np.inf
     for i in range(d):
         for j in range(d):
             space[i * 2 * d + j] = (1 + _DAMPING) * (i == j) - moves[i * d + j]

@@ -17,8 +17,8 @@ from pmprofile._numerics.march.tape import HEAD, assign, clock, link, note_time,
 from pmprofile._numerics.native import call, copy, floats_at, ints_at, kernel, merged, pointer
 from pmprofile._numerics.plan import ABOVE, CURVED, FLOOR, SLIDING
 
-#: A crossing by a state is located to this share of the step.
-_PRECISION = 1e-10
+#: A crossing by a state is located to this share of the step, and to the second where rounding hides it.
+_PRECISION, _COARSEST = 1e-10, 1e-8
 #: This many flips in a row, each within `_QUICK` steps of the last, mean that the path slides.
 _MOST_CHATTER, _QUICK = 40, 1e-6
 #: A point inside a step that no period divides.
@@ -186,9 +186,10 @@ def up_to_crossing(plan: Any, run: Any, record: Any, h: float) -> float:
     low, high, taken, low_weight, high_weight, side, misses = 0.0, h, h, 1.0, 1.0, 0, 1.0
     for _ in range(100):
         share, timed = _earliest(plan, run, 1.0, 1.0)
-        margin = misses * max(resolution(run) + 2e-15 * high, 0.0 if timed else _PRECISION * h)
-        if (1 - share) * (high - low) <= 2 * margin:
+        least = max(resolution(run) + 2e-15 * high, 0.0 if timed else _PRECISION * h)
+        if (1 - share) * (high - low) <= 2 * min(misses * least, 4 * least + _COARSEST * h):
             break
+        margin = min(misses * least, (high - low) / 2)
         share = _earliest(plan, run, low_weight, high_weight)[0]
         taken = (run.t + min(low + share * (high - low) + margin, high - margin)) - run.t
         if not attempt(plan, run, record, taken) < np.inf:
