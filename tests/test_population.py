@@ -1,6 +1,7 @@
 """Marginal fits, against published values and the closed form of a linear mixed model."""
 
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -115,6 +116,14 @@ def test_intervals_storage_and_plots(linear, tmp_path):
     medians = pmp.plot_vpc(fit, 20, random_seed=0).axes[0].lines[2].get_ydata()
     np.testing.assert_allclose(medians, np.median(y, axis=0))
     plt.close("all")
+
+
+def test_a_marginal_fit_of_format_2_still_opens(linear):
+    _, model, fresh = linear
+    fit = pmp.load(Path(__file__).parent / "stored" / "marginal_fit_format_2.nc", model=model)
+    np.testing.assert_allclose(fit.summary(), fresh.summary(), rtol=0.01)
+    np.testing.assert_allclose(fit.effects(), fresh.effects(), atol=0.01)
+    np.testing.assert_allclose(pmp.bands(fit, [1, 9])["se"], pmp.bands(fresh, [1, 9])["se"], rtol=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::pmprofile.ProfilingWarning")
