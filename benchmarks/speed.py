@@ -24,7 +24,7 @@ from benchmarks.running import hardware, show, silent_fit
 
 #: Each method's log-likelihood must be this close to a tight solver's, at every point.
 ACCURACY = 0.01
-#: diffrax is never asked for more than this, which it cannot reach on the stiff problem.
+#: diffrax is never asked for more than this.
 TIGHTEST = 1e-4
 POINTS = 30
 HAS_DIFFRAX = find_spec("diffrax") is not None
@@ -96,11 +96,13 @@ def posterior(name):
 
 
 def loosest_tolerance(function, points, exact, accuracy=ACCURACY):
+    """With its error. If none is accurate enough, the loosest within twice the least error."""
+    errors = {}
     for tolerance in 10.0 ** np.arange(-2, -11, -0.5):
-        error = np.abs([float(function(*point, tolerance)[0]) for point in points] - exact).max()
-        if error < accuracy:
-            return tolerance, error
-    raise RuntimeError("diffrax does not reach the accuracy")
+        errors[tolerance] = np.abs([float(function(*point, tolerance)[0]) for point in points] - exact).max()
+        if errors[tolerance] < accuracy:
+            return tolerance, errors[tolerance]
+    return next(pair for pair in errors.items() if pair[1] <= 2 * np.nanmin(list(errors.values())))
 
 
 def worst_error(model, draws, exact):
@@ -127,7 +129,9 @@ def gradients(name):
             function = peers.diffrax_gradient(problem, mode == "forward", free_initial)
             equal = max(row["top rung, error"], TIGHTEST)
             for label, accuracy in {"equal": equal, "loose": ACCURACY}.items():
-                tolerance = loosest_tolerance(function, points, exact, accuracy)[0]
+                tolerance, row[f"diffrax, {label}, error"] = loosest_tolerance(
+                    function, points, exact, accuracy
+                )
                 contestants[f"diffrax, {label}, {mode}"] = (
                     lambda *point, f=function: jax.block_until_ready(f(*point)),
                     [jax.device_put((*point, tolerance)) for point in points],
@@ -139,6 +143,7 @@ def gradients(name):
         row[f"{key}, µs"] = min(
             (own for label, own in times.items() if label.startswith(key)), default=np.nan
         )
+    print(name, row, file=sys.stderr, flush=True)
     return row
 
 
