@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmprofile._fitting.climb import CLOSELY, ROUGHLY, Climb, rough_covariance
+from pmprofile._fitting.climb import CLOSELY, FIRST_ROUGHNESS, ROUGHLY, Climb, rough_covariance
 from pmprofile._fitting.meshing import LAM_GAP, lam_gap, most_intervals, refined
 from pmprofile._fitting.smooth import Smooth, first_stage
 from pmprofile._likelihood.adapting import adapted_meshes, chosen_weights, reweighed
@@ -62,7 +62,8 @@ def _retuned(climb: Climb, position: int, lam: float, last: bool) -> Stage:
         moving = ~roles.held if last or strength >= CLOSE else stage.moving
         stage = stage.holding(theta, own.rows if honest else stage.setting.rows, moving)
     allowed = climb.roughness * np.clip(0.1 / strength, 1, 1e3)  # a loose spline needs no fine mesh
-    stage = _suited(stage, strength, allowed, coarsen=0.01 <= strength <= CLOSE)
+    untested = climb.roughness == FIRST_ROUGHNESS  # a mesh that has passed `refined` is not thinned out again
+    stage = _suited(stage, strength, allowed, coarsen=untested and 0.01 <= strength <= CLOSE)
     return (
         stage
         if stage.problem.options.weights is None
