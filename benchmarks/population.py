@@ -7,6 +7,7 @@ import argparse
 import resource
 import sys
 import time
+from functools import cache
 
 import numpy as np
 import nutpie
@@ -95,26 +96,31 @@ def coverage(count):
 
 
 def sampling():
-    """Each is run once to compile, and then timed with its warm-up. pmprofile's time includes its fit."""
+    """Each is timed with its warm-up, once with compiling and once without. pmprofile's includes a fit."""
     model = phenobarbital()
     with pm.Model(coords={"subject": TABLE.Subject.unique()}) as plain:
         Cl, V, sigma = variables()
         pm.Normal("y", closed_form(Cl, V, pt), sigma, observed=SAMPLES.conc)
-    compiled = nutpie.compile_pymc_model(plain)
+    compiled = cache(lambda: nutpie.compile_pymc_model(plain))
     samplers = {
         "pmprofile": lambda draws: pmp.sample(model=model, draws=draws, cores=1, random_seed=0, quiet=True),
         "closed form": lambda draws: nutpie.sample(
-            compiled, draws=draws, chains=4, cores=1, seed=0, progress_bar=False
+            compiled(), draws=draws, chains=4, cores=1, seed=0, progress_bar=False
         ),
     }
     rows = {}
     for name, sampler in samplers.items():
-        sampler(100)
+        first = timed(lambda: sampler(1000))[1]  # noqa: B023
         tree, seconds = timed(lambda: sampler(1000))  # noqa: B023
         least = min(
             float(own.min()) for own in ess(tree["posterior"].to_dataset()[SHARED + EFFECTS]).values()
         )
-        rows[name] = {"CPU seconds": seconds, "least ESS": least, "per second": least / seconds}
+        rows[name] = {
+            "with compiling": first,
+            "CPU seconds": seconds,
+            "least ESS": least,
+            "per second": least / seconds,
+        }
     show("Phenobarbital, 4 chains of 1,000 draws", pd.DataFrame.from_dict(rows, orient="index"))
 
 
