@@ -88,6 +88,16 @@ def test_the_error_is_small_however_long_or_precise_the_data(end, count, sigma):
     )
 
 
+def test_a_cheap_march_is_accurate_however_bad_the_fit():
+    with pm.Model() as model:
+        series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=T, observed=0 * T)
+        pmp.ProfiledODE(
+            "ode", decay, params={"k": pm.Flat("k")}, initial={"x": 1}, t0=0, observations=[series]
+        )
+    found = model.compile_logp(mode="FAST_COMPILE")({"k": -0.7})
+    assert found == pytest.approx(stats.norm.logpdf(np.exp(0.7 * T)).sum(), abs=0.01)
+
+
 def test_rates_ten_decades_apart():
     times = np.logspace(-9, 3, 30)
 

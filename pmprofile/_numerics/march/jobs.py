@@ -35,6 +35,8 @@ _OVERSTATED = 0.25
 _MOST_ROUNDS = 6
 #: A model that fits has a loss below this for each row. The error may be this share of what is above.
 _MOST_PER_ROW, _SHARE_OF_MISFIT = 25.0, 3e-5
+#: A job that asks for the promised accuracy gets it at any misfit, if that takes only this many steps.
+_PROMISED, _FEW_STEPS = 0.01, 2000
 _SUMS_WORDS = SUMS.itemsize // 8
 
 
@@ -117,6 +119,8 @@ def _all(plan: Any, job: Any, run: Any, space: Any) -> tuple[float, float]:
 @kernel
 def _allowed(plan: Any, job: Any) -> float:
     """The error that is allowed, which grows with the misfit once that is beyond any noise."""
+    if job.allowed < _PROMISED and job.work * (job.error / job.allowed) ** (1 / 5) < _FEW_STEPS:
+        return job.allowed
     block = resize(0, _SUMS_WORDS + plan.n_rows)
     if not block:
         return job.allowed
