@@ -77,7 +77,12 @@ def _pooled_optima(
         # Only the first two kinds of start are independent trials.
         batch = [starts.draw(n + n // 2, guess)[0][blocks.shared] for n in numbers]
         ends += workers.map(_pooled_fit, [(z, min(1e300, *(end.value for end in ends))) for z in batch])
-    best = distinct(ends)[:_MOST_CLIMBS]
+    # A runner-up on a plateau, as where all predictions are zero, is no optimum, and is slow to climb from.
+    best = [
+        own
+        for rank, own in enumerate(distinct(ends))
+        if not rank or (np.diag(own.best.hessian)[varied[blocks.shared]] >= _FAINT).any()
+    ][:_MOST_CLIMBS]
     return [
         ends[0].z if ends[0] in own.ends else own.best.z
         for own in sorted(best, key=lambda own: ends[0] not in own.ends)
