@@ -179,9 +179,6 @@ def test_labels_that_go_by_position_in_another_order_are_warned_of():
                 "ode", lambda t, x, p: {"x": -x.x}, params={}, initial={"x": ages},
                 observations=[pmp.Loss("y", lambda y, t, x, p: x.x[0] ** 2, times=TIMES, observed=TIMES)],
             )  # fmt: skip
-        table = pd.DataFrame({"t": [2, 1], "y": [3, 4]})
-        with pytest.warns(pmp.ProfilingWarning, match="one index in different orders"):
-            pmp.Observed("z", pm.Normal, mu="x", times=table.t.sort_values(), observed=table.y)
 
 
 def test_subjects_in_a_new_order_are_refused():

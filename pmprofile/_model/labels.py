@@ -144,17 +144,6 @@ def warn_of_other_order(value: Any, coords: Mapping[str, Any], where: str) -> No
             )
 
 
-def warn_of_unaligned(times: Any, observed: Any, where: str) -> None:
-    """Two columns of one table, of which only one was sorted."""
-    if isinstance(times, pd.Series) and isinstance(observed, pd.Series | pd.DataFrame):
-        own, other = times.index, observed.index
-        if own.is_unique and len(own) == len(other) and not own.equals(other) and own.isin(other).all():
-            warn(
-                f"{where}: `times` and `observed` have one index in different orders, but are matched by "
-                f"position. Take both from the same table. {_BY_POSITION}"
-            )
-
-
 def by_row(value: Any, subject: Any, where: str, *, bare: bool = False) -> Any:
     """A column that goes with the column `subject`. If it is indexed by subject, each row gets its own.
 

@@ -18,7 +18,7 @@ from pmprofile._model.columns import (
     refuse_rows,
     same_length,
 )
-from pmprofile._model.labels import by_row, warn_of_unaligned
+from pmprofile._model.labels import by_row
 from pmprofile._model.tables import Grid, is_table
 
 
@@ -34,7 +34,6 @@ class Observations:
         self.name = name
         self._where = where = f"Series {name!r}"
         times, observed = by_row(times, subject, where), by_row(observed, subject, where)
-        warn_of_unaligned(times, observed, where)
         self._times = read_times(times, f"{where}, `times`", infinite=True)
         count = self._times.size
         self._labels = read_labels(subject, count, f"{where}, `subject`")
