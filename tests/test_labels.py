@@ -173,12 +173,14 @@ def test_inputs_lags_and_arguments_by_subject(form):
 
 def test_labels_that_go_by_position_in_another_order_are_warned_of():
     ages = pd.Series({"old": 1, "young": 2})
-    with pm.Model(coords={"subject": SUBJECTS, "age": ["young", "old"]}):
-        with pytest.warns(pmp.ProfilingWarning, match="labels of 'age' in another order"):
-            pmp.ProfiledODE(
-                "ode", lambda t, x, p: {"x": -x.x}, params={}, initial={"x": ages},
-                observations=[pmp.Loss("y", lambda y, t, x, p: x.x[0] ** 2, times=TIMES, observed=TIMES)],
-            )  # fmt: skip
+    series = pmp.Loss("y", lambda y, t, x, p: x.x[0] ** 2, times=TIMES, observed=TIMES)
+    with (
+        pm.Model(coords={"age": ["young", "old"]}),
+        pytest.warns(pmp.ProfilingWarning, match="another order"),
+    ):
+        pmp.ProfiledODE(
+            "ode", lambda t, x, p: {"x": -x.x}, params={}, initial={"x": ages}, observations=[series]
+        )
 
 
 def test_subjects_in_a_new_order_are_refused():
