@@ -6,7 +6,6 @@ python -m benchmarks.population [speed] [large] [coverage] [sampling] [--count N
 import argparse
 import resource
 import sys
-import time
 from functools import cache
 
 import numpy as np
@@ -18,7 +17,7 @@ from arviz_stats import ess
 
 import pmprofile as pmp
 from benchmarks.problems import population
-from benchmarks.running import hardware, show, silent_fit
+from benchmarks.running import hardware, show, silent_fit, timed
 
 EFFECTS = ["z_Cl", "z_V"]
 SHARED = ["log_Cl", "log_V", "sd_Cl", "sd_V", "sigma"]
@@ -60,12 +59,6 @@ def closed_form(Cl, V, xp):
     terms = pairs.dose_dose.to_numpy() * xp.exp(-(Cl / V)[who] * (pairs.time - pairs.time_dose).to_numpy())
     sums = np.bincount(row, terms) if xp is np else pt.zeros(len(SAMPLES))[row].inc(terms)
     return sums / V[SAMPLES.Subject.to_numpy() - 1]
-
-
-def timed(function):
-    started = time.process_time()
-    result = function()
-    return result, time.process_time() - started
 
 
 def speed(models):

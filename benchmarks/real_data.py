@@ -1,7 +1,6 @@
 """Fitting and sampling models of real data, in CPU seconds. Give the folder that holds their files."""
 
 import argparse
-import time
 import warnings
 
 import arviz as az
@@ -11,18 +10,13 @@ import pymc as pm
 
 import pmprofile as pmp
 from benchmarks import real_models
-from benchmarks.running import hardware, show, silent_fit
+from benchmarks.running import hardware, show, silent_fit, timed
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._posterior.chart import Chart
 from pmprofile._posterior.density import density_of
 
 #: The two forms of the warfarin model are compared at this many posterior draws.
 POINTS = 20
-
-
-def timed(function, *arguments, **options):
-    started = time.process_time()
-    return function(*arguments, **options), time.process_time() - started
 
 
 def efficiency(tree, model, seconds):

@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext
@@ -22,6 +23,12 @@ def run(function, jobs, executor=None):
         except Exception as error:
             warnings.warn(f"{function.__name__}{job} failed: {error!r}", stacklevel=2)
     return results
+
+
+def timed(function, *arguments, **options):
+    """Its result, and the CPU seconds that it took."""
+    started = time.process_time()
+    return function(*arguments, **options), time.process_time() - started
 
 
 def silent_fit(model, **options):

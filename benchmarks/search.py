@@ -11,7 +11,6 @@ import argparse
 import json
 import subprocess
 import tempfile
-import time
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -21,7 +20,7 @@ import pandas as pd
 
 import pmprofile as pmp
 from benchmarks.petab_problems import problems
-from benchmarks.running import hardware, show, silent_fit
+from benchmarks.running import hardware, show, silent_fit, timed
 from pmprofile._fitting.estimation import Stopping, estimate
 from pmprofile._fitting.search import Effort
 from pmprofile._likelihood.coordinates import Coordinates
@@ -29,11 +28,6 @@ from pmprofile._likelihood.objective import Objective
 
 #: A climb has reached the best known optimum if it ends this close in log-likelihood.
 REACHED = 0.1
-
-
-def timed(function):
-    began = time.process_time()
-    return function(), time.process_time() - began
 
 
 def from_random_starts(model, seconds, best):

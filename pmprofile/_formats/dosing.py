@@ -207,7 +207,8 @@ def dose_events(
     ----------
     table : pandas.DataFrame
         With the columns `TIME` and `AMT`, and any of `ID`, `RATE`, `DUR`, `EVID`, `CMT`, `II`,
-        `ADDL` and `SS`, in any letter case. ``"."`` and NaN are empty. Other columns are ignored.
+        `ADDL` and `SS`, in any letter case. ``"."`` and NaN are empty. Other columns are ignored,
+        but for a warning if a series fits rows with an `MDV` of 1.
         `ID` is the label on the ODE's `dims`; without it, every subject gets every dose.
     into : str or dict
         The state that doses go into, or a dict of states by `CMT`.

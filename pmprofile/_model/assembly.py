@@ -13,7 +13,6 @@ from pytensor.graph.traversal import ancestors
 from pmprofile._graph.dynamics import Cells, Dynamics, Rule, build_dynamics
 from pmprofile._graph.measuring import build_measures
 from pmprofile._graph.program import Program, build_program
-from pmprofile._graph.quick import quick_function
 from pmprofile._graph.tracing import unknown
 from pmprofile._model.columns import find_subjects, read_labels
 from pmprofile._model.equations import Equations
@@ -24,6 +23,7 @@ from pmprofile._model.listing import warn_of_false_samples, warn_of_missed_doses
 from pmprofile._model.observations import Loss, Observations
 from pmprofile._model.options import Options
 from pmprofile._model.parameters import Parameters
+from pmprofile._model.periodic import warn_if_not_periodic
 from pmprofile._model.problem import Code, Problem, Roles, Series
 from pmprofile._model.schedule import Schedule
 from pmprofile._model.series import INNER_FLOOR, Traced, trace_series
@@ -31,7 +31,6 @@ from pmprofile._model.timetable import Beginning, march_fields, timelines
 from pmprofile._numerics import plan
 from pmprofile._numerics.native import Ints
 from pmprofile._numerics.rows import STATE
-from pmprofile._warnings import warn
 
 
 def _earlier_values(equations: Equations, rest: SteadyState) -> list[tuple[str | int, int]]:
@@ -150,40 +149,6 @@ def _obstacle(events: EventTable, schedule: Schedule, dynamics: Dynamics, roles:
     return events.obstacle
 
 
-def _warn_if_not_periodic(equations: Equations, f: Any, events: EventTable) -> None:
-    """A steady dose repeats its last period for ever, so f must be the same in the period before that."""
-    steady, read = np.flatnonzero(events.rows[:, plan.KIND] == plan.STEADY), set(ancestors([f]))
-    if not steady.size or equations.t not in read:
-        return
-    rng, others = (
-        np.random.default_rng(0),
-        [v for v in equations.sources if v in read and v is not equations.t],
-    )
-    pieces = [piece for piece in equations.parameters.pieces if piece.placeholder in read]
-    function = quick_function([equations.t, *others, *(piece.placeholder for piece in pieces)], [f])
-    distinct = np.unique(events.rows[steady][:, [plan.TIME, plan.WIDTH]], axis=0, return_index=True)[1]
-    for row in steady[distinct]:
-        time, period = events.rows[row, [plan.TIME, plan.WIDTH]]
-        values = [rng.uniform(0.1, 1, v.type.shape) for v in others] + [
-            # An amplitude may well be guessed as zero.
-            np.where(piece.estimated & (own == 0), 0.1, own).reshape(piece.source.shape)
-            for piece in pieces
-            for own in [piece.guess[events.owners[row]]]
-        ]
-        times = time - period * rng.random(8)
-        with np.errstate(all="ignore"):
-            last, before = (
-                np.array([function(t, *values)[0] for t in own]) for own in (times, times - period)
-            )
-        if not np.allclose(last, before, rtol=1e-6, atol=1e-12 * np.abs(last).max()):
-            warn(
-                f"`rhs` changes with `t` before the steady dose at time {time:g}, and does not repeat every "
-                f"{period:g}. The steady state takes it to have always been as in the last period. For a "
-                "longer rhythm, give `steady` its length, and each dose within it a `lag` of its own."
-            )
-            return
-
-
 def _formulas(equations: Equations, f: Any, rules: Sequence[Rule]) -> Formulas:
     graphs = [f, *(graph for rule in rules for graph in (rule.values, rule.when) if graph is not None)]
     read = set(ancestors(graphs := equations.with_estimated_inputs(graphs))) | {equations.t}
@@ -221,7 +186,7 @@ def assemble(
             "`t`. Give what changes in time as an `Input` or an `Event`."
         )
     table = read_events(events, schedule, parameters, equations.states, equations.params)
-    _warn_if_not_periodic(equations, f, table)
+    warn_if_not_periodic(equations, f, table)
     rules = [equations.rule(event) for event in events if event._has_formulas]
     beginning = _beginning(equations, schedule, t0, rest)
     (on_mesh,) = equations.with_estimated_inputs(

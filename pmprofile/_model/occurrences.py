@@ -21,6 +21,7 @@ from pmprofile._model.schedule import Schedule, snapped
 from pmprofile._numerics.native import Floats, Ints
 
 _SCALAR = Source("x", 0)
+#: The significant digits that a float32 holds.
 _FLOAT32_DIGITS = 7
 
 
@@ -98,8 +99,8 @@ class Occurrences:
             tensor = parameters.tensor(value, where)
             shape = parameters.guess(tensor, where).shape
             if len(shape) > len(state.shape):
-                by_subject = is_symbolic(value) and shape[0] == self.schedule.count
-                if shape[0] != self.n_rows and not by_subject:
+                fits_subjects = is_symbolic(value) and shape[0] == self.schedule.count
+                if shape[0] != self.n_rows and not fits_subjects:
                     raise ValueError(
                         f"{where} has length {shape[0]}, but there are {self.n_rows} times. Give one for "
                         "each time; for one for each subject, put it in `params` and give its name."

@@ -35,11 +35,8 @@ _STEP = 1e-3
 def _individual(blocks: Blocks, modes: Modes, prior: Modes, covariance: Floats) -> tuple[Estimates, Floats]:
     """All that is reported and depends on the effects, and its shrinkage."""
     coordinates, z = blocks.coordinates, blocks.joined(modes.shared, modes.effects)
-    point = {
-        k: v
-        for k, v in coordinates.report.point(z).items()
-        if k not in {v.name for v in blocks.outer.report.plain}
-    }
+    whole, shared = coordinates.report.point(z), {v.name for v in blocks.outer.report.plain}
+    point = {name: value for name, value in whole.items() if name not in shared}
 
     def variance(moves: Sequence[tuple[Floats, Floats]]) -> Floats:
         steps = _STEP * np.array([blocks.joined(*move) for move in moves])
@@ -57,7 +54,7 @@ def _individual(blocks: Blocks, modes: Modes, prior: Modes, covariance: Floats) 
     own[~np.isclose(within(modes.axes * np.sign(signs)), own, rtol=1e-3, atol=0)] = np.nan
     se = np.sqrt(own + between + 0 * covariance.sum())
     spread = blocks.joined(np.diag(covariance), (modes.axes**2).sum(axis=2))
-    rows = np.concatenate([np.full(v.size, name in point) for name, v in coordinates.report.point(z).items()])
+    rows = np.concatenate([np.full(v.size, name in point) for name, v in whole.items()])
     labels, link = row_labels(coordinates.model, point), find_support(coordinates, z, spread)[rows]
     return Estimates(labels, flattened(point), se[:, None], link, np.full(se.size, REGULAR)), own / within(
         prior.axes
