@@ -4,7 +4,7 @@ import numpy as np
 from numba import types
 from scipy.linalg.lapack import dpbtrf
 
-from pmprofile._numerics import native
+from pmprofile._native import kernels as native
 from pmprofile._numerics.lanes import LANES
 from pmprofile._numerics.spline import banded
 

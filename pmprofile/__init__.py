@@ -5,8 +5,8 @@ from importlib.metadata import version as _version
 from pmprofile._formats.dosing import after_dose, dose_events
 from pmprofile._formats.petab.entry import from_petab
 from pmprofile._formats.petab.tables import petab_tables
-from pmprofile._model.forcing import Event, Input, SteadyState
-from pmprofile._model.observations import Loss, Observed
+from pmprofile._model.declared.forcing import Event, Input, SteadyState
+from pmprofile._model.declared.observations import Loss, Observed
 from pmprofile._model.ode import ProfiledODE, profiled_likelihood
 from pmprofile._posterior.accuracy import check
 from pmprofile._reports.datasets import example_data

@@ -10,8 +10,8 @@ from pmprofile._fitting.optimiser import Function, Space, correlation, minimise,
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.objective import Objective, Point, Stages
 from pmprofile._likelihood.rest import UNCONSTRAINED
-from pmprofile._numerics.native import Flags, Floats
 from pmprofile._numerics.spline import solver
+from pmprofile._types import Flags, Floats
 
 #: How close to the optimum a climb goes, in standard errors: on the way, and at its end.
 ROUGHLY, CLOSELY = 0.1, 0.01

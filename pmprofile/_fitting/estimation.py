@@ -15,7 +15,7 @@ from pmprofile._fitting.search import Effort, Found, search
 from pmprofile._fitting.smooth import smooth_start
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._likelihood.rest import LIKELIHOOD, POSTERIOR
-from pmprofile._numerics.native import Flags, Floats
+from pmprofile._types import Flags, Floats
 
 #: A scale of random effects has collapsed if its log falls by this much and goes on falling.
 _COLLAPSE = 7.0

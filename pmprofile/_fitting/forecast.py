@@ -9,7 +9,7 @@ from pmprofile._fitting.climb import CLOSELY, Climb
 from pmprofile._fitting.ladder import on_rung
 from pmprofile._fitting.smooth import Smooth
 from pmprofile._likelihood.objective import Point
-from pmprofile._numerics.native import Floats
+from pmprofile._types import Floats
 
 _MOST_STARTS = 40
 #: A loose spline has seen the data just ahead, so it must beat the top rung by this many standard errors.

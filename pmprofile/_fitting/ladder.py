@@ -11,9 +11,9 @@ from pmprofile._fitting.smooth import Smooth, first_stage
 from pmprofile._likelihood.adapting import adapted_meshes, chosen_weights, reweighed
 from pmprofile._likelihood.objective import Joint, Point
 from pmprofile._likelihood.stage import FIRM, Stage
-from pmprofile._model.options import read_lam
-from pmprofile._numerics.native import Floats
+from pmprofile._model.declared.options import read_lam
 from pmprofile._numerics.spline import newton, solver
+from pmprofile._types import Floats
 
 #: Strengths (see `Stage.strength`). From the first, residuals tell the noise. From the second the
 #: spline is close to a solution of the ODE, and from the third a larger lambda changes almost nothing.

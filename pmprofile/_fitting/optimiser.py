@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from scipy.special import expit, logit
 
 from pmprofile._likelihood.objective import Point, Stages
-from pmprofile._numerics.native import Flags, Floats
+from pmprofile._types import Flags, Floats
 from pmprofile._warnings import ignoring
 
 type Function = Callable[[Floats, Stages], Point]

@@ -12,8 +12,8 @@ from pmprofile._fitting.smooth import Smooth, noise_fitted
 from pmprofile._likelihood.exact import step_work
 from pmprofile._likelihood.objective import Meter, OutOfWork, Point
 from pmprofile._likelihood.stage import FIRM, interval_work
-from pmprofile._model.problem import Problem
-from pmprofile._numerics.native import Floats
+from pmprofile._model.problem.problem import Problem
+from pmprofile._types import Floats
 
 DIRECT, LADDER = "direct", "ladder"
 #: While searching: how close a climb goes in standard errors, and the log-likelihood's error.

@@ -21,7 +21,7 @@ from pmprofile._fitting.routes import DIRECT, LADDER, End, Routes, suits_ladder
 from pmprofile._fitting.smooth import Smooth, misses_pattern, noise_items, smooth_start
 from pmprofile._fitting.starts import NEAR_BEST, Starts
 from pmprofile._fitting.workers import Workers
-from pmprofile._numerics.native import Flags, Floats
+from pmprofile._types import Flags, Floats
 
 #: The work of a whole search (see `Meter`), and the most for one climb, and for the one straight
 #: from the guess.

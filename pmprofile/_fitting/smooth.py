@@ -13,12 +13,12 @@ from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Fixed, Objective, Point
 from pmprofile._likelihood.stage import Stage
-from pmprofile._model.levels import find_levels, level_weights, observed_states
-from pmprofile._model.problem import Problem, Setting
-from pmprofile._model.weights import ranges
-from pmprofile._numerics.native import Flags, Floats
+from pmprofile._model.problem.levels import find_levels, level_weights, observed_states
+from pmprofile._model.problem.problem import Problem, Setting
+from pmprofile._model.problem.weights import ranges
 from pmprofile._numerics.spline.inner import Reference
 from pmprofile._numerics.spline.mesh import Mesh
+from pmprofile._types import Flags, Floats
 
 #: The share of a smooth's pattern that a fit must miss, and by how many standard errors, for it to be
 #: wrong, and for the search to doubt it.

@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 from pmprofile._graph.quick import quick_mode
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._numerics.native import Flags, Floats
+from pmprofile._types import Flags, Floats
 
 #: The kinds of start, which are drawn in turn: from the priors or the bounds, around the guess, and
 #: the best optimum so far with some of its values drawn anew. The last is no independent trial.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmprofile._model.columns import read_numbers, refuse_rows
-from pmprofile._model.forcing import Event
-from pmprofile._model.labels import Scaled
+from pmprofile._model.declared.forcing import Event
+from pmprofile._model.reading.columns import read_numbers, refuse_rows
+from pmprofile._model.reading.labels import Scaled
 from pmprofile._warnings import warn
 
 _NUMBERS = ("TIME", "AMT", "RATE", "DUR", "EVID", "II", "ADDL", "SS")

@@ -11,7 +11,7 @@ from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
 from pmprofile._graph.kept import fingerprint
 from pmprofile._graph.quick import COMPILING
-from pmprofile._numerics.native import FLOATS, export, export_function
+from pmprofile._native.kernels import FLOATS, export, export_function
 
 _SIGNATURE = types.void(FLOATS, FLOATS)
 

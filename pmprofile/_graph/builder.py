@@ -21,7 +21,7 @@ from pmprofile._graph.lowering import LEAST_LOOPED, Lowering, leaves, scalars
 from pmprofile._graph.quick import NO_DERIVATIVE
 from pmprofile._graph.scalars import Algebra, Scalar
 from pmprofile._graph.tracing import rebuilt
-from pmprofile._numerics.native import Ints
+from pmprofile._types import Ints
 
 #: The nonzero entries of a matrix, by (row, column).
 type Sparse = dict[tuple[int, int], Scalar]

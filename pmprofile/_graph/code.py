@@ -11,7 +11,7 @@ from pytensor.graph.basic import Apply
 
 from pmprofile._graph.borrowing import compiled_node, compiled_trigamma
 from pmprofile._graph.scalars import Algebra, Matrix, Scalar, Term, in_order
-from pmprofile._numerics.jit import MOST_OPTIMISED, Library
+from pmprofile._native.jit import MOST_OPTIMISED, Library
 from pmprofile._numerics.lanes import LANES
 
 _FLAGS = "contract arcp nsz"

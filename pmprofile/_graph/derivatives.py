@@ -14,7 +14,7 @@ from pytensor.graph.traversal import toposort
 from pmprofile._graph.kept import kept
 from pmprofile._graph.quick import NO_DERIVATIVE, quick_function, tidied
 from pmprofile._graph.unrolled import Unrolled, unrolled
-from pmprofile._numerics.native import Flags, Floats, Ints
+from pmprofile._types import Flags, Floats, Ints
 
 #: With more free values than this, simplifying a derivative's graph takes PyTensor many seconds.
 _MOST_TIDIED = 60

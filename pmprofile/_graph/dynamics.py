@@ -18,8 +18,8 @@ from pmprofile._graph.switching import Switches
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
 from pmprofile._numerics.lanes import LANES
 from pmprofile._numerics.march.sparse import analyse
-from pmprofile._numerics.native import Ints
 from pmprofile._numerics.plan import CURVED, STRAIGHT, UNTIMED
+from pmprofile._types import Ints
 
 _SIGNATURE = "ptr %x, double %time, ptr %theta, ptr %seed, ptr noalias %out, ptr noalias %sums"
 _FUNCTIONS = (

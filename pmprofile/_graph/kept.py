@@ -23,7 +23,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
 
-from pmprofile._numerics.disk import Quota
+from pmprofile._native.disk import Quota
 
 _FOLDER = pytensor.config.base_compiledir / "pmprofile"
 _QUOTA = Quota()
@@ -55,7 +55,7 @@ def _describe(op: Any) -> bytes:
 
 @cache
 def _code_key() -> bytes:
-    folders = "_graph", "_numerics", "_likelihood"  # all that derive what is kept
+    folders = "_graph", "_numerics", "_native", "_likelihood"  # all that derive what is kept
     files = sorted(file for name in folders for file in (Path(__file__).parents[1] / name).rglob("*.py"))
     versions = f"{pytensor.__version__} {pm.__version__} {np.__version__}"
     return sha256(b"".join(file.read_bytes() for file in files) + versions.encode()).digest()

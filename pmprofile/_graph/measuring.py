@@ -17,9 +17,10 @@ from pmprofile._graph.kept import kept
 from pmprofile._graph.quick import tidied
 from pmprofile._graph.scalars import Scalar, items_read
 from pmprofile._graph.tracing import dependents
+from pmprofile._native.kernels import Struct
 from pmprofile._numerics import rows
-from pmprofile._numerics.native import Ints, Struct
 from pmprofile._numerics.plan import SERIES
+from pmprofile._types import Ints
 
 _SIGNATURE = "i64 %count, ptr %stops, ptr %x, ptr %theta, ptr %columns, ptr noalias %a, ptr noalias %out"
 

@@ -16,9 +16,10 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from pmprofile._native.kernels import address_of, call, run
 from pmprofile._numerics import states as kernels
-from pmprofile._numerics.native import Floats, address_of, call, run
 from pmprofile._numerics.states import N_COEFS, N_SAVED
+from pmprofile._types import Floats
 
 NO_SECOND_DERIVATIVES = (
     "pmprofile has first derivatives only. For standard errors use `pmp.fit(...).covariance()`, "

@@ -18,7 +18,8 @@ from pmprofile._graph.builder import Builder, Source, pattern
 from pmprofile._graph.code import Code, Stride
 from pmprofile._graph.quick import NO_DERIVATIVE
 from pmprofile._graph.scalars import Scalar, Term
-from pmprofile._numerics.native import Floats, Ints, run
+from pmprofile._native.kernels import run
+from pmprofile._types import Floats, Ints
 
 #: Beyond this many terms, writing a graph out takes longer than evaluating it in NumPy ever will.
 _MOST_TERMS = 150_000

@@ -11,7 +11,7 @@ from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.optimiser import correlation
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.objective import Point
-from pmprofile._numerics.native import Flags, Floats, Ints
+from pmprofile._types import Flags, Floats, Ints
 
 KINDS = ("information", "sandwich", "newey-west")
 #: Where times move, a curvature this many times the Gauss-Newton one is that of a corner.

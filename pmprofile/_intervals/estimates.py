@@ -12,7 +12,7 @@ from scipy.special import expit, logit, ndtri
 from pmprofile._graph.tracing import unknown
 from pmprofile._intervals.covariance import Geometry
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._numerics.native import Floats, Ints
+from pmprofile._types import Floats, Ints
 
 REGULAR, ON_BOUND, UNIDENTIFIED, UNUSED = range(4)
 

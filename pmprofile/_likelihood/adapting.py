@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmprofile._likelihood.stage import Stage
-from pmprofile._model.weights import (
+from pmprofile._model.problem.weights import (
     Weights,
     interpolate,
     local_sizes,
@@ -14,8 +14,8 @@ from pmprofile._model.weights import (
     ranges,
     stiffness_relief,
 )
-from pmprofile._numerics.native import Floats
 from pmprofile._numerics.spline.mesh import Mesh, gauss
+from pmprofile._types import Floats
 
 #: In one round an interval is split into at most the second number of pieces, or merged down to the first.
 _FEWEST_PIECES, _MOST_PIECES = 0.34, 6

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pmprofile._graph.derivatives import Entries
-from pmprofile._model.problem import Problem
-from pmprofile._numerics.native import Flags, Floats, Ints
+from pmprofile._model.problem.problem import Problem
+from pmprofile._types import Flags, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from pmprofile._likelihood.frozen import Frozen
 from pmprofile._likelihood.report import Report
 from pmprofile._likelihood.rest import LIKELIHOOD, Rest
 from pmprofile._likelihood.vector import Vector, joined
-from pmprofile._numerics.native import Flags, Floats
+from pmprofile._types import Flags, Floats
 
 _NO_ENTRIES = Entries(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 

@@ -11,13 +11,13 @@ import xarray as xr
 
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.stage import Stage
-from pmprofile._model.clock import Clock
-from pmprofile._model.columns import refuse_rows
-from pmprofile._model.inputs import Table
-from pmprofile._model.problem import Exact, Problem, Setting
-from pmprofile._model.weights import Weights
+from pmprofile._model.problem.problem import Exact, Problem, Setting
+from pmprofile._model.problem.weights import Weights
+from pmprofile._model.reading.clock import Clock
+from pmprofile._model.reading.columns import refuse_rows
+from pmprofile._model.reading.inputs import Table
 from pmprofile._numerics.interpolant import Interpolant
-from pmprofile._numerics.native import Floats, Ints
+from pmprofile._types import Floats, Ints
 
 #: The most numbers, 160 MB of them, that halving the pieces of a curve's interpolants may lead to.
 _MOST_STORED = 20_000_000

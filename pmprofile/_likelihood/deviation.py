@@ -11,9 +11,9 @@ import numpy as np
 
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.stage import Stage
-from pmprofile._numerics.native import Floats
 from pmprofile._numerics.spline import solver
 from pmprofile._numerics.spline.inner import Reference
+from pmprofile._types import Floats
 
 
 def _limit(stage: Stage, start: int, tolerance: float) -> Stage | None:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pmprofile._likelihood.arguments import Arguments
-from pmprofile._model.problem import Exact, Problem
+from pmprofile._model.problem.problem import Exact, Problem
 from pmprofile._numerics.machine import CAUSES, Accuracy
-from pmprofile._numerics.native import Floats
+from pmprofile._types import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Curve, Frame, exact_states
 from pmprofile._likelihood.rest import LIKELIHOOD
-from pmprofile._model.problem import Exact, Problem
-from pmprofile._numerics.native import Flags, Floats, Ints
+from pmprofile._model.problem.problem import Exact, Problem
+from pmprofile._types import Flags, Floats, Ints
 
 #: Numbers agree if they differ by less than this share. It is above the rounding of single precision.
 _ROUNDING = 1e-6

@@ -17,8 +17,8 @@ from pytensor.tensor.type import TensorType
 from pmprofile._graph.derivatives import uses_solution
 from pmprofile._graph.forward import Choice, Known, Solved, Total
 from pmprofile._graph.quick import quick_function
-from pmprofile._model.problem import Problem
-from pmprofile._numerics.native import Floats
+from pmprofile._model.problem.problem import Problem
+from pmprofile._types import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._likelihood.stage import Stage
-from pmprofile._model.problem import Exact, Setting
-from pmprofile._numerics.native import Flags, Floats
+from pmprofile._model.problem.problem import Exact, Setting
 from pmprofile._numerics.spline.inner import Bends, Solution
+from pmprofile._types import Flags, Floats
 
 #: Beyond these sizes, reading the second derivatives costs more than the iterations that they save.
 _MOST_SLOTS, _MOST_NUMBERS = 12, 20_000_000

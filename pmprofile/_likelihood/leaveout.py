@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmprofile._likelihood.stage import Stage
-from pmprofile._numerics.native import Floats
 from pmprofile._numerics.spline.inner import Solution
+from pmprofile._types import Floats
 
 
 @dataclass(frozen=True, eq=False)

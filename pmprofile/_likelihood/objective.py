@@ -11,8 +11,8 @@ from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.exact import ExactStage, States
 from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._likelihood.stage import Stage
-from pmprofile._model.problem import Problem
-from pmprofile._numerics.native import Floats
+from pmprofile._model.problem.problem import Problem
+from pmprofile._types import Floats
 
 type Stages = Sequence[Stage | ExactStage]
 

@@ -10,7 +10,7 @@ import numpy as np
 from pmprofile._graph.derivatives import Differentiated, evaluator, uses_solution
 from pmprofile._graph.unrolled import Unrolled
 from pmprofile._likelihood.vector import Vector, joined
-from pmprofile._numerics.native import Floats
+from pmprofile._types import Floats
 
 
 @dataclass(frozen=True, eq=False)

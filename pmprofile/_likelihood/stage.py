@@ -8,14 +8,14 @@ import numpy as np
 
 from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.exact import ExactStage, States
-from pmprofile._model.problem import Exact, Problem, Setting
-from pmprofile._model.weights import (
+from pmprofile._model.problem.problem import Exact, Problem, Setting
+from pmprofile._model.problem.weights import (
     Weights,
 )
-from pmprofile._numerics.native import Flags, Floats
 from pmprofile._numerics.spline import newton, solver
 from pmprofile._numerics.spline.inner import CAUSES, Controls, InnerProblem, Reference, Solution
 from pmprofile._numerics.spline.mesh import Mesh
+from pmprofile._types import Flags, Floats
 
 #: From this strength the ODE, and not the data, shapes the spline, so that a finer mesh only adds accuracy.
 FIRM = 10.0

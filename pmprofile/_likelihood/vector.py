@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pmprofile._graph.derivatives import Derivatives, uses_solution
 from pmprofile._graph.quick import COMPILING
 from pmprofile._likelihood.frozen import Frozen
-from pmprofile._numerics.native import Flags
+from pmprofile._types import Flags
 
 
 def joined(graphs: Sequence[Any]) -> Any:

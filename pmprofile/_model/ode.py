@@ -12,10 +12,10 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
 from pmprofile._graph.forward import Solved, Total
-from pmprofile._model.build import Built, listed
-from pmprofile._model.forcing import Event, SteadyState
-from pmprofile._model.observations import Loss, Observations, Observed, single_dim
-from pmprofile._model.parameters import Parameters
+from pmprofile._model.declared.forcing import Event, SteadyState
+from pmprofile._model.declared.observations import Loss, Observations, Observed, single_dim
+from pmprofile._model.problem.build import Built, listed
+from pmprofile._model.problem.parameters import Parameters
 
 
 def _observations(observations: Any) -> list[Observations]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from pmprofile._numerics.native import Flags, Floats
+from pmprofile._types import Flags, Floats
 
 #: The nodes lie inside each piece, so that none is at a jump.
 _NODES = chebpts1(12)

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pmprofile._native.kernels import Struct, run
 from pmprofile._numerics import plan, states
 from pmprofile._numerics.march.jobs import compiled_march
 from pmprofile._numerics.march.together import compiled_together
-from pmprofile._numerics.native import Floats, Ints, Struct, run
 from pmprofile._numerics.rows import SUMS, compiled_row_sums
+from pmprofile._types import Floats, Ints
 
 CAUSES = {
     plan.UNDEFINED: "the right-hand side or an initial value is NaN or infinite",

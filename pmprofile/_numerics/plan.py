@@ -7,7 +7,7 @@ the position of a switch. A model's generated functions take (states, time, valu
 
 import numpy as np
 
-from pmprofile._numerics.native import layout
+from pmprofile._native.kernels import layout
 
 #: How a march ends.
 DONE, UNDEFINED, BLOW_UP, TOO_MANY_STEPS, OUTSIDE_DOMAIN, SLIDING, NO_REST, NO_CYCLE, BAD_EVENT = range(9)

@@ -11,7 +11,7 @@ from typing import Any
 
 from numba import types
 
-from pmprofile._numerics.native import (
+from pmprofile._native.kernels import (
     call,
     export_function,
     floats_at,

@@ -11,11 +11,8 @@ import llvmlite.binding
 import numpy as np
 from numba import types
 
-from pmprofile._numerics.lanes import LANES
-from pmprofile._numerics.native import (
+from pmprofile._native.kernels import (
     FLOATS,
-    Floats,
-    Ints,
     address_of,
     aligned,
     call,
@@ -31,10 +28,12 @@ from pmprofile._numerics.native import (
     release,
     resize,
 )
+from pmprofile._numerics.lanes import LANES
 from pmprofile._numerics.plan import JOB, LIKELIHOOD, PATH, PLAN, PULL_BACK, TOO_MANY_STEPS
 from pmprofile._numerics.rows import SUMS
 from pmprofile._numerics.spline.layout import N_UNKNOWNS, N_WORK
 from pmprofile._numerics.spline.solver import N_REPORT, STATUS
+from pmprofile._types import Floats, Ints
 
 #: The head of a setting. The march starts from TOLERANCE and FLOOR, and takes at most LIMIT steps.
 #: The others say where the spline's arrays start, or are 0. With FITTED, which is theta as it was

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pmprofile._native.kernels import run
 from pmprofile._numerics.lanes import LANES
-from pmprofile._numerics.native import Floats, Ints, run
+from pmprofile._types import Floats, Ints
 
 #: 1 where f, without its protection against negative arguments, is NaN.
 DOMAIN = -1

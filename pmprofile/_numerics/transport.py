@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pmprofile._numerics.native import (
+from pmprofile._native.kernels import (
     FLOATS,
     INTS,
     call,

@@ -11,11 +11,11 @@ from arviz_stats.base import array_stats
 
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.stage import Stage
-from pmprofile._model.problem import Exact, Problem, Setting
+from pmprofile._model.problem.problem import Exact, Problem, Setting
 from pmprofile._numerics.machine import Accuracy
-from pmprofile._numerics.native import Floats
 from pmprofile._posterior.density import logliks
 from pmprofile._posterior.draws import BAD_K, LEAST_SMOOTHED, passed_by, spread_out
+from pmprofile._types import Floats
 from pmprofile._warnings import warn
 
 #: Reweighting the draws moves no mean by more than about the gap's sd, in posterior sds. Above the first

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._numerics.native import Floats, Ints
+from pmprofile._types import Floats, Ints
 
 #: With fewer effects than this, a scale makes no ridge worth removing.
 _LEAST_EFFECTS = 3

@@ -12,10 +12,10 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, patch_nutpie_
 
 from pmprofile._fitting.progress import progress
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._numerics.native import Floats
 from pmprofile._posterior.chart import Chart
 from pmprofile._posterior.nuts import run_nuts
 from pmprofile._posterior.warmup import LEAST_TUNE, is_nearly_normal, starts_near_mode, warmed_up
+from pmprofile._types import Floats
 
 #: The arguments of `pm.sample` that `by_nutpie` takes.
 NUTPIE_OPTIONS = {

@@ -8,10 +8,11 @@ import numpy as np
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.optimiser import correlation, model_hessian
 from pmprofile._likelihood.objective import Point
-from pmprofile._numerics.native import Floats, Table, run
+from pmprofile._native.kernels import Table, run
 from pmprofile._numerics.transport import compiled_log_density
 from pmprofile._posterior.centring import Centring, find_effects
 from pmprofile._posterior.density import Density
+from pmprofile._types import Floats
 
 #: With more free values than this, a dense mass matrix costs more than a solve, so a diagonal serves.
 MOST_DENSE = 600

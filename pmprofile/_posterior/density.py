@@ -19,10 +19,11 @@ from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 from pmprofile._graph.unrolled import Unrolled
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.rest import UNCONSTRAINED
-from pmprofile._model.problem import Exact, Setting
+from pmprofile._model.problem.problem import Exact, Setting
+from pmprofile._native.kernels import Table, at_address, export, run, view
 from pmprofile._numerics import states
 from pmprofile._numerics.density import DENSITY, compiled_density, compiled_losses
-from pmprofile._numerics.native import Floats, Table, at_address, export, run, view
+from pmprofile._types import Floats
 
 #: Compiled code is called with this many draws at a time, so that Ctrl-C can act between calls.
 _BATCH = 100

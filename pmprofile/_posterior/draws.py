@@ -14,7 +14,7 @@ from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.stage import Stage, stage_of
-from pmprofile._numerics.native import Floats, Ints
+from pmprofile._types import Floats, Ints
 
 #: Importance sampling is unreliable above this Pareto k (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
 BAD_K = 0.7

@@ -11,8 +11,8 @@ from pmprofile._fitting.meshing import refined
 from pmprofile._fitting.population.hierarchy import hierarchy
 from pmprofile._likelihood.objective import Point
 from pmprofile._likelihood.rest import UNCONSTRAINED
-from pmprofile._numerics.native import Flags, Floats
 from pmprofile._posterior.chart import laplace_factor
+from pmprofile._types import Flags, Floats
 
 #: A log or a logit that is this far from the guess has run to its bound.
 _AT_BOUND = 15

@@ -7,9 +7,9 @@ import numpy as np
 import nutpie
 import xarray as xr
 
-from pmprofile._numerics.native import Floats
 from pmprofile._numerics.transport import compiled_log_density, compiled_position
 from pmprofile._posterior.chart import Chart
+from pmprofile._types import Floats
 from pmprofile._warnings import ignoring
 
 #: The releases of nutpie whose private way of calling a C function is known. It spares each gradient a

@@ -13,9 +13,9 @@ from pmprofile._fitting.population.marginal import modes_at
 from pmprofile._fitting.population.search import resumed
 from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.rest import UNCONSTRAINED
-from pmprofile._numerics.native import Floats
 from pmprofile._posterior.chart import MOST_DENSE, Factored, laplace_factor
 from pmprofile._posterior.modes import SAME_PLACE, Mode, distance, shares_of
+from pmprofile._types import Floats
 
 #: A start for NUTS need only be this near the mode, in standard errors, and gets this many evaluations.
 _TOLERANCE, _MOST_STEPS = 0.2, 60

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics.native import Floats
 from pmprofile._posterior.chart import Chart
 from pmprofile._posterior.nuts import run_nuts
+from pmprofile._types import Floats
 
 #: How many points of the normal approximation are tried, as a test of it and as starts.
 _N_POINTS = 32

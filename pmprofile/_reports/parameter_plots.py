@@ -9,11 +9,11 @@ import xarray as xr
 from scipy.stats import norm
 
 from pmprofile._intervals.estimates import normal_quantile, select_rows
-from pmprofile._numerics.native import Floats
 from pmprofile._reports.panels import lam_positions, legend, panels
 from pmprofile._results.comparison import Comparison
 from pmprofile._results.profiles import Profiles
 from pmprofile._results.result import Fit
+from pmprofile._types import Floats
 
 #: More panels than this would be too small to read.
 _MOST_PANELS = 24

@@ -11,13 +11,13 @@ from pytensor.graph.replace import graph_replace
 from pmprofile._graph.quick import COMPILING, quick_mode
 from pmprofile._intervals.estimates import normal_quantile
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._model.problem import Problem
+from pmprofile._model.problem.problem import Problem
 from pmprofile._numerics.machine import Accuracy
-from pmprofile._numerics.native import Floats, Ints
 from pmprofile._reports.panels import legend, panels
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.resampling import simulator
 from pmprofile._results.result import Fit, pick
+from pmprofile._types import Floats, Ints
 from pmprofile._warnings import warn
 
 #: A prediction is the mean of this many simulated data, which is within 3% of the noise's sd.

@@ -9,8 +9,8 @@ from pmprofile._intervals.estimates import normal_quantile
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Frame, exact_states, states_at
 from pmprofile._likelihood.stage import Stage
-from pmprofile._model.levels import first_spline
-from pmprofile._model.problem import Exact
+from pmprofile._model.problem.levels import first_spline
+from pmprofile._model.problem.problem import Exact
 from pmprofile._posterior.draws import each_draw, spread_out
 from pmprofile._results.result import Fit, pick
 from pmprofile._warnings import warn

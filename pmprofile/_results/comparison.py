@@ -19,8 +19,7 @@ from pmprofile._intervals.estimates import normal_quantile
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Point
-from pmprofile._model.options import read_lam
-from pmprofile._numerics.native import Floats
+from pmprofile._model.declared.options import read_lam
 from pmprofile._posterior.convergence import diagnostics
 from pmprofile._posterior.draws import BAD_K
 from pmprofile._posterior.modes import at_mode, find_modes
@@ -31,6 +30,7 @@ from pmprofile._results.jobs import Failure, run_jobs, settings_restored
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
 from pmprofile._results.sampling import other_optima, sample_from
+from pmprofile._types import Floats
 from pmprofile._warnings import ignoring, warn
 
 #: The table's columns, in the two parts that it is shown in.

@@ -31,9 +31,9 @@ from pmprofile._likelihood.deviation import deviation, lam_deviation
 from pmprofile._likelihood.handover import publish
 from pmprofile._likelihood.objective import Point
 from pmprofile._likelihood.rest import LIKELIHOOD
-from pmprofile._model.problem import Exact
-from pmprofile._numerics.native import Floats
+from pmprofile._model.problem.problem import Exact
 from pmprofile._results.result import Fit, Position
+from pmprofile._types import Floats
 
 _FLAGS = {
     ON_BOUND: "On the bound of its support: {}. It has no standard error or Wald interval, and the others' "

@@ -16,7 +16,7 @@ from pmprofile._fitting.workers import check_executor
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.rest import LIKELIHOOD, POSTERIOR
-from pmprofile._model.options import read_lam
+from pmprofile._model.declared.options import read_lam
 from pmprofile._results.conclusion import conclude
 from pmprofile._results.jobs import settings_restored
 from pmprofile._results.marginal import conclude_marginal

@@ -20,10 +20,10 @@ from pmprofile._likelihood.curve import Curve, Frame
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._numerics.machine import Accuracy
-from pmprofile._numerics.native import Floats
 from pmprofile._results.conclusion import estimates_of, optima_table, path_of
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Position
+from pmprofile._types import Floats
 
 #: Laplace's method is poor if the exact integral would move an estimate by this many standard errors,
 #: or the log-likelihood by 1 and by this much for each subject.

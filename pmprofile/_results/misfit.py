@@ -11,9 +11,9 @@ import numpy as np
 from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Point
-from pmprofile._model.problem import Problem, Series
-from pmprofile._numerics.native import Floats
+from pmprofile._model.problem.problem import Problem, Series
 from pmprofile._results.resampling import simulate
+from pmprofile._types import Floats
 
 #: Data are far beyond the noise if their log-likelihood is lower than expected by this much for each datum,
 #: or by that much for one. For normal noise those are residuals of 2 standard deviations, and one of 20.

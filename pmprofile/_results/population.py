@@ -13,9 +13,9 @@ from pmprofile._fitting.population.modes import typical
 from pmprofile._fitting.population.search import resumed
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates
-from pmprofile._numerics.native import Floats
 from pmprofile._results.display import Display
 from pmprofile._results.result import Fit
+from pmprofile._types import Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -11,10 +11,10 @@ from pmprofile._fitting.meshing import refined
 from pmprofile._fitting.optimiser import minimise
 from pmprofile._intervals.estimates import ON_BOUND, REGULAR, Link, normal_quantile, select_rows
 from pmprofile._likelihood.objective import Point, Stages
-from pmprofile._numerics.native import Floats
 from pmprofile._results.display import Display
 from pmprofile._results.jobs import Failure, run_jobs
 from pmprofile._results.result import Fit
+from pmprofile._types import Floats
 from pmprofile._warnings import warn
 
 #: A value on its bound is drawn back by up to this many units of its log or logit, to see its scale.

@@ -14,11 +14,11 @@ from pmprofile._graph.quick import COMPILING, quick_mode
 from pmprofile._intervals.estimates import flattened, normal_quantile
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import publish
-from pmprofile._numerics.native import Floats
 from pmprofile._results.display import Display
 from pmprofile._results.jobs import Failure, run_jobs
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
+from pmprofile._types import Floats
 from pmprofile._warnings import warn
 
 

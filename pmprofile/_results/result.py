@@ -16,9 +16,9 @@ from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.fingerprint import Fingerprint, as_fitted, differences, other_layout
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._likelihood.rest import LIKELIHOOD
-from pmprofile._model.problem import Exact, Problem
-from pmprofile._numerics.native import Flags, Floats
+from pmprofile._model.problem.problem import Exact, Problem
 from pmprofile._results.display import Display
+from pmprofile._types import Flags, Floats
 
 #: With no fingerprint, a model must give the fit's log-likelihood to within this, far above Newton's error.
 _SAME_LOGLIK = 1e-3

@@ -23,8 +23,7 @@ from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import publish
 from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.rest import UNCONSTRAINED
-from pmprofile._model.options import read_lam
-from pmprofile._numerics.native import Floats
+from pmprofile._model.declared.options import read_lam
 from pmprofile._posterior.accuracy import NOTICEABLE, accuracy
 from pmprofile._posterior.chains import NUTPIE_OPTIONS, by_nutpie, by_pymc
 from pmprofile._posterior.chart import laplace_chart
@@ -38,6 +37,7 @@ from pmprofile._results.fitting import read_caps, up_to_date
 from pmprofile._results.jobs import settings_restored
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
+from pmprofile._types import Floats
 from pmprofile._warnings import ProfilingWarning, ignoring, warn
 
 #: PyMC's default of 0.8 diverges on the curved ridges of ODE posteriors.

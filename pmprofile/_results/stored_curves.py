@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from pmprofile._likelihood.curve import Curve, Frame
-from pmprofile._model.clock import Clock
-from pmprofile._model.inputs import Table
-from pmprofile._model.problem import Exact, Setting
-from pmprofile._model.weights import Weights
+from pmprofile._model.problem.problem import Exact, Setting
+from pmprofile._model.problem.weights import Weights
+from pmprofile._model.reading.clock import Clock
+from pmprofile._model.reading.inputs import Table
 from pmprofile._numerics.interpolant import Interpolant
 from pmprofile._numerics.machine import Accuracy
 from pmprofile._numerics.spline.inner import Reference

@@ -19,7 +19,7 @@ from pmprofile._graph.tracing import unknown
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.frozen import Frozen
 from pmprofile._likelihood.vector import joined
-from pmprofile._numerics.native import Floats, Ints
+from pmprofile._types import Floats, Ints
 
 #: With more effects than this, NumPy's vectorised loops cost little beside the march, and spare writing code.
 _MOST_WRITTEN_OUT = 1000

@@ -9,7 +9,7 @@ from pmprofile._fitting.population.blocks import Blocks
 from pmprofile._likelihood.exact import ExactStage, States
 from pmprofile._likelihood.objective import Sums, impossible
 from pmprofile._numerics.machine import CAUSES, Accuracy
-from pmprofile._numerics.native import Flags, Floats
+from pmprofile._types import Flags, Floats
 
 HALF_LOG_TAU = np.log(2 * np.pi) / 2
 

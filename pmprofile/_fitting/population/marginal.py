@@ -14,9 +14,9 @@ from pmprofile._fitting.population.modes import Modes, descended, integrated, ti
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.objective import Objective, Point, Stages
-from pmprofile._model.problem import Exact
+from pmprofile._model.problem.problem import Exact
 from pmprofile._numerics.machine import Accuracy
-from pmprofile._numerics.native import Floats
+from pmprofile._types import Floats
 
 #: A predicted mode that is this many conditional sds off may be worse than the old one.
 _ASTRAY = 3.0

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmprofile._fitting.population.joint import HALF_LOG_TAU, Joint, Values
-from pmprofile._numerics.native import Floats
+from pmprofile._types import Floats
 
 #: In conditional sds: how close to its mode a block must get, and within what Newton's step is trusted.
 _CLOSE, _QUADRATIC = 1e-3, 0.05

@@ -14,7 +14,7 @@ from pmprofile._fitting.population.modes import Modes, typical
 from pmprofile._graph.derivatives import Entries
 from pmprofile._likelihood.arguments import Arguments, unpack
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._numerics.native import Floats
+from pmprofile._types import Floats
 
 #: A derivative below this share of what one sd of the effects does is only rounding.
 _ROUNDING = 1e-6

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from pmprofile._fitting.population.joint import Joint
 from pmprofile._fitting.population.modes import Modes, times
-from pmprofile._numerics.native import Floats
+from pmprofile._types import Floats
 
 #: The degrees of freedom of the proposal, a Student's t on each axis. Its tails are wider than the target's.
 _FREEDOM = 6

@@ -24,7 +24,7 @@ from pmprofile._fitting.starts import Starts
 from pmprofile._fitting.workers import Workers
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._likelihood.rest import LIKELIHOOD, UNCONSTRAINED
-from pmprofile._numerics.native import Floats
+from pmprofile._types import Floats
 
 #: Pooled fits go on, three at a time, until so many agree on the best or there are this many.
 _AGREEING, _MOST_POOLED = 3, 16

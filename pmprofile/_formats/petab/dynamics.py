@@ -22,7 +22,7 @@ from pmprofile._formats.petab.formulas import (
     uses,
 )
 from pmprofile._formats.petab.values import column, shared_or_column, table
-from pmprofile._model.forcing import Event, Input, SteadyState
+from pmprofile._model.declared.forcing import Event, Input, SteadyState
 
 #: Other tools let the time run during a pre-equilibration, so that a dose at any time has been given
 #: by its end. Here the equations are held at a time this much later.

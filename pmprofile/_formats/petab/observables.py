@@ -25,7 +25,7 @@ from pmprofile._formats.petab.formulas import (
 )
 from pmprofile._formats.petab.problem import Measurement, Part
 from pmprofile._formats.petab.values import column
-from pmprofile._model.observations import Observed
+from pmprofile._model.declared.observations import Observed
 
 
 def log_laplace(mu: Any, b: Any) -> Any:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pmprofile._native.kernels import call, floats_at, kernel, merged, pointer
 from pmprofile._numerics.march.steps import (
     any_rests,
     attempt,
@@ -33,7 +34,6 @@ from pmprofile._numerics.march.tape import (
     routine,
     step_size,
 )
-from pmprofile._numerics.native import call, floats_at, kernel, merged, pointer
 from pmprofile._numerics.plan import BLOW_UP, NO_REST, OUTSIDE_DOMAIN, TOO_MANY_STEPS, UNDEFINED
 
 #: If f reads the time, a step is at most this share of the interval, so that a smooth pulse is seen.

@@ -4,21 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from pmprofile._native.kernels import copy, fill, floats_at, ints_at, kernel, merged, pointer, release, resize
 from pmprofile._numerics.march.advance import advance, restart
 from pmprofile._numerics.march.sweeps import push_forward
 from pmprofile._numerics.march.switches import apply_rule, follow_disturbance, set_switches, shift
 from pmprofile._numerics.march.tape import assign, link, move, resolution, routine
-from pmprofile._numerics.native import (
-    copy,
-    fill,
-    floats_at,
-    ints_at,
-    kernel,
-    merged,
-    pointer,
-    release,
-    resize,
-)
 from pmprofile._numerics.plan import (
     ADD,
     AMOUNT,

@@ -6,11 +6,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pmprofile._numerics.march.advance import advance
-from pmprofile._numerics.march.subject import begin, finish, next_goal, pull_of_data, take_action
-from pmprofile._numerics.march.sweeps import pull_back, push_forward
-from pmprofile._numerics.march.tape import RUN, carve, step_size
-from pmprofile._numerics.native import (
+from pmprofile._native.kernels import (
     call,
     compile_apart,
     copy,
@@ -25,6 +21,10 @@ from pmprofile._numerics.native import (
     release,
     resize,
 )
+from pmprofile._numerics.march.advance import advance
+from pmprofile._numerics.march.subject import begin, finish, next_goal, pull_of_data, take_action
+from pmprofile._numerics.march.sweeps import pull_back, push_forward
+from pmprofile._numerics.march.tape import RUN, carve, step_size
 from pmprofile._numerics.plan import BLOW_UP, JOB, LIKELIHOOD, OUTSIDE_DOMAIN, PATH, PLAN, TOO_MANY_STEPS
 from pmprofile._numerics.rows import SUMS
 

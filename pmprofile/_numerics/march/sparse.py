@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics.native import Ints, call, floats_at, ints_at, kernel, pointer
+from pmprofile._native.kernels import call, floats_at, ints_at, kernel, pointer
+from pmprofile._types import Ints
 
 
 def analyse(d: int, jacobian: Ints) -> tuple[dict[str, Any], int]:

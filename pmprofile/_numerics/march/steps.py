@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pmprofile._native.kernels import call, floats_at, ints_at, kernel, merged, pointer
 from pmprofile._numerics.march.sparse import divide, factorise, linearise
 from pmprofile._numerics.march.tableaux import (
     DENSE,
@@ -17,7 +18,6 @@ from pmprofile._numerics.march.tableaux import (
     STAGES,
 )
 from pmprofile._numerics.march.tape import HEAD, clock, routine
-from pmprofile._numerics.native import call, floats_at, ints_at, kernel, merged, pointer
 
 #: A state that has always been tiny has an absolute error, at this share of the largest state's floor.
 SHARED_FLOOR = 1e-3

@@ -7,6 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from pmprofile._native.kernels import (
+    call,
+    copy,
+    fill,
+    floats_at,
+    ints_at,
+    kernel,
+    location,
+    pointer,
+    record_at,
+    release,
+    resize,
+)
 from pmprofile._numerics.march.advance import IMPLICIT_WEIGHT, advance, restart
 from pmprofile._numerics.march.events import (
     ACTION,
@@ -20,19 +33,6 @@ from pmprofile._numerics.march.events import (
 )
 from pmprofile._numerics.march.switches import set_switches
 from pmprofile._numerics.march.tape import move, note_time, report, routine
-from pmprofile._numerics.native import (
-    call,
-    copy,
-    fill,
-    floats_at,
-    ints_at,
-    kernel,
-    location,
-    pointer,
-    record_at,
-    release,
-    resize,
-)
 from pmprofile._numerics.plan import (
     CORNER,
     DURATION_AT,

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from pmprofile._native.kernels import call, copy, floats_at, ints_at, kernel, merged, pointer
 from pmprofile._numerics.march.steps import attempt, diagonal_rates, interpolate, refresh
 from pmprofile._numerics.march.tape import HEAD, assign, clock, link, note_time, resolution, routine
-from pmprofile._numerics.native import call, copy, floats_at, ints_at, kernel, merged, pointer
 from pmprofile._numerics.plan import ABOVE, CURVED, FLOOR, SLIDING
 
 #: A crossing by a state is located to this share of the step, and to the second where rounding hides it.

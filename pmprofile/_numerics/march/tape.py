@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics.march.tableaux import STAGES
-from pmprofile._numerics.native import (
+from pmprofile._native.kernels import (
     apart,
     copy,
     fill,
@@ -21,6 +20,7 @@ from pmprofile._numerics.native import (
     record_at,
     resize,
 )
+from pmprofile._numerics.march.tableaux import STAGES
 from pmprofile._numerics.plan import JOB, PLAN, TOO_MANY_STEPS
 
 RUN = layout(

@@ -13,6 +13,23 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from pmprofile._native.kernels import (
+    FLOATS,
+    call,
+    copy,
+    export_function,
+    fill,
+    floats_at,
+    ints_at,
+    kernel,
+    layout,
+    location,
+    merged,
+    pointer,
+    record_at,
+    release,
+    resize,
+)
 from pmprofile._numerics.lanes import LANES, get, larger, magnitude, put, splat
 from pmprofile._numerics.march.advance import (
     adapt,
@@ -35,23 +52,6 @@ from pmprofile._numerics.march.subject import begin, finish, next_goal, pull_of_
 from pmprofile._numerics.march.sweeps import pull_back
 from pmprofile._numerics.march.tableaux import EXPLICIT, EXPLICIT_ERROR, EXPLICIT_TIMES, STAGES
 from pmprofile._numerics.march.tape import RUN, SHORT, carve, clock, report, reserve, resolution, step_size
-from pmprofile._numerics.native import (
-    FLOATS,
-    call,
-    copy,
-    export_function,
-    fill,
-    floats_at,
-    ints_at,
-    kernel,
-    layout,
-    location,
-    merged,
-    pointer,
-    record_at,
-    release,
-    resize,
-)
 from pmprofile._numerics.plan import JOB, LIKELIHOOD, OUTSIDE_DOMAIN, PATH, PLAN, TOO_MANY_STEPS
 
 #: So many subjects are marched, and then pulled back, at a time. More would leave fewer lanes idle, but

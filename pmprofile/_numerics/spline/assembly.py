@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmprofile._native.kernels import aligned, call, fill, inlined, kernel, pointer, view
 from pmprofile._numerics.lanes import LANES, gather, get, offsets_at, put, registers, scatter, splat, total
-from pmprofile._numerics.native import Floats, aligned, call, fill, inlined, kernel, pointer, view
 from pmprofile._numerics.spline.layout import Form, Subject, take
 from pmprofile._numerics.structure import CURVATURE, LOSS, PARAMETERS, RHS, SCORE
+from pmprofile._types import Floats
 
 
 class Work(NamedTuple):

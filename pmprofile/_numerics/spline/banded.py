@@ -7,8 +7,9 @@ which dominate at the widths met here.
 
 from typing import Any
 
+from pmprofile._native.kernels import inlined, kernel, pointer
 from pmprofile._numerics.lanes import LANES, get, head, item_of, put, splat, tail, total
-from pmprofile._numerics.native import Floats, inlined, kernel, pointer
+from pmprofile._types import Floats
 
 
 @kernel

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics.native import Flags, Floats, Ints, Struct, run
+from pmprofile._native.kernels import Struct, run
 from pmprofile._numerics.spline import newton, solver
 from pmprofile._numerics.spline.layout import N_ROWS, N_SAVED, N_UNKNOWNS, N_WORK, Part, pack
 from pmprofile._numerics.spline.leverage import compiled_leverage
 from pmprofile._numerics.structure import Structure
+from pmprofile._types import Flags, Floats, Ints
 
 #: The limit on intervals (over all subjects) x order^2 x (states + 1)^2, which is about 2 GB.
 MAX_SIZE = 100_000_000

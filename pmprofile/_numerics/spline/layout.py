@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmprofile._native.kernels import kernel, pointer, record_at, view
 from pmprofile._numerics.lanes import LANES
-from pmprofile._numerics.native import Floats, Ints, kernel, pointer, record_at, view
 from pmprofile._numerics.plan import JOB, PLAN
 from pmprofile._numerics.spline.mesh import JUMP, Mesh, gauss
 from pmprofile._numerics.structure import Structure, to_lanes
+from pmprofile._types import Floats, Ints
 
 #: Positions, in the integer array, of the sizes that a caller allocates by.
 N_SUBJECTS, N_UNKNOWNS, N_ROWS, N_SAVED, N_WORK = range(5)

@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Any
 
-from pmprofile._numerics.native import NODES, Floats, export_kernel, fill, kernel, pointer, view
+from pmprofile._native.kernels import NODES, export_kernel, fill, kernel, pointer, view
 from pmprofile._numerics.spline.assembly import add_at_rows, at_rows
 from pmprofile._numerics.spline.banded import entry, factorise, invert, multiply_out, substitute
 from pmprofile._numerics.spline.layout import (
@@ -17,6 +17,7 @@ from pmprofile._numerics.spline.layout import (
     take,
 )
 from pmprofile._numerics.spline.ties import fold_vector, unfold
+from pmprofile._types import Floats
 
 
 @kernel

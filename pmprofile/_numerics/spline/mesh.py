@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.interpolate import BSpline
 
-from pmprofile._numerics.native import Floats, Ints
+from pmprofile._types import Floats, Ints
 
 #: What the solution may do at a breakpoint: the order of its first discontinuous derivative.
 JUMP, KINK, BEND, SMOOTH = 0, 1, 2, 99

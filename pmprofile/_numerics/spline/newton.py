@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics.native import Floats, copy, kernel, pointer
+from pmprofile._native.kernels import copy, kernel, pointer
 from pmprofile._numerics.spline.assembly import (
     Work,
     data_hessian,
@@ -15,6 +15,7 @@ from pmprofile._numerics.spline.assembly import (
 from pmprofile._numerics.spline.banded import dot, factorise, substitute
 from pmprofile._numerics.spline.layout import Form, Subject
 from pmprofile._numerics.spline.ties import fold_hessian, fold_vector, impose, unfold
+from pmprofile._types import Floats
 
 SOLVED, NOT_FINITE, NO_CONVERGENCE, SINGULAR, OUTSIDE_DOMAIN, BLOW_UP = range(6)
 

@@ -13,10 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._numerics.lanes import LANES, get, splat, total
-from pmprofile._numerics.native import (
+from pmprofile._native.kernels import (
     NODES,
-    Floats,
     call,
     copy,
     export_kernel,
@@ -29,6 +27,7 @@ from pmprofile._numerics.native import (
     record_at,
     view,
 )
+from pmprofile._numerics.lanes import LANES, get, splat, total
 from pmprofile._numerics.plan import JOB, PLAN
 from pmprofile._numerics.spline import assembly
 from pmprofile._numerics.spline.assembly import Work, add_at_rows, at_rows
@@ -47,6 +46,7 @@ from pmprofile._numerics.spline.layout import (
 from pmprofile._numerics.spline.newton import BLOW_UP, NO_CONVERGENCE, OUTSIDE_DOMAIN, SOLVED, minimise
 from pmprofile._numerics.spline.ties import fold_cross, fold_vector, impose, unfold
 from pmprofile._numerics.structure import DOMAIN
+from pmprofile._types import Floats
 
 #: The head of the guide array. `inner.Controls` explains each; BENDS says if the guide has them.
 ALPHA, TOLERANCE, START, DYNAMICS, EXACT, EXTRAS, BENDS, N_CONTROLS = range(8)

@@ -6,8 +6,9 @@ substitutes it into a derivative, which leaves row i trivial; unfolding restores
 
 from typing import Any
 
-from pmprofile._numerics.native import Floats, Ints, kernel
+from pmprofile._native.kernels import kernel
 from pmprofile._numerics.spline.banded import entry
+from pmprofile._types import Floats, Ints
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""What users declare: series, inputs, events and options."""

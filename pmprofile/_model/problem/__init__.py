@@ -1,0 +1,1 @@
+"""The immutable problem that is made from a declaration and its data."""

@@ -1,0 +1,233 @@
+"""From the user's description of an ODE to its `Problem`, and the tensors of its solution."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.raise_op import CheckAndRaise
+
+from pmprofile._graph.forward import Choice, Known, unless_failed
+from pmprofile._graph.ops import Measure, Predict, Solve
+from pmprofile._graph.quick import tidied
+from pmprofile._model.declared.forcing import Event
+from pmprofile._model.declared.observations import Observations
+from pmprofile._model.problem.assembly import assemble
+from pmprofile._model.problem.levels import first_setting, impossible_rows
+from pmprofile._model.problem.parameters import Parameters
+from pmprofile._model.reading.columns import refuse_rows
+from pmprofile._numerics.states import HEAD
+from pmprofile._types import Floats, Ints
+
+
+def listed(items: Any, kind: type, argument: str, example: str) -> list[Any]:
+    items = [items] if isinstance(items, kind) else items
+    if not isinstance(items, list | tuple) or not all(isinstance(item, kind) for item in items):
+        raise TypeError(f"`{argument}` must be a list of {example}.")
+    return list(items)
+
+
+def _index(positions: Ints) -> Any:
+    consecutive = (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if consecutive else positions
+
+
+def _data(values: Any) -> Any:
+    """Shared and not constant, so that the compiled code does not depend on it."""
+    return values if isinstance(values, Variable) else pytensor.shared(np.array(values))
+
+
+def _unchanged(value: Any, variable: Any, known: Floats, message: str) -> Any:
+    """`value`, with an error if `pm.set_data` has changed a variable from what was read of it."""
+    check = CheckAndRaise(ValueError, message)
+    same_size = check(variable.ravel(), pt.eq(variable.size, known.size))
+    return check(value, pt.allclose(same_size, known, rtol=1e-7, atol=0))
+
+
+class Built:
+    """An ODE's `Problem`, and its tensors: `theta`, `coefs`, `states` and each series' terms."""
+
+    def __init__(
+        self, name: str, rhs: Callable[..., Any], params: Any, initial: Any,
+        observations: Sequence[Observations], events: Sequence[Event], breakpoints: Any,
+        parameters: Parameters, timing: tuple[Any, Any], choices: tuple[Any, Any, Any, Any],
+    ) -> None:  # fmt: skip
+        self.problem, self.equations, self.traced = assemble(
+            name, rhs, params, initial, observations, events, breakpoints, parameters, timing, choices
+        )
+        problem, guess = self.problem, np.hstack([piece.guess for piece in parameters.pieces])
+        self.rows = self._rows()
+        self._check_support(guess)
+        problem.publish(first_setting(problem, self.rows, guess))
+        self.theta, self.live_rows = parameters.theta(), self._symbolic_rows()
+        read_once = {"`t0`": timing[0]} | {k: v for own in observations for k, v in own._read_once.items()}
+        for where, variable in read_once.items():
+            if isinstance(variable, Variable) and not parameters.unknowns(variable):
+                message = f"{where} has changed since the ODE was built. Build the model again."
+                self.theta = _unchanged(
+                    self.theta, variable, parameters.guess(variable, where).ravel(), message
+                )
+        states, self.coefs, _ = Solve(problem)(problem.shared, self.theta, self.live_rows)
+        self.begun = self.theta
+        if problem.roles.free.any():
+            self.begun = self._starting_from(self.spline(np.arange(problem.count), problem.schedule.starts))
+        exact = self._marched(self.begun, np.nan, problem.machine.stop_bounds, problem.stop_times)
+        random = [
+            value.astype("float64") for own in self.traced for k, value in own.rows.items() if self._varies(k)
+        ]
+        self.states = Choice(problem, at_data=True)(states, exact, self.theta, self.live_rows, *random)
+        self.solved = ~pt.isnan(self.states[0, 0])
+
+    def _varies(self, placeholder: Any) -> bool:
+        return self.equations.sources[placeholder].varies
+
+    def _rows(self) -> Floats:
+        problem, equations = self.problem, self.equations
+        rows = np.zeros((problem.times.size, problem.n_row))
+        for subject, timeline in enumerate(problem.timelines):
+            own = slice(*problem.row_bounds[subject : subject + 2])
+            rows[own, : problem.y_column] = timeline.columns(problem.times[own])
+        for variable, traced in zip(problem.variables, self.traced, strict=True):
+            rows[variable.positions, problem.y_column] = traced.source._values[variable.labels]
+            for placeholder, value in traced.rows.items():
+                if isinstance(value, Variable):
+                    value = equations.parameters.guess(value, traced.source._where)
+                rows[variable.positions, equations.sources[placeholder].start] = value
+        return rows
+
+    def _check_support(self, guess: Floats) -> None:
+        bad = impossible_rows(self.problem, self.rows, guess)
+        for variable, traced in zip(self.problem.variables, self.traced, strict=True):
+            source, original = traced.source, np.zeros(traced.source._values.size, dtype=bool)
+            original[variable.labels] = bad[variable.positions]
+            columns = original.reshape(source._table.shape if source._table else (-1, 1)).T
+            for column, own in enumerate(columns):
+                refuse_rows(
+                    own,
+                    source._where + f", column {column}" * bool(source._table),
+                    "a value outside the distribution's support",
+                    "Check it and the arguments, set it to NaN to leave it out, or use a distribution that "
+                    "allows it, such as `pm.Censored` for values below a limit.",
+                    source._values[column :: len(columns)],
+                )
+
+    def _symbolic_rows(self) -> Any:
+        """The Ops' rows, with the columns that hold variables or `pm.Data` read from the model."""
+        problem, sources = self.problem, self.equations.sources
+        rows = problem.shared[HEAD : HEAD + self.rows.size].reshape(self.rows.shape)
+        for variable, traced in zip(problem.variables, self.traced, strict=True):
+            source = traced.source
+            message = (
+                f"{source._where}: `pm.set_data` can change its values, but not their times or number. "
+                "Build the model again for those; to predict at other times use `ode.at` or `trajectory`."
+            )
+            columns = {sources[key].start: (value, self._varies(key)) for key, value in traced.rows.items()}
+            for column, (value, varies) in (
+                columns | {problem.y_column: (source._symbolic_values, False)}
+            ).items():
+                if isinstance(value, Variable):
+                    value = CheckAndRaise(ValueError, message)(
+                        value.ravel(), pt.eq(value.size, variable.rows.size)
+                    )
+                    value = value if varies else Known(f"{source._where}, a value for each row,")(value)
+                    rows = rows[_index(variable.positions), column].set(value)
+            if source._symbolic_times is not None:
+                known = source._times[:: source._table.shape[1] if source._table else 1]
+                rows = _unchanged(rows, source._symbolic_times, known, message)
+        return rows
+
+    def _starting_from(self, states: Any) -> Any:
+        """Theta with these initial values, by subject."""
+        return self.theta.reshape((self.problem.count, -1))[:, self.problem.roles.initial].set(states).ravel()
+
+    def _marched(self, theta: Any, origins: Any, bounds: Any, times: Any) -> Any:
+        origins = np.broadcast_to(origins, self.problem.count).astype(float)
+        return Predict(self.problem)(self.problem.shared, theta, origins, bounds, times, np.zeros((0, 0)))[0]
+
+    def spline(self, subjects: Ints, times: Floats) -> Any:
+        """x-hat by time and state, each time for its own subject."""
+        index, values = self.problem.view(subjects, times)
+        return (self.coefs[index] * values[:, :, None]).sum(axis=1)
+
+    def at(self, times: Any) -> Any:
+        """See `ProfiledODE.at`."""
+        problem, schedule = self.problem, self.problem.schedule
+        everyone = np.arange(problem.count)
+        d = len(problem.labels)
+        first = -np.inf if schedule.onset else schedule.starts.max()
+        if isinstance(times, Variable):
+            times = pt.atleast_1d(times).astype("float64")
+            size, order, ranks = times.shape[0], pt.argsort(times), pt.argsort(pt.argsort(times))
+            ordered = pt.tile(times[order], problem.count)
+        else:
+            times = schedule.clock.numbers(times, "`times`", infinite=True)
+            refuse_rows(times < first, "`at`", "a time before t0", "Use later times.", times)
+            size = times.size
+            ranks = np.argsort(np.argsort(times))
+            ordered = np.tile(np.sort(times), problem.count)
+        bounds, shape = size * np.arange(problem.count + 1), (problem.count, size, d)
+        values = self._marched(self.begun, np.nan, bounds, ordered).reshape(shape)
+        if isinstance(times, Variable):
+            values = pt.switch((times[order] >= first)[:, None], values, np.nan)
+        elif not problem.code.obstacle:
+            subjects = np.repeat(everyone, size)
+            spline = self.spline(subjects, np.minimum(ordered, schedule.ends[subjects]))
+            if (later := np.flatnonzero(ordered > schedule.ends[subjects])).size:
+                ending = self._starting_from(self.spline(everyone, schedule.ends))
+                shares = np.searchsorted(subjects[later], np.arange(problem.count + 1))
+                spline = spline[later].set(self._marched(ending, schedule.ends, shares, ordered[later]))
+            values = Choice(problem)(spline.reshape(shape), values, self.theta)
+        return values[0, ranks] if schedule.subjects is None else values[:, ranks]
+
+    def observed(self, index: int) -> Any:
+        """A variable's data, as a table if it is one with no value missing."""
+        source = self.traced[index].source
+        if source._symbolic_values is not None:
+            return source._symbolic_values
+        whole = source._kept.size == source._values.size
+        return source._values[source._kept].reshape(source._table.shape if source._table and whole else -1)
+
+    def _inputs(self, index: int) -> dict[Any, Any]:
+        """For each of the inputs of a variable's law, its value in all rows."""
+        problem, equations, traced = self.problem, self.equations, self.traced[index]
+        inputs, positions = traced.measurement.inputs, problem.variables[index].positions
+        if traced.measurement.items is not None:  # the generated code finds each row's own item
+            table = Measure(problem)(problem.shared, self.theta, self.live_rows, self.states)
+            shape, where = self.observed(index).shape, _index(positions)
+            return {placeholder: table[where, j].reshape(shape) for j, placeholder in enumerate(inputs)}
+        stops, owners = _index(problem.row_stops[positions]), problem.owners[positions]
+        values = {key: _data(self.rows[positions, j]) for j, key in enumerate(equations.columns)}
+        values |= {key: _data(value).astype("float64") for key, value in traced.rows.items()}
+        for name, source in equations.states.items():
+            own = (
+                self.states[:, source.items.start : source.items.stop][stops]
+                if source.shape
+                else self.states[stops, source.start]
+            )
+            values[equations.x[name]] = (
+                own.reshape((positions.size, *source.shape)) if len(source.shape) > 1 else own
+            )
+        for piece in equations.parameters.pieces:
+            values[piece.placeholder] = piece.value[owners] if piece.per_subject else piece.value
+        return dict(zip(inputs, vectorize_graph(list(inputs.values()), values), strict=True))
+
+    def arguments(self, index: int) -> dict[str, Any]:
+        """The arguments of a variable's distribution, for all its rows."""
+        arguments = self.traced[index].arguments
+        symbolic = {name: value for name, value in arguments.items() if isinstance(value, Variable)}
+        return arguments | dict(
+            zip(symbolic, vectorize_graph(list(symbolic.values()), self._inputs(index)), strict=True)
+        )
+
+    def pointwise(self, index: int) -> Any:
+        """-g for each row of a variable."""
+        own = self.traced[index].measurement
+        values = self._inputs(index) | {own.y: _data(self.observed(index)).astype("float64")}
+        return unless_failed(-vectorize_graph(tidied(own.g), values), self.solved)
+
+    def criterion(self) -> Any:
+        terms = [self.pointwise(index).sum() for index in range(len(self.traced))]
+        return pt.add(0.0, *terms) / len(self.rows)

@@ -1,0 +1,1 @@
+"""Reading users' columns, times and labels as arrays."""

@@ -1,0 +1,8 @@
+"""Names for the kinds of value that every layer passes around."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Flags = NDArray[np.bool_]
+type Ints = NDArray[np.int64]
