@@ -2,26 +2,26 @@
 
 from importlib.metadata import version as _version
 
+from pmprofile._api.bands import bands
+from pmprofile._api.comparing import compare
+from pmprofile._api.files import load, save
+from pmprofile._api.fitting import fit
+from pmprofile._api.intervals import bootstrap, profile
+from pmprofile._api.sampling import check, sample
 from pmprofile._formats.dosing import after_dose, dose_events
 from pmprofile._formats.petab.entry import from_petab
 from pmprofile._formats.petab.tables import petab_tables
 from pmprofile._model.declared.forcing import Event, Input, SteadyState
 from pmprofile._model.declared.observations import Loss, Observed
 from pmprofile._model.ode import ProfiledODE, profiled_likelihood
-from pmprofile._posterior.accuracy import check
 from pmprofile._reports.datasets import example_data
 from pmprofile._reports.parameter_plots import plot_asymptotic, plot_comparison, plot_profile
 from pmprofile._reports.population_plots import plot_predictions, plot_vpc
 from pmprofile._reports.search_plots import plot_optima
 from pmprofile._reports.state_plots import plot_deviation, plot_residuals, plot_trajectory
-from pmprofile._results.bands import bands
-from pmprofile._results.comparison import Comparison, compare
-from pmprofile._results.fitting import fit
-from pmprofile._results.profiles import Profiles, profile
-from pmprofile._results.resampling import Bootstrap, bootstrap
+from pmprofile._results.comparison import Comparison
+from pmprofile._results.intervals import Bootstrap, Profiles
 from pmprofile._results.result import Fit
-from pmprofile._results.sampling import sample
-from pmprofile._results.storage import load, save
 from pmprofile._warnings import ProfilingWarning
 
 __version__ = _version("pmprofile")

@@ -1,11 +1,14 @@
 """Leaving a fit's settings in the model. A spline is the start of the Op's Newton iterations."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from pmprofile._graph.forward import IN_SAMPLE, NO_NOTICE
 from pmprofile._likelihood.arguments import Arguments
+from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Objective, Point
@@ -89,3 +92,16 @@ def publish(objective: Objective, point: Point, *, exact: bool) -> list[Setting 
         bends = _bends(stage, own.rows, point.solutions[index], logged)
         stage.problem.publish(replace(setting, reference=replace(setting.reference, bends=bends)))
     return settings
+
+
+@contextmanager
+def settings_restored(coordinates: Coordinates, *, always: bool = False) -> Iterator[None]:
+    """An error or Ctrl-C, or `always` any end, leaves the model with the settings that it had."""
+    before, restore = [problem.setting for problem in coordinates.problems], True
+    try:
+        yield
+        restore = always
+    finally:
+        for problem, setting in zip(coordinates.problems, before, strict=True):
+            if restore and problem.setting is not setting:
+                problem.publish(setting)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.exact import ExactStage, States
 from pmprofile._likelihood.rest import LIKELIHOOD
+from pmprofile._likelihood.simulation import simulator
 from pmprofile._likelihood.stage import Stage
 from pmprofile._model.problem.problem import Problem
 from pmprofile._types import Floats
@@ -160,6 +161,26 @@ class Objective:
     target: int = LIKELIHOOD
     meter: Meter = field(default_factory=Meter)
 
+    #: How close to its optimum a climb can be asked to go, in standard errors.
+    closest: ClassVar[float] = 0.003
+
+    def replicates(self, point: Point, draws: int, rng: np.random.Generator) -> list[list[Floats]]:
+        """For the bootstrap: by draw and ODE, data that are simulated at the point."""
+        frozen = self.coordinates.frozen
+        if set(frozen.terms.values()) != set(frozen.observed):
+            raise ValueError(
+                "The parametric bootstrap needs all data to be `pmp.Observed` series, from whose "
+                "distributions it draws. Use `summary(cov='sandwich')` or `pmp.profile` instead."
+            )
+        values, draw = self.coordinates.report.point(point.z, solved=False), simulator(self.coordinates, rng)
+        return [draw(values, [own.values for own in point.states]) for _ in range(draws)]
+
+    def on_replicate(self, replicate: Sequence[Floats]) -> Self:
+        data = [rows.copy() for rows in self.data]
+        for problem, rows, y in zip(self.coordinates.problems, data, replicate, strict=True):
+            rows[:, problem.y_column] = y
+        return replace(self, data=data)
+
     def top(self, **accuracy: float) -> list[ExactStage]:
         """Each ODE's stage at the top rung."""
         pairs = zip(self.coordinates.problems, self.data, strict=True)
@@ -289,3 +310,10 @@ class Joint(Fixed):
         return states, _JointSums(
             losses, np.nan_to_num(on_passed * follows), pulls, information, moves, levels, curvature
         )
+
+
+@dataclass(frozen=True)
+class Failure:
+    """What stands in place of a result that could not be had."""
+
+    reason: str

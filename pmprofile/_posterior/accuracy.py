@@ -16,7 +16,6 @@ from pmprofile._numerics.machine import Accuracy
 from pmprofile._posterior.density import logliks
 from pmprofile._posterior.draws import BAD_K, LEAST_SMOOTHED, passed_by, spread_out
 from pmprofile._types import Floats
-from pmprofile._warnings import warn
 
 #: Reweighting the draws moves no mean by more than about the gap's sd, in posterior sds. Above the first
 #: of these, sampling moves to the top rung if it may. Above the second, the user is warned.
@@ -100,39 +99,3 @@ def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int | None = No
         f"The posterior would change with the ODE's exact solution: the log-likelihood moves with sd "
         f"{spread:.2g} over the draws (Pareto k {k:.2f}){failed}. {_remedy(coordinates.problems)}"
     )
-
-
-def check(idata: xr.DataTree, *, model: Any = None, draws: int | None = None) -> xr.Dataset:
-    """Check a posterior from plain `pm.sample` against the exact likelihood.
-
-    Call it before the model is fitted again, since it compares with the model's present settings.
-
-    Parameters
-    ----------
-    idata : xarray.DataTree
-        It gains the result as its group ``profiling``.
-    model : pymc.Model, optional
-    draws : int, optional
-        How many of the draws to solve at. By default all, unless that would take over a tenth of
-        the time that sampling took.
-
-    Returns
-    -------
-    xarray.Dataset
-        ``gap``, the change of the log-likelihood at each draw; its standard deviation ``gap_sd``;
-        and the ``pareto_k`` of the weights exp(gap).
-
-    Warns
-    -----
-    ProfilingWarning
-        If the posterior would change.
-    """
-    if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
-        raise TypeError("`check` needs the DataTree from `pm.sample`.")
-    if draws is not None and (not isinstance(draws, int | np.integer) or draws < 2):
-        raise ValueError(f"`draws` must be a whole number of at least 2, not {draws!r}.")
-    group, problem = accuracy(Coordinates.of(model), idata, draws)
-    idata["profiling"] = xr.DataTree(group)
-    if problem:
-        warn(problem)
-    return group

@@ -11,9 +11,12 @@ from scipy.special import logsumexp
 from pmprofile._graph.unrolled import Unrolled
 from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.curve import Frame, exact_states, states_at
 from pmprofile._likelihood.exact import ExactStage
 from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.stage import Stage, stage_of
+from pmprofile._model.problem.levels import first_spline
+from pmprofile._model.problem.problem import Exact
 from pmprofile._types import Floats, Ints
 
 #: Importance sampling is unreliable above this Pareto k (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
@@ -110,3 +113,35 @@ def _one_draw(stage: Stage | ExactStage, own: Arguments) -> Floats:
             problem.losses(fitted, own.rows, own.theta)[0] for fitted in (solution.fitted, left.fitted)
         )
     return np.array([seen - left.others, -np.nan_to_num(unseen, nan=np.inf, posinf=np.inf)])
+
+
+def paths_at(
+    coordinates: Coordinates, position: int, tree: xr.DataTree, chosen: Ints, times: Floats, *, inputs: bool
+) -> Floats:
+    """One ODE's states by draw, subject, time and state, and if wanted its estimated `inputs` after them."""
+    problem = coordinates.problems[position]
+    setting = problem.setting
+    arguments = [own[position] for own in each_draw(coordinates, tree, chosen)]
+    sampled = (
+        tree["profiling"].attrs if "profiling" in tree.children and len(coordinates.problems) == 1 else {}
+    )
+    if sampled.get("exact", setting.exact) and not problem.roles.free.any():
+        paths = exact_states(problem, np.vstack([own.theta for own in arguments]), times)[:, :, 0]
+        paths = paths.reshape(chosen.size, problem.count, *paths.shape[1:])
+    else:
+        setting = (
+            first_spline(problem, arguments[0].rows, arguments[0].theta)
+            if isinstance(setting, Exact)
+            else setting
+        )
+        stage = Stage.of(problem, setting).with_setting(lam=float(sampled.get("lam", setting.lam)))
+        splines = []
+        for own in arguments:
+            solution = stage.solve_anywhere(own.theta, own.rows)
+            coefs = solution.coefs * (np.nan if solution.status else 1.0)
+            splines.append(states_at(problem, stage.setting, own.theta, coefs, times))
+        paths = np.array(splines)
+    if inputs:  # the draws take the place of the items
+        thetas = np.stack([own.theta for own in arguments], axis=-1)
+        paths = np.moveaxis(Frame.of(problem).with_inputs(np.moveaxis(paths, 0, 2), thetas, times), 2, 0)
+    return paths

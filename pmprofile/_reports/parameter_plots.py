@@ -11,7 +11,7 @@ from scipy.stats import norm
 from pmprofile._intervals.estimates import normal_quantile, select_rows
 from pmprofile._reports.panels import lam_positions, legend, panels
 from pmprofile._results.comparison import Comparison
-from pmprofile._results.profiles import Profiles
+from pmprofile._results.intervals import Profiles
 from pmprofile._results.result import Fit
 from pmprofile._types import Floats
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmprofile._api.bands import bands
 from pmprofile._intervals.estimates import select_rows
 from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.simulation import simulate
 from pmprofile._likelihood.stage import Stage, stage_of
 from pmprofile._model.problem.problem import Problem
 from pmprofile._reports.panels import lam_positions, legend, panels
-from pmprofile._results.bands import bands
-from pmprofile._results.resampling import simulate
 from pmprofile._results.result import Fit, pick
 from pmprofile._types import Floats
 

@@ -1,1 +1,1 @@
-"""What users hold, the functions that return it, and its storage."""
+"""What users hold, and its storage."""

@@ -1,10 +1,6 @@
-"""Saving a fit or a comparison as a DataTree, and loading it again. `docs/storage.md` has the format."""
+"""A fit or a comparison as a DataTree, and back. `docs/storage.md` has the format."""
 
-import os
-import shutil
-import tempfile
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +14,6 @@ from pmprofile._results.comparison import Comparison
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit, Position
 from pmprofile._results.stored_curves import curve_groups, group_of, read_curve, read_group
-from pmprofile._warnings import ignoring
 
 #: Raise this when the layout changes, and make `load` convert the older ones.
 FORMAT = 2
@@ -193,93 +188,19 @@ def _read_comparison(tree: Any) -> Comparison:
     )
 
 
-def _replace(new: Path, target: Path) -> None:
-    """A file is swapped in one step. A folder is moved aside first, and put back on failure."""
-    if not target.is_dir():
-        os.replace(new, target)
-        return
-    old = new.with_name("previous")
-    os.replace(target, old)
-    try:
-        os.replace(new, target)
-    except BaseException:
-        os.replace(old, target)
-        raise
-
-
-def save(result: Fit | Comparison, path: str | os.PathLike[str]) -> None:
-    """Write a fit or a comparison as a DataTree: zarr if `path` ends in ``.zarr``, else netCDF.
-
-    Nothing is pickled. If the write fails, whatever was at `path` stays as it was.
-    """
-    if not isinstance(result, Fit | Comparison):
-        raise TypeError("`save` takes a `Fit` or a `Comparison`. A posterior has its own `to_netcdf`.")
-    target = Path(path).resolve()
-    as_zarr = target.suffix == ".zarr"
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
-    if target.is_dir() and not (
-        as_zarr and any((target / name).exists() for name in ("zarr.json", ".zgroup"))
-    ):
-        raise IsADirectoryError(f"{target} is a folder that is not a zarr store. Give the name of a file.")
+def as_tree(result: Fit | Comparison) -> xr.DataTree:
     kind, groups = (
         ("fit", _fit_groups(_standing_alone(result)))
         if isinstance(result, Fit)
         else ("comparison", _comparison_groups(result))
     )
-    tree = xr.DataTree.from_dict(
+    return xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs={"pmprofile_format": FORMAT, "pmprofile_kind": kind}), **groups}
     )
-    folder = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
-    try:
-        if as_zarr:
-            with ignoring(Warning, ".*Zarr (V|format )3 specification"):
-                tree.to_zarr(folder / "new", consolidated=False)
-        else:
-            tree.to_netcdf(folder / "new", engine="h5netcdf")
-        _replace(folder / "new", target)
-    finally:
-        if target.exists() or not (folder / "previous").exists():
-            shutil.rmtree(folder, ignore_errors=True)
 
 
-def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
-    """Read what `save` wrote, as a `Fit` or a `Comparison`.
-
-    A fit's tables need no model, nor do its trajectory and bands within the data's interval. To sample,
-    profile or forecast from it, give the `model` here or use it inside that model's block.
-
-    Raises
-    ------
-    ValueError
-        If the `model` has other equations, constants, parameters or data than the one that was fitted.
-    """
-    if not Path(path).exists():
-        raise FileNotFoundError(f"There is no file {path}.")
-    options: dict[str, Any] = (
-        {"engine": "zarr", "consolidated": False} if Path(path).is_dir() else {"engine": "h5netcdf"}
-    )
-    try:
-        with xr.open_datatree(path, **options) as opened:
-            tree = opened.load()
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"{path} is damaged, or is not a netCDF file or zarr store from `pmp.save`."
-        ) from error
-    version = tree.attrs.get("pmprofile_format")
-    if version is None:
-        raise ValueError(
-            f"{path} was not written by `pmp.save`. Open a posterior with `xarray.open_datatree`."
-        )
-    if version > FORMAT:
-        raise ValueError(
-            f"{path} has format {version}, but this pmprofile reads up to {FORMAT}. Upgrade pmprofile."
-        )
+def from_tree(tree: xr.DataTree) -> Fit | Comparison:
     if tree.attrs["pmprofile_kind"] == "comparison":
         return _read_comparison(tree)
     fit = _read_fit(tree)
-    if "population" in tree.children:
-        fit = _read_population(fit, tree["population"])
-    if model is not None:
-        fit = replace(fit, _frozen=fit._coordinates(model))
-    return fit
+    return _read_population(fit, tree["population"]) if "population" in tree.children else fit

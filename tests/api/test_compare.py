@@ -13,9 +13,9 @@ import xarray as xr
 from scipy import special, stats
 
 import pmprofile as pmp
+from pmprofile._api import comparing
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._posterior import density
-from pmprofile._results import comparison
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -119,12 +119,12 @@ def test_lynx_hare_is_told_that_the_ode_misfits(lynx_hare):
 
 
 def test_a_failing_lambda_loses_no_other_and_the_sampler_compiles_once(fit, report, monkeypatch):
-    def conclude(outcome, original=comparison.conclude):
+    def conclude(outcome, original=comparing.conclude):
         if outcome.climb.lam == 7:
             raise RuntimeError("out of luck")
         return original(outcome)
 
-    monkeypatch.setattr(comparison, "conclude", conclude)
+    monkeypatch.setattr(comparing, "conclude", conclude)
     monkeypatch.setattr(density, "_compile", None)
     with pytest.warns(pmp.ProfilingWarning, match="λ = 7 is left out.*out of luck"):
         found = pmp.compare(fit, [7, np.inf, 1e3], draws=200, **QUIET)

@@ -11,7 +11,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pmprofile as pmp
-from pmprofile._results.jobs import Failure, run_jobs
+from pmprofile._api.jobs import run_jobs
+from pmprofile._likelihood.objective import Failure
 from pmprofile._warnings import ignoring
 from tests.decay import decay_model, quiet_fit
 

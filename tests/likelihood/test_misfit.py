@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pmprofile as pmp
+from pmprofile._fitting.misfit import misfit_notes
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Objective
-from pmprofile._results.misfit import misfit_notes
 from tests.decay import quiet_fit, rhs
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import pmprofile as pmp
-from pmprofile._results.resampling import _refit
+from pmprofile._api.intervals import _refit
 from tests.decay import quiet_fit, rhs
 
 TIMES, DATA, SIGMA = np.arange(7.0), np.array([4.1, 0.12, 0.01, -0.02, 0.015, 0.05, -0.01]), 0.05

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import pmprofile as pmp
-from pmprofile._results import sampling
+from pmprofile._posterior import sampling
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
 
 QUIET = {"random_seed": 1, "progressbar": False}

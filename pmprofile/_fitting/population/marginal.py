@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -88,6 +88,16 @@ class Marginal(Objective):
     effects: Floats
     weights: Any = 1.0
     stages: Sequence[MarginalStage] = ()
+
+    closest: ClassVar[float] = 0.02
+
+    def replicates(self, point: Point, draws: int, rng: np.random.Generator) -> list[list[Floats]]:
+        """How often each block is in each replicate. Only subjects with data are drawn."""
+        seen = np.isin(np.arange(self.blocks.count), np.concatenate(self.blocks.row_owners))
+        return [[counts] for counts in rng.multinomial(seen.sum(), seen / seen.sum(), draws) + ~seen]
+
+    def on_replicate(self, replicate: Sequence[Floats]) -> Self:
+        return replace(self, weights=replicate[0])
 
     def top(self, **accuracy: float) -> list[Any]:
         pairs = zip(self.coordinates.problems, self.data, strict=True)

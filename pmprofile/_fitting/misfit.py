@@ -11,8 +11,8 @@ import numpy as np
 from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Point
+from pmprofile._likelihood.simulation import simulate
 from pmprofile._model.problem.problem import Problem, Series
-from pmprofile._results.resampling import simulate
 from pmprofile._types import Floats
 
 #: Data are far beyond the noise if their log-likelihood is lower than expected by this much for each datum,

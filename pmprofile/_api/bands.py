@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmprofile._intervals.bands import path_errors
 from pmprofile._intervals.estimates import normal_quantile
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.curve import Frame, exact_states, states_at
-from pmprofile._likelihood.stage import Stage
-from pmprofile._model.problem.levels import first_spline
-from pmprofile._model.problem.problem import Exact
-from pmprofile._posterior.draws import each_draw, spread_out
+from pmprofile._likelihood.curve import Frame
+from pmprofile._posterior.draws import paths_at, spread_out
 from pmprofile._results.result import Fit, pick
 from pmprofile._warnings import warn
 
@@ -24,15 +22,7 @@ def _delta(
     states = fit._path(ode, times, slopes=True, inputs=inputs)
     value, moves = states[:, :, 0], states[:, :, 1:]
 
-    def variance(matrix: Any) -> Any:
-        own = matrix[items[:, :, None], items[:, None]]
-        return np.maximum(np.einsum("stad,sab,stbd->std", moves, own, moves, optimize=True), 0)
-
-    se = np.sqrt(variance(covariances.matrix(cov)))
-    # A state that moves along a direction which the data leave open is not known at all.
-    flat, scale = covariances.flat, covariances.scale
-    open_ = flat * scale[:, None]
-    se[variance(open_ @ open_.T) > 1e-5 * variance(np.diag(scale**2 * flat.any(axis=1)))] = np.inf
+    se = path_errors(moves, items, covariances, cov)
     half = normal_quantile(ci_prob) * se
     fields = {"estimate": value, "se": se, "lower": value - half, "upper": value + half}
     return xr.Dataset({name: curve.frame.labelled(values, times) for name, values in fields.items()})
@@ -43,30 +33,9 @@ def _posterior(
 ) -> xr.Dataset:
     coordinates = Coordinates.of(model)
     position, problem = pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
-    frame, chosen, setting = Frame.of(problem), spread_out(tree, draws), problem.setting
-    times, arguments = frame.times(times), [own[position] for own in each_draw(coordinates, tree, chosen)]
-    sampled = (
-        tree["profiling"].attrs if "profiling" in tree.children and len(coordinates.problems) == 1 else {}
-    )
-    if sampled.get("exact", setting.exact) and not problem.roles.free.any():
-        paths = exact_states(problem, np.vstack([own.theta for own in arguments]), times)[:, :, 0]
-        paths = paths.reshape(chosen.size, problem.count, *paths.shape[1:])
-    else:
-        setting = (
-            first_spline(problem, arguments[0].rows, arguments[0].theta)
-            if isinstance(setting, Exact)
-            else setting
-        )
-        stage = Stage.of(problem, setting).with_setting(lam=float(sampled.get("lam", setting.lam)))
-        splines = []
-        for own in arguments:
-            solution = stage.solve_anywhere(own.theta, own.rows)
-            coefs = solution.coefs * (np.nan if solution.status else 1.0)
-            splines.append(states_at(problem, stage.setting, own.theta, coefs, times))
-        paths = np.array(splines)
-    if inputs:  # the draws take the place of the items
-        thetas = np.stack([own.theta for own in arguments], axis=-1)
-        paths = np.moveaxis(frame.with_inputs(np.moveaxis(paths, 0, 2), thetas, times), 2, 0)
+    frame, chosen = Frame.of(problem), spread_out(tree, draws)
+    times = frame.times(times)
+    paths = paths_at(coordinates, position, tree, chosen, times, inputs=inputs)
     values = frame.labelled(paths, times, ("sample",)).assign_coords(sample=chosen)
     failed = values.isnull() & ~values.isnull().all("sample")
     if count := int(failed.any([dim for dim in values.dims if dim != "sample"]).sum()):

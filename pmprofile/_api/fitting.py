@@ -8,19 +8,19 @@ from typing import Any, Literal
 import numpy as np
 
 from pmprofile._fitting.estimation import Stopping, estimate
+from pmprofile._fitting.misfit import misfit_notes
 from pmprofile._fitting.population.blocks import Blocks
 from pmprofile._fitting.population.search import marginal_search
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort, Found
 from pmprofile._fitting.workers import check_executor
 from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.handover import settings_restored
 from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.rest import LIKELIHOOD, POSTERIOR
 from pmprofile._model.declared.options import read_lam
 from pmprofile._results.conclusion import conclude
-from pmprofile._results.jobs import settings_restored
 from pmprofile._results.marginal import conclude_marginal
-from pmprofile._results.misfit import misfit_notes
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
 from pmprofile._warnings import warn

@@ -1,15 +1,14 @@
-"""`sample`: NUTS from the fit, and the checks afterwards."""
+"""From a climb to a checked posterior."""
 
 import logging
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.estimation import Estimate, Stopping, at_lam, estimate
+from pmprofile._fitting.estimation import Estimate, Stopping, estimate
 from pmprofile._fitting.ladder import HONEST
 from pmprofile._fitting.population.blocks import Blocks
 from pmprofile._fitting.population.hierarchy import hierarchy
@@ -17,13 +16,11 @@ from pmprofile._fitting.population.marginal import modes_at
 from pmprofile._fitting.population.search import marginal_search
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort
-from pmprofile._graph.forward import IN_SAMPLE, NO_JAX
-from pmprofile._intervals.estimates import row_labels
+from pmprofile._graph.forward import IN_SAMPLE
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import publish
 from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.rest import UNCONSTRAINED
-from pmprofile._model.declared.options import read_lam
 from pmprofile._posterior.accuracy import NOTICEABLE, accuracy
 from pmprofile._posterior.chains import NUTPIE_OPTIONS, by_nutpie, by_pymc
 from pmprofile._posterior.chart import laplace_chart
@@ -33,29 +30,24 @@ from pmprofile._posterior.draws import held_out
 from pmprofile._posterior.modes import Mode, at_mode, find_modes
 from pmprofile._posterior.population import population_modes
 from pmprofile._posterior.warmup import is_nearly_normal
-from pmprofile._results.fitting import read_caps, up_to_date
-from pmprofile._results.jobs import settings_restored
-from pmprofile._results.population import PopulationFit
-from pmprofile._results.result import Fit
 from pmprofile._types import Floats
-from pmprofile._warnings import ProfilingWarning, ignoring, warn
+from pmprofile._warnings import ProfilingWarning, ignoring
 
 #: PyMC's default of 0.8 diverges on the curved ridges of ODE posteriors.
 _TARGET_ACCEPT = 0.9
 #: The search's starts in a population. It has many optima that differ in a subject or two, so the usual
 #: rule would spend the whole budget to reach one of them several times.
 _POPULATION_STARTS = 4
-#: At most this many of a fit's other optima are tried as modes.
-_MOST_OPTIMA = 30
-#: An optimum on a bound has no z. It is moved this share of the way to the model's initial point.
-_INWARD = 1e-6
+
 _log = logging.getLogger("pymc.pmprofile")
 
 
-def _search(coordinates: Coordinates, initvals: Any, lam: Any, shown: bool) -> Estimate:
+def posterior_search(
+    coordinates: Coordinates, initvals: Any, caps: Sequence[float | None], shown: bool
+) -> Estimate:
     """The fit of the density that NUTS sees."""
     objective = Objective(coordinates, coordinates.frozen.rows, UNCONSTRAINED)
-    caps, starts = read_caps(coordinates, lam), None
+    starts = None
     if hierarchy(coordinates).by_subject:
         starts = _POPULATION_STARTS
         if not any(caps) and not any(p.needs_spline(np.inf) for p in coordinates.problems):
@@ -66,9 +58,11 @@ def _search(coordinates: Coordinates, initvals: Any, lam: Any, shown: bool) -> E
         )
 
 
-def _population(coordinates: Coordinates, initvals: Any, lam: Any, shown: bool) -> list[Mode]:
+def population_search(
+    coordinates: Coordinates, initvals: Any, caps: Sequence[float | None], shown: bool
+) -> list[Mode]:
     """The modes, if the model has random effects that can be integrated out."""
-    if not (names := hierarchy(coordinates).by_subject) or any(read_caps(coordinates, lam)):
+    if not (names := hierarchy(coordinates).by_subject) or any(caps):
         return []
     guess = coordinates.start(initvals)[0]
     try:
@@ -83,26 +77,6 @@ def _population(coordinates: Coordinates, initvals: Any, lam: Any, shown: bool) 
     return population_modes(
         blocks, guess, [blocks.joined(climb.point.z, modes_at(climb.point).effects), *others]
     )
-
-
-def other_optima(fit: Fit) -> list[Floats]:
-    """The z of each optimum that the fit's search found, but for the fit's own."""
-    coordinates, found = fit._coordinates(), []
-    labels = {
-        v.name: row_labels(coordinates.model, {v.name: fit.point[v.name]}) for v in coordinates.frozen.free
-    }
-    listed = [name for name, own in labels.items() if set(own) <= set(fit.optima)]
-    if not listed:  # a file of format 1 has no optima, so they are searched for again
-        with settings_restored(coordinates, always=True):
-            return [own.best.z for own in _search(coordinates, None, None, False).found.optima]
-    # A variable that is named as one of the table's first columns comes after it.
-    table = fit.optima.loc[:, ~fit.optima.columns.duplicated(keep="last")]
-    for _, row in table.iloc[1 : 1 + _MOST_OPTIMA].iterrows():
-        inside = coordinates.report.point(coordinates.start(None)[0], solved=False)
-        values = {name: row[labels[name]].to_numpy().reshape(inside[name].shape) for name in listed}
-        with suppress(ValueError):
-            found.append(coordinates.start({k: v + _INWARD * (inside[k] - v) for k, v in values.items()})[0])
-    return found
 
 
 def _run(climb: Climb, modes: Sequence[Mode], options: Mapping[str, Any]) -> xr.DataTree:
@@ -179,77 +153,3 @@ def sample_from(
     if wanted is not None:
         tree["posterior"] = xr.DataTree(tree["posterior"].to_dataset()[list(wanted)])
     return tree, [*filter(None, doubts), inaccurate]
-
-
-def sample(
-    fit: Fit | None = None, *, model: Any = None, lam: float | None = None, **kwargs: Any
-) -> xr.DataTree:
-    """Sample the posterior, starting from a fit, and check the result.
-
-    The draws are checked against the exact likelihood. If the fit's spline fails that check, it samples
-    again from the exact one. If the fit's search found several modes with a real share of the posterior,
-    chains start in each. A fit of other data than the model now has is first made again.
-
-    Parameters
-    ----------
-    fit : Fit, optional
-        By default the model is first fitted with its priors, and `initvals` are that fit's guesses.
-    model : pymc.Model, optional
-        By default the fit's model, or the current one.
-    lam : float, optional
-        By default the fit's. It stays in the model, for predictive sampling.
-    **kwargs
-        For `pm.sample`. The defaults are 4 chains, ``target_accept=0.9`` and a short warm-up, as
-        the fit's covariance serves as the first mass matrix.
-
-    Returns
-    -------
-    xarray.DataTree
-        Its group ``profiling`` holds the result of `check`. If lambda is so small that the data bend
-        the spline, it also has a ``log_likelihood`` that is corrected for `az.loo`.
-
-    Warns
-    -----
-    ProfilingWarning
-        Of a fit or chains that did not converge, of divergences, of separate modes, and if the exact
-        likelihood would change the posterior.
-    """
-    if fit is not None and not isinstance(fit, Fit):
-        raise TypeError(
-            f"The first argument must be a `Fit`, not a {type(fit).__name__}. Give the others as "
-            "keywords, as in `model=model, draws=1000`."
-        )
-    if kwargs.get("nuts_sampler") in ("numpyro", "blackjax") or kwargs.get("backend") == "jax":
-        raise NotImplementedError(NO_JAX)
-    if kwargs.get("nuts_sampler") == "nutpie":
-        del kwargs["nuts_sampler"]
-    coordinates = Coordinates.of(model) if fit is None else fit._matched(model)
-    with settings_restored(coordinates):
-        shown, modes = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet"), []
-        if fit is None:
-            modes = _population(coordinates, initvals := kwargs.pop("initvals", None), lam, shown)
-        elif isinstance(fit := up_to_date(fit, coordinates.model), PopulationFit) and lam is None:
-            fit._require_estimate()
-            optima = [fit._position.z, *other_optima(fit)]
-            modes = population_modes(fit._blocks(), fit._position.origin, optima)
-        if modes:
-            climb, faults, exact, optima = modes[0].climb, [], True, []
-        elif fit is None:
-            best = _search(coordinates, initvals, lam, shown)
-            climb, faults, exact = best.outcome.climb, list(best.outcome.faults), best.outcome.exact
-            optima = [own.best.z for own in best.found.optima[1 : 1 + _MOST_OPTIMA]]
-        else:
-            climb, exact, optima = fit._climb(), fit._exact, other_optima(fit)
-            faults = (
-                []
-                if fit.converged
-                else [f"The fit that sampling starts from did not converge. {fit.notes[0]}"]
-            )
-            if lam is not None:
-                climb = at_lam(climb, read_lam(lam))
-                exact = climb.at_top
-        faults = [fault for fault in faults if "joint mode" not in fault]
-        tree, doubts = sample_from(climb, kwargs, exact=exact, optima=optima, modes=modes)
-    for message in filter(None, [*faults, *doubts]):
-        warn(message)
-    return tree

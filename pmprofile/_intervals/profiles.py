@@ -1,69 +1,31 @@
 """Profile-likelihood intervals."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.meshing import refined
 from pmprofile._fitting.optimiser import minimise
-from pmprofile._intervals.estimates import ON_BOUND, REGULAR, Link, normal_quantile, select_rows
+from pmprofile._intervals.covariance import Covariances
+from pmprofile._intervals.estimates import ON_BOUND, REGULAR, Estimates, Link
 from pmprofile._likelihood.objective import Point, Stages
-from pmprofile._results.display import Display
-from pmprofile._results.jobs import Failure, run_jobs
-from pmprofile._results.result import Fit
 from pmprofile._types import Floats
-from pmprofile._warnings import warn
 
 #: A value on its bound is drawn back by up to this many units of its log or logit, to see its scale.
 _MOST_PROBES = 50
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Profiles:
-    """The result of `profile`.
-
-    Attributes
-    ----------
-    table : pandas.DataFrame
-        ``estimate``, ``lower`` and ``upper``. An end that the curve never reaches is the bound of
-        the support, and one that could not be found is NaN.
-    curves : dict of pandas.DataFrame
-        For each row, the ``value`` tried, the best ``loglik`` there, and the ``deviance``, which is
-        compared with the chi-squared quantile.
-    ci_prob : float
-    failures : dict
-        The reason for each profile that failed.
-    """
-
-    table: pd.DataFrame
-    curves: dict[str, pd.DataFrame]
-    ci_prob: float
-    failures: dict[str, str]
-
-    def _display(self) -> Display:
-        remarks = [f"The profile of {label} failed: {reason}." for label, reason in self.failures.items()]
-        return Display(f"{100 * self.ci_prob:g}% profile-likelihood intervals", self.table, remarks)
-
-    def __repr__(self) -> str:
-        return self._display().text()
-
-    def _repr_html_(self) -> str:
-        return self._display().html()
-
-
-class _Tracer:
+class Tracer:
     """Maximises the likelihood with one reported value tied, by a stiff spring, to each of many targets.
 
     Wherever the value comes to rest, the others are at their best for it, so that is an exact point
     of the profile. This serves a Deterministic as well as a free variable.
     """
 
-    def __init__(self, fit: Fit, row: int) -> None:
-        self.climb = fit._maximised()
-        self.coordinates, estimates, self.row = self.climb.objective.coordinates, fit._estimates, row
+    def __init__(self, climb: Climb, estimates: Estimates, covariances: Covariances, row: int) -> None:
+        self.climb, self.coordinates, self.row = climb, climb.objective.coordinates, row
         self.solved = row >= self.coordinates.report.with_slopes(self.climb.point.z, solved=False)[0].size
         if self.climb.at_top:
             self.climb = self.climb.maximised(self.climb.objective.top(allowed=1e-4), 0.003, 50)
@@ -76,7 +38,7 @@ class _Tracer:
             else self.support
         )
         self.centre, slope = self.linked(self.top.z)
-        usual, own = (float(slope @ fit._covariances.matrix(kind) @ slope) for kind in ("information", None))
+        usual, own = (float(slope @ covariances.matrix(kind) @ slope) for kind in ("information", None))
         # A loss is no log-likelihood: rescale it so that its curvature gives the sandwich variance.
         self.unit = own / usual if estimates.status[row] == REGULAR and usual > 0 else self.top.unit
         self.width = np.sqrt(own)
@@ -180,64 +142,14 @@ class _Tracer:
         end = self.crossing(quantile, path[after - 1], path[after])
         return points[1:], float(self.link.backward(np.array([end]))[0])
 
-
-def _profile_one(fit: Fit, job: tuple[int, float]) -> tuple[pd.DataFrame, float, float]:
-    tracer = _Tracer(fit, job[0])
-    (below, lower), (above, upper) = (tracer.side(sign, job[1]) for sign in (-1, 1))
-    linked, value = np.array(sorted([*below, (tracer.centre, tracer.top.value), *above])).T
-    rise = value - tracer.top.value
-    columns = {
-        "value": tracer.link.backward(linked),
-        "loglik": fit.loglik - rise,
-        "deviance": 2 * rise / tracer.unit,
-    }
-    return pd.DataFrame(columns), lower, upper
-
-
-def profile(
-    fit: Fit,
-    var_names: str | Sequence[str] | None = None,
-    *,
-    ci_prob: float = 0.95,
-    executor: Any = None,
-    progressbar: bool = True,
-) -> Profiles:
-    """Profile-likelihood intervals and their curves.
-
-    Parameters
-    ----------
-    fit : Fit
-    var_names : str or list of str, optional
-        Variables, Deterministics, or rows of `fit.summary()`. By default all free variables.
-    ci_prob : float
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Runs the profiles side by side.
-    progressbar : bool
-    """
-    labels, quantile = fit._estimates.labels, normal_quantile(ci_prob)
-    if var_names is None:
-        var_names = fit._estimated()
-    rows = select_rows(labels, var_names)
-    results = run_jobs(
-        _profile_one, fit, [(row, quantile) for row in rows], executor, "Profiling" if progressbar else None
-    )
-    table = pd.DataFrame(
-        {"estimate": fit._estimates.value[rows], "lower": np.nan, "upper": np.nan},
-        [labels[row] for row in rows],
-    )
-    curves, failures = {}, {}
-    for label, result in zip(table.index, results, strict=True):
-        if isinstance(result, Failure):
-            failures[label] = result.reason
-            continue
-        curves[label], table.loc[label, "lower"], table.loc[label, "upper"] = result
-        if np.isnan(result[1:]).any():
-            failures[label] = "the likelihood could not be maximised all the way to an end of the interval"
-        if result[0]["deviance"].min() < -0.2:
-            warn(
-                f"The profile of {label} found a higher likelihood than the fit, which is a local optimum. "
-                "Fit again from there."
-            )
-    for label, reason in failures.items():
-        warn(f"The profile of {label} failed: {reason}.")
-    return Profiles(table, curves, ci_prob, failures)
+    def traced(self, quantile: float, loglik: float) -> tuple[pd.DataFrame, float, float]:
+        """The curve and the ends of the interval. `loglik` is that of the estimate."""
+        (below, lower), (above, upper) = (self.side(sign, quantile) for sign in (-1, 1))
+        linked, value = np.array(sorted([*below, (self.centre, self.top.value), *above])).T
+        rise = value - self.top.value
+        columns = {
+            "value": self.link.backward(linked),
+            "loglik": loglik - rise,
+            "deviance": 2 * rise / self.unit,
+        }
+        return pd.DataFrame(columns), lower, upper

@@ -1,34 +1,15 @@
 """Running independent jobs on a fit, so that one failure loses no other."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.workers import Workers
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.handover import settings_restored
+from pmprofile._likelihood.objective import Failure
 from pmprofile._results.result import Fit
-
-
-@dataclass(frozen=True)
-class Failure:
-    """What a job gives in place of its result if it raised, or its worker died."""
-
-    reason: str
-
-
-@contextmanager
-def settings_restored(coordinates: Coordinates, *, always: bool = False) -> Iterator[None]:
-    """An error or Ctrl-C, or `always` any end, leaves the model with the settings that it had."""
-    before, restore = [problem.setting for problem in coordinates.problems], True
-    try:
-        yield
-        restore = always
-    finally:
-        for problem, setting in zip(coordinates.problems, before, strict=True):
-            if restore and problem.setting is not setting:
-                problem.publish(setting)
 
 
 def run_jobs(

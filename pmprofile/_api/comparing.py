@@ -1,0 +1,183 @@
+"""`compare`: the estimate and the posterior at several lambdas."""
+
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import Any
+
+import arviz_stats
+import numpy as np
+import pandas as pd
+
+from pmprofile._api.fitting import up_to_date
+from pmprofile._api.jobs import run_jobs
+from pmprofile._api.sampling import other_optima
+from pmprofile._fitting.estimation import at_lam
+from pmprofile._fitting.finish import Outcome
+from pmprofile._intervals.estimates import normal_quantile
+from pmprofile._likelihood.handover import settings_restored
+from pmprofile._likelihood.objective import Failure
+from pmprofile._model.declared.options import read_lam
+from pmprofile._posterior.convergence import diagnostics
+from pmprofile._posterior.draws import BAD_K
+from pmprofile._posterior.modes import at_mode, find_modes
+from pmprofile._posterior.sampling import sample_from
+from pmprofile._posterior.stability import AtLam, holdout_terms, side_by_side, stability
+from pmprofile._results.comparison import PARTS, Comparison
+from pmprofile._results.conclusion import conclude
+from pmprofile._results.population import PopulationFit
+from pmprofile._results.result import Fit
+from pmprofile._warnings import ignoring, warn
+
+#: The default lambdas, as powers of ten on the default weights: small ones at which the data bend the
+#: spline, and a large one that stands in for the fit's own if that is inf.
+_SMALL_POWERS, _LARGE_POWER = (-4, -2, 0), 3
+
+
+def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> AtLam:
+    lam, ci_prob, options = job
+    climb = at_lam(fit._climb(), lam)
+    if not climb.point.finite:
+        raise RuntimeError(climb.point.cause)
+    own = conclude(Outcome(climb, exact=climb.at_top))
+    climb = own._climb()
+    holdout = holdout_terms(fit._curves, climb.point, own._covariances.inverse)
+    sizes = np.concatenate([np.abs(states.values).max(axis=0) for states in climb.point.states])
+    tree, (*doubts, _) = sample_from(climb, options, exact=climb.at_top, compared=True)
+    with ignoring(UserWarning), np.errstate(all="ignore"):  # its Pareto k is reported below
+        loo = arviz_stats.loo(tree, pointwise=True)
+    notes = [*([] if own.converged else own.notes[:1]), *doubts]
+    if bad := int((loo.pareto_k > BAD_K).sum()):
+        notes.append(
+            f"Importance sampling fails for {bad} of {loo.n_data_points} data (Pareto k > {BAD_K}), "
+            "so the elpd is unreliable."
+        )
+    row = {
+        "loglik": own.loglik,
+        "deviation": (own.deviation["total"].to_numpy() / (sizes + np.finfo(float).tiny)).max(),
+        **diagnostics(tree, climb.objective.coordinates.model),
+        "elpd": loo.elpd,
+        "elpd_se": loo.se,
+        "pareto_k": float(loo.pareto_k.max()),
+        "note": " ".join(notes),
+    }
+    return AtLam(
+        row,
+        side_by_side(own.summary(ci_prob), list(own.point), tree, ci_prob),
+        tree,
+        {"elpd": loo.elpd_i.to_numpy(), "holdout": holdout},
+    )
+
+
+def _obstacle(fit: Fit) -> str:
+    """Why the model can have no spline, if so."""
+    return next(filter(None, (problem.code.obstacle for problem in fit._coordinates().problems)), "")
+
+
+def _has_other_modes(fit: Fit) -> bool:
+    with settings_restored(fit._coordinates(), always=True):
+        if not (optima := other_optima(fit)):
+            return False
+        own = at_mode(fit._climb())
+        return own.point.finite and [mode.climb for mode in find_modes(own, optima)] != [own]
+
+
+def _default_lams(fit: Fit) -> list[float]:
+    """From a lambda at which the data bend the spline freely to the exact solution."""
+    if _obstacle(fit):
+        return [np.inf]
+    shift = -round(np.log10(min(stage.gain for stage in fit._climb().point.stages)))  # for a user's weights
+    own = fit.lam if fit.lam < np.inf else float(f"1e{shift + _LARGE_POWER}")
+    # With an initial value that is left to the spline, there is no limit to end at.
+    free = any(problem.roles.free.any() for problem in fit._coordinates().problems)
+    last = float(f"{10 * own:.12g}") if free else np.inf
+    return sorted({own, last, *(float(f"1e{shift + power}") for power in _SMALL_POWERS)})
+
+
+def compare(
+    fit: Fit,
+    lams: Sequence[float] | None = None,
+    *,
+    ci_prob: float = 0.95,
+    executor: Any = None,
+    **kwargs: Any,
+) -> Comparison:
+    """Fit and sample at several lambdas, on the fit's knots and weights. The model is left as it was.
+
+    Parameters
+    ----------
+    fit : Fit
+    lams : list of float, optional
+        By default three small ones, the fit's, and inf, which is the exact solution. A model that can
+        have no spline, such as one with an estimated lag, has only inf.
+    ci_prob : float
+        For both kinds of interval; the posterior's is equal-tailed.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the lambdas side by side. The result does not depend on it.
+    **kwargs
+        For `sample`, such as `draws`, `random_seed` and `progressbar`.
+
+    Warns
+    -----
+    ProfilingWarning
+        For a lambda that failed, and if the posterior has other modes than the fit's, which is the one
+        that is compared. All else is in the report's `verdict` and notes.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError("`compare` needs the result of `pmp.fit` as its first argument.")
+    if isinstance(fit, PopulationFit):
+        raise ValueError(
+            "A fit with `marginalize` uses the exact solution, so it has no other λ to compare. Use "
+            "`pmp.sample(fit)` for its posterior, and `pmp.plot_vpc` to look for a misfit."
+        )
+    normal_quantile(ci_prob)
+    if "var_names" in kwargs:
+        raise ValueError(
+            "`compare` keeps all variables; select rows of its `parameters` instead of giving `var_names`."
+        )
+    fit = up_to_date(fit)
+    lams = (
+        _default_lams(fit)
+        if lams is None
+        else sorted({read_lam(lam) for lam in np.atleast_1d(np.array(lams, dtype=object))})
+    )
+    if not lams:
+        raise ValueError("`lams` is empty. Give at least one, or leave it out.")
+    fit._climb()  # a fit that failed, or is of another model, is an error and not a failed job
+    shown = kwargs.pop("progressbar", True) and not kwargs.get("quiet")
+    seed = int(np.random.default_rng(kwargs.pop("random_seed", None)).integers(2**30))
+    options = {**kwargs, "progressbar": False, "quiet": True, "random_seed": seed}
+    results = run_jobs(
+        _at_lam, fit, [(lam, ci_prob, options) for lam in lams], executor, "Comparing" if shown else None
+    )
+
+    entries = {
+        lam: result for lam, result in zip(lams, results, strict=True) if not isinstance(result, Failure)
+    }
+    rows = [{"note": f"Failed: {r.reason}"} if isinstance(r, Failure) else r.row for r in results]
+    table = pd.DataFrame(rows, pd.Index(lams, name="lam"), [*chain(*PARTS.values()), "note"])
+    for lam, entry in entries.items():
+        for score, terms in entry.pointwise.items():
+            with np.errstate(invalid="ignore"):
+                gain = terms - entries[max(entries)].pointwise[score]
+                table.loc[lam, [f"{score}_diff", f"{score}_diff_se"]] = (
+                    gain.sum(),
+                    gain.std() * gain.size**0.5,
+                )
+    for lam in (lam for lam in lams if lam not in entries):
+        warn(f"λ = {lam:g} is left out of the comparison. {table.loc[lam, 'note']}")
+    parameters = pd.DataFrame()
+    if entries:
+        parameters = pd.concat(
+            {lam: entry.parameters for lam, entry in entries.items()}, names=["lam", "parameter"]
+        )
+    stable, verdict = stability(entries, table)
+    if obstacle := _obstacle(fit):
+        verdict = f"This model has only its exact solution, and no spline to compare, since {obstacle}."
+    if _has_other_modes(fit):
+        text = (
+            "The posterior has other modes than the fit's, and these draws leave them out. See `pmp.sample`."
+        )
+        verdict = f"{verdict} {text}"
+        warn(text)
+    trees = {lam: entry.tree for lam, entry in entries.items()}
+    return Comparison(table, parameters, trees, verdict, stable, ci_prob)
