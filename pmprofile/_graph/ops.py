@@ -14,12 +14,18 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
 
+from pmprofile._native import checking
 from pmprofile._native.kernels import address_of, call, run
 from pmprofile._numerics import states as kernels
 from pmprofile._numerics.states import N_COEFS, N_SAVED
 from pmprofile._types import Floats
+from pmprofile._warnings import ignoring
 
 NO_SECOND_DERIVATIVES = (
     "pmprofile has first derivatives only. For standard errors use `pmp.fit(...).covariance()`, "
@@ -242,8 +248,11 @@ class MeasureBack(Gradient):
 
 
 @register_funcify_and_cache_key(KernelOp)
-def _in_numba(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+def _in_numba(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str | None]:
     """A kernel's symbol is named by a hash of its code, so the key changes whenever any code does."""
+    if checking.ON:  # only Python can note the arrays' sizes and raise a fault
+        with ignoring(UserWarning, "Numba will use object mode"):
+            return generate_fallback_impl(op, node), None
     op.problem.ready()
     symbol = kernels.compiled(type(op).kernel).symbol
     entry = address_of(symbol)

@@ -4,13 +4,14 @@ Numba takes about a second for even the smallest function, and minutes for a lar
 LLVM alone takes hundredths of a second, so a model's machine code need not be kept on disk.
 """
 
-import ctypes
 import threading
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
 
 import llvmlite.binding as llvm
+
+from pmprofile._native.calling import Compiled
+from pmprofile._native.releases import relying_on
 
 #: Optimising takes more than linear time, so functions with more instructions are compiled as they are.
 MOST_OPTIMISED = 12_000
@@ -18,7 +19,7 @@ _lock = threading.Lock()
 
 
 @cache
-def _host() -> tuple[Any, str, str]:
+def _host() -> tuple[llvm.Target, str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -28,21 +29,13 @@ def _host() -> tuple[Any, str, str]:
     return llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name(), features
 
 
-class Function:
-    """One compiled function. `raw` calls it with integers and addresses, without the GIL."""
-
-    def __init__(self, library: "Library", address: int, n_arguments: int) -> None:
-        self.library, self.address = library, address  # the library owns the memory
-        self.raw = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * n_arguments)(address)
-
-
 class Library:
     """The functions of one LLVM module. `imports` gives the address for each of its `@import_N` cells."""
 
     def __init__(self, text: str, imports: Mapping[str, int]) -> None:
         for name, address in imports.items():
             text += f"\n@{name} = internal constant ptr inttoptr (i64 {address} to ptr)"
-        with _lock:
+        with _lock, relying_on("llvmlite"):
             target, cpu, features = _host()
             machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
             module = llvm.parse_assembly(text, llvm.create_context())
@@ -52,7 +45,7 @@ class Library:
             self._engine = llvm.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
 
-    def function(self, name: str, n_arguments: int = 0) -> Function:
+    def function(self, name: str, n_arguments: int = 0) -> Compiled:
         """Its address is 0 if the module has no such function."""
         with _lock:
-            return Function(self, self._engine.get_function_address(name), n_arguments)
+            return Compiled(self, self._engine.get_function_address(name), n_arguments)

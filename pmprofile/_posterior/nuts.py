@@ -7,6 +7,7 @@ import numpy as np
 import nutpie
 import xarray as xr
 
+from pmprofile._native.checking import raise_fault
 from pmprofile._numerics.transport import compiled_log_density, compiled_position
 from pmprofile._posterior.chart import Chart
 from pmprofile._types import Floats
@@ -73,3 +74,5 @@ def run_nuts(chart: Chart, starts: Floats, rng: np.random.Generator, **settings:
     except BaseException:  # nutpie would return ragged chains after Ctrl-C
         sampler.cancel()
         raise
+    finally:
+        raise_fault()

@@ -20,7 +20,7 @@ from pmprofile._graph import kept as module
 from pmprofile._graph.kept import fingerprint, kept
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.rest import POSTERIOR, UNCONSTRAINED
-from pmprofile._native import disk
+from pmprofile._native import disk, exporting
 from pmprofile._native import kernels as native
 from tests.decay import DATA, TIMES, quiet_fit, rhs
 
@@ -222,7 +222,7 @@ def test_single_precision():
 
 def test_a_damaged_or_full_cache_of_kernels_costs_only_time(tmp_path, monkeypatch):
     def doubled():
-        monkeypatch.setattr(native, "_compiled", {})
+        monkeypatch.setattr(exporting, "_compiled", {})
         source, value = "def entry(x):\n    x[0] *= 2\n", np.array([3.0])
         native.run(native.export("test", source, numba.void(native.FLOATS), {}), value)
         return value[0]
@@ -230,7 +230,7 @@ def test_a_damaged_or_full_cache_of_kernels_costs_only_time(tmp_path, monkeypatc
     def full(*arguments):
         raise OSError("No space left on device")
 
-    for owner in (native, pytensor.link.numba.cache):
+    for owner in (exporting, pytensor.link.numba.cache):
         monkeypatch.setattr(owner, "NUMBA_CACHE_PATH", tmp_path)
     assert doubled() == 6
     (index,) = tmp_path.glob("*.pmprofile_*.nbi")

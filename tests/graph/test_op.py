@@ -19,6 +19,7 @@ from scipy.optimize import least_squares
 
 import pmprofile as pmp
 from pmprofile._graph.ops import Solve
+from pmprofile._native import exporting
 from pmprofile._native import kernels as native
 from tests.oracles import differences, solve
 
@@ -201,7 +202,7 @@ def test_the_cache_key_follows_the_code(monkeypatch):
         native.run(export(factor), 0, 1, x, x, x, x, out)
         assert out[0] == factor
     before = export(2).symbol
-    monkeypatch.setattr(native, "_source_key", lambda module: "a changed kernel")
+    monkeypatch.setattr(exporting, "_source_key", lambda module: "a changed kernel")
     assert export(2).symbol != before
 
 

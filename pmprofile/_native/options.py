@@ -1,0 +1,34 @@
+"""How numba compiles kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+from pmprofile._native import checking
+
+#: A function that only compiled code can call.
+type Kernel = Callable[..., Any]
+
+OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
+CHECKS: dict[str, object] = {}
+if checking.ON:
+    from pmprofile._native.instrumenting import CheckingCompiler
+
+    CHECKS = {"pipeline_class": CheckingCompiler, "boundscheck": True}
+_BARE = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Kernel) -> Kernel:
+    """Compile a function that makes no arrays and is only called from compiled code."""
+    return numba.njit(function, **_BARE, **OPTIONS, **CHECKS)
+
+
+def merged(function: Kernel) -> Kernel:
+    """A small `kernel` that LLVM must merge into its callers. That compiles faster than `inlined`."""
+    return numba.njit(function, forceinline=True, **_BARE, **OPTIONS, **CHECKS)
+
+
+def inlined(function: Kernel) -> Kernel:
+    """A `kernel` that is pasted into its callers, which spares its callees one more optimisation."""
+    return numba.njit(function, inline="always", **OPTIONS)
