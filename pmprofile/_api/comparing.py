@@ -14,6 +14,7 @@ from pmprofile._api.sampling import other_optima
 from pmprofile._fitting.estimation import at_lam
 from pmprofile._fitting.finish import Outcome
 from pmprofile._intervals.estimates import normal_quantile
+from pmprofile._likelihood.choice import against_spline, has_top
 from pmprofile._likelihood.handover import settings_restored
 from pmprofile._likelihood.objective import Failure
 from pmprofile._model.declared.options import read_lam
@@ -24,7 +25,6 @@ from pmprofile._posterior.sampling import sample_from
 from pmprofile._posterior.stability import AtLam, holdout_terms, side_by_side, stability
 from pmprofile._results.comparison import PARTS, Comparison
 from pmprofile._results.conclusion import conclude
-from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
 from pmprofile._warnings import ignoring, warn
 
@@ -68,11 +68,6 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> AtLam:
     )
 
 
-def _obstacle(fit: Fit) -> str:
-    """Why the model can have no spline, if so."""
-    return next(filter(None, (problem.code.obstacle for problem in fit._coordinates().problems)), "")
-
-
 def _has_other_modes(fit: Fit) -> bool:
     with settings_restored(fit._coordinates(), always=True):
         if not (optima := other_optima(fit)):
@@ -83,13 +78,12 @@ def _has_other_modes(fit: Fit) -> bool:
 
 def _default_lams(fit: Fit) -> list[float]:
     """From a lambda at which the data bend the spline freely to the exact solution."""
-    if _obstacle(fit):
+    if against_spline(fit._coordinates().problems):
         return [np.inf]
     shift = -round(np.log10(min(stage.gain for stage in fit._climb().point.stages)))  # for a user's weights
     own = fit.lam if fit.lam < np.inf else float(f"1e{shift + _LARGE_POWER}")
     # With an initial value that is left to the spline, there is no limit to end at.
-    free = any(problem.roles.free.any() for problem in fit._coordinates().problems)
-    last = float(f"{10 * own:.12g}") if free else np.inf
+    last = np.inf if has_top(fit._coordinates().problems) else float(f"{10 * own:.12g}")
     return sorted({own, last, *(float(f"1e{shift + power}") for power in _SMALL_POWERS)})
 
 
@@ -124,7 +118,7 @@ def compare(
     """
     if not isinstance(fit, Fit):
         raise TypeError("`compare` needs the result of `pmp.fit` as its first argument.")
-    if isinstance(fit, PopulationFit):
+    if fit._integrated:
         raise ValueError(
             "A fit with `marginalize` uses the exact solution, so it has no other λ to compare. Use "
             "`pmp.sample(fit)` for its posterior, and `pmp.plot_vpc` to look for a misfit."
@@ -171,7 +165,7 @@ def compare(
             {lam: entry.parameters for lam, entry in entries.items()}, names=["lam", "parameter"]
         )
     stable, verdict = stability(entries, table)
-    if obstacle := _obstacle(fit):
+    if obstacle := against_spline(fit._coordinates().problems):
         verdict = f"This model has only its exact solution, and no spline to compare, since {obstacle}."
     if _has_other_modes(fit):
         text = (

@@ -9,13 +9,14 @@ import numpy as np
 
 from pmprofile._fitting.estimation import Stopping, estimate
 from pmprofile._fitting.misfit import misfit_notes
-from pmprofile._fitting.population.blocks import Blocks
 from pmprofile._fitting.population.search import marginal_search
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort, Found
 from pmprofile._fitting.workers import check_executor
+from pmprofile._likelihood.choice import has_top
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import settings_restored
+from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.rest import LIKELIHOOD, POSTERIOR
 from pmprofile._model.declared.options import read_lam
@@ -31,10 +32,7 @@ RIVAL = 3.0
 
 def read_caps(coordinates: Coordinates, lam: Any) -> list[float | None]:
     """Each ODE's lambda, or None where it is to be chosen."""
-    return [
-        p.options.lam if lam is None else read_lam(lam, bool(p.roles.free.any()))
-        for p in coordinates.problems
-    ]
+    return [p.options.lam if lam is None else read_lam(lam, not has_top([p])) for p in coordinates.problems]
 
 
 def _search_notes(found: Found) -> list[str]:
@@ -202,8 +200,8 @@ def up_to_date(old: Fit, model: Any = None) -> Fit:
         coordinates.start(guess)
     except ValueError:  # the estimate is on a bound, or outside the new support
         guess = {}
-    if isinstance(old, PopulationFit):
-        guess = {name: value for name, value in guess.items() if name not in old.marginalized}
-        return _marginal(coordinates, old.marginalized, guess, old._position.target, Effort())
+    if old._integrated:
+        guess = {name: value for name, value in guess.items() if name not in old._integrated}
+        return _marginal(coordinates, old._integrated, guess, old._position.target, Effort())
     caps = [None if old._exact else old._curves[problem.name].setting.lam for problem in coordinates.problems]
     return _fitted(coordinates, guess, old._position.target, Stopping(caps), Effort())

@@ -12,11 +12,11 @@ from pmprofile._graph.forward import NO_JAX
 from pmprofile._intervals.estimates import row_labels
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import settings_restored
+from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._model.declared.options import read_lam
 from pmprofile._posterior.accuracy import accuracy
 from pmprofile._posterior.population import population_modes
 from pmprofile._posterior.sampling import population_search, posterior_search, sample_from
-from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
 from pmprofile._types import Floats
 from pmprofile._warnings import warn
@@ -101,10 +101,12 @@ def sample(
             modes = population_search(
                 coordinates, initvals := kwargs.pop("initvals", None), read_caps(coordinates, lam), shown
             )
-        elif isinstance(fit := up_to_date(fit, coordinates.model), PopulationFit) and lam is None:
+        elif (fit := up_to_date(fit, coordinates.model))._integrated and lam is None:
             fit._require_estimate()
             optima = [fit._position.z, *other_optima(fit)]
-            modes = population_modes(fit._blocks(), fit._position.origin, optima)
+            modes = population_modes(
+                Blocks.of(fit._coordinates(), fit._integrated), fit._position.origin, optima
+            )
         if modes:
             climb, faults, exact, optima = modes[0].climb, [], True, []
         elif fit is None:

@@ -2,23 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from pmprofile._fitting.optimiser import Function, Space, correlation, minimise, model_hessian
-from pmprofile._likelihood.exact import ExactStage
+from pmprofile._fitting.optimiser import Function, Space, minimise, model_hessian
+from pmprofile._likelihood.curvature import OPEN, correlation
 from pmprofile._likelihood.objective import Objective, Point, Stages
+from pmprofile._likelihood.profiled.member import Profiled
 from pmprofile._likelihood.rest import UNCONSTRAINED
-from pmprofile._numerics.spline import solver
 from pmprofile._types import Flags, Floats
 
 #: How close to the optimum a climb goes, in standard errors: on the way, and at its end.
 ROUGHLY, CLOSELY = 0.1, 0.01
 #: The `roughness` that meshes are kept under until the estimate can be tested directly.
 FIRST_ROUGHNESS = 1e-4
-#: An eigenvalue of the Hessian's correlation matrix below this is a direction that the data leave open.
-OPEN = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +53,7 @@ class Climb:
 
     @property
     def at_top(self) -> bool:
-        return isinstance(self.point.stages[0], ExactStage)
+        return self.point.stages[0].is_top
 
     @property
     def strength(self) -> float:
@@ -66,18 +64,21 @@ class Climb:
     def firm(self) -> bool:
         return all(stage.firm for stage in self.point.stages)
 
+    @property
+    def splines(self) -> Sequence[Profiled]:
+        """The stages of a climb that is on the ladder."""
+        return cast(Sequence[Profiled], self.point.stages)
+
     def evaluate(self, stages: Stages, objective: Objective | None = None) -> Point:
         """The objective at the present z on other stages, from the ODE if their splines are no start."""
         objective, z = objective or self.objective, self.point.z
         point, restarted = objective(z, stages), []
-        if point.finite or any(isinstance(stage, ExactStage) for stage in stages):
+        if point.finite or not all(stage.setting.n_intervals for stage in stages):
             return point
-        splines: Sequence[Any] = stages
-        for stage, own in zip(splines, objective.coordinates.arguments(z, objective.data), strict=True):
-            solution = stage.solve(own.theta, own.rows, start=solver.COLD, tolerance=1e-4, exact=False)
-            if solution.status:
+        for stage, own in zip(stages, objective.coordinates.arguments(z, objective.data), strict=True):
+            if (again := stage.restarted(own)) is None:
                 return point
-            restarted.append(stage.with_setting(reference=solution.reference))
+            restarted.append(again)
         return objective(z, restarted)
 
     def maximised(

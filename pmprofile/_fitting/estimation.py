@@ -10,9 +10,10 @@ from pmprofile._fitting.finish import Outcome, checked, finished, on_ladder
 from pmprofile._fitting.forecast import forecast_errors, on_best_rung
 from pmprofile._fitting.ladder import CLOSE, HONEST, from_smooth, from_solution, walked
 from pmprofile._fitting.meshing import refined
-from pmprofile._fitting.population.hierarchy import hierarchy
 from pmprofile._fitting.search import Effort, Found, search
 from pmprofile._fitting.smooth import smooth_start
+from pmprofile._likelihood.choice import why_spline
+from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._likelihood.rest import LIKELIHOOD, POSTERIOR
 from pmprofile._types import Flags, Floats
@@ -104,10 +105,7 @@ def estimate(
     # Scales of random effects would collapse while the data say little, as far from the optimum.
     held = ~coordinates.reaching & (coordinates.transformed | (objective.target == LIKELIHOOD))
     base = Climb(objective, guess, held, caps, Point(guess, objective.top()))
-    needs_spline = any(
-        problem.needs_spline(cap) or problem.options.knots is not None
-        for problem, cap in zip(coordinates.problems, caps, strict=True)
-    )
+    needs_spline = bool(why_spline(coordinates.problems, caps))
     found = None
     if stopping.forecast or (needs_spline and all(cap is not None and cap < np.inf for cap in caps)):
         found = _one_ladder(base, given, effort)
@@ -123,7 +121,7 @@ def estimate(
 def at_lam(climb: Climb, lam: float) -> Climb:
     """The optimum at another lambda, from a finished climb."""
     objective = climb.objective
-    if not any(problem.needs_spline(lam) for problem in objective.coordinates.problems):
+    if not why_spline(objective.coordinates.problems, [lam] * len(climb.caps)):
         return climb.on_top_rung()
     if climb.at_top:
         smooths = smooth_start(objective, climb.point.z, np.ones_like(climb.held))[1]

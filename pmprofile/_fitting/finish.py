@@ -9,12 +9,13 @@ import numpy as np
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.ladder import from_solution, settled
 from pmprofile._fitting.meshing import lam_gap, mesh_gap, refined
-from pmprofile._fitting.routes import is_affordable
 from pmprofile._fitting.search import BUDGET, Found
 from pmprofile._fitting.smooth import Smooth, misses_pattern
-from pmprofile._likelihood.adapting import roughness
+from pmprofile._likelihood.choice import has_top, is_affordable
 from pmprofile._likelihood.objective import Meter, OutOfWork
-from pmprofile._likelihood.stage import FIRM
+from pmprofile._likelihood.profiled.adapting import roughness
+from pmprofile._likelihood.protocol import FIRM
+from pmprofile._numerics.machine import Accuracy
 
 #: Two likelihoods disagree if they differ by this (see `Climb.gap`). With this reach, that is also a
 #: change of 5% in a standard error.
@@ -46,7 +47,7 @@ def _moves(gap: float) -> str:
 
 
 def _with_mesh_faults(climb: Climb) -> tuple[Climb, list[str]]:
-    stages = climb.point.stages
+    stages = climb.splines
     given = [i for i, stage in enumerate(stages) if stage.problem.options.knots is not None]
     remedy = "Give more `knots`, or leave them to be chosen."
     if climb.strength < FIRM:  # the spline has corners at the data, which no mesh resolves
@@ -57,7 +58,7 @@ def _with_mesh_faults(climb: Climb) -> tuple[Climb, list[str]]:
         return climb, [f"The knots are too few to follow the ODE. {remedy}"] * rough
     climb, meshed = refined(climb)
     if not meshed and climb.point.finite and (gap := mesh_gap(climb, None, _REACH)) > _DISAGREE:
-        intervals = sum(stage.setting.n_intervals for stage in climb.point.stages)
+        intervals = sum(stage.setting.n_intervals for stage in climb.splines)
         return climb, [
             f"Knot refinement stopped at its limit, with {intervals} intervals; on twice as many, "
             f"{_moves(gap)}. Leave `lam` out to use the exact solution, raise `order`, or fit a shorter "
@@ -93,19 +94,19 @@ def on_ladder(climb: Climb, lam0: float, alpha: float) -> Outcome:
 def _gap_to_top(climb: Climb) -> float:
     """Initial values that were left to the spline are no parameters, so then only the value is compared."""
     point = climb.point
-    if not any(stage.problem.roles.free.any() for stage in point.stages):
+    if has_top(climb.objective.coordinates.problems):
         return climb.gap(climb.objective.top(), reach=_REACH)
     change = 0.0
-    for stage, own, sums in zip(point.stages, point.arguments, point.sums, strict=True):
+    for stage, own, sums in zip(climb.splines, point.arguments, point.sums, strict=True):
         theta, machine = stage.with_starts(own.theta), stage.problem.machine
-        states = machine.at_data(theta, own.rows, climb.objective.top()[0].setting.accuracy).states
+        states = machine.at_data(theta, own.rows, Accuracy()).states
         change += machine.sums(states, theta, own.rows).sum() - sums.losses.sum()
     return abs(change) / point.unit if np.isfinite(change) else np.inf
 
 
 def _by_default(found: Found, lam0: float, alpha: float) -> Outcome:
     """Keep a finite lambda if its fit is the top rung's, at a like cost."""
-    top = found.climb.on_top_rung()
+    top = refined(found.climb.on_top_rung())[0]
     if not (found.smooths and top.point.finite) or np.inf in top.caps:
         return Outcome(top, exact=True) if top.point.finite else Outcome(top, (failure(top.point.cause),))
     with suppress(OutOfWork):
@@ -119,7 +120,7 @@ def _by_default(found: Found, lam0: float, alpha: float) -> Outcome:
             and abs(point.value - top.point.value) < _DISAGREE * point.unit
         )
         if agrees and is_affordable(
-            problems, [s.setting.n_intervals for s in point.stages], top.point, _OVERRUN
+            problems, [s.setting.n_intervals for s in point.stages], top.point.states, _OVERRUN
         ):
             return replace(outcome, climb=replace(outcome.climb, objective=top.objective))
     return Outcome(
@@ -136,7 +137,7 @@ def finished(found: Found, lam0: float, alpha: float, *, needs_spline: bool) -> 
 def checked(outcome: Outcome, smooths: Sequence[Smooth]) -> Outcome:
     """The outcome, with a fault if the march is not accurate, or a smooth of the data fits much better."""
     point = outcome.climb.point
-    if outcome.climb.at_top and sum(path.error for path in point.solutions) > _DISAGREE * point.unit:
+    if sum(own.error for own in point.states) > _DISAGREE * point.unit:
         fault = (
             "The ODE magnifies small errors so much that its solution cannot be computed accurately, as in "
             "chaos. Fit a shorter stretch of time, or use lam='forecast'."

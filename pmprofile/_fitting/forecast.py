@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pmprofile._fitting.climb import CLOSELY, Climb
 from pmprofile._fitting.ladder import on_rung
 from pmprofile._fitting.smooth import Smooth
 from pmprofile._likelihood.objective import Point
+from pmprofile._likelihood.profiled.member import Profiled
 from pmprofile._types import Floats
 
 _MOST_STARTS = 40
@@ -23,16 +25,18 @@ def forecast_errors(point: Point, smooths: Sequence[Smooth], horizon: float | No
     interval, and at least to the next observation.
     """
     terms = []
-    for stage, own, smooth in zip(point.stages, point.arguments, smooths, strict=True):
+    for stage, own, smooth in zip(
+        cast(Sequence[Profiled], point.stages), point.arguments, smooths, strict=True
+    ):
         problem, machine = stage.problem, stage.problem.machine
         theta = np.where(problem.roles.dispersion, smooth.arguments.theta, own.theta)
-        rows = problem.held_rows(own.rows, smooth.arguments.rows)
+        rows = problem.rows.held_rows(own.rows, smooth.arguments.rows)
         per_subject = max(3, _MOST_STARTS // problem.count)
-        states = np.zeros((per_subject, problem.stop_times.size, len(problem.labels)))
+        states = np.zeros((per_subject, problem.rows.stop_times.size, len(problem.labels)))
         predicted = np.zeros(states.shape[:2], dtype=bool)
         for subject, (mesh, coefs) in enumerate(zip(stage.setting.meshes, stage.coefs, strict=True)):
             first, last = machine.stop_bounds[subject : subject + 2]
-            times = problem.stop_times[first:last]
+            times = problem.rows.stop_times[first:last]
             chosen = np.unique(np.linspace(0, times.size - 2, per_subject).round().astype(int))
             for window, index in enumerate(chosen if times.size > 1 else []):
                 end = max(times[index] + (horizon or np.ptp(mesh.breaks) / 10), times[index + 1])
@@ -43,11 +47,11 @@ def forecast_errors(point: Point, smooths: Sequence[Smooth], horizon: float | No
                 start[0, problem.roles.initial] = mesh.evaluate(coefs, times[[index]])[0]
                 bounds = np.array([0, ahead.stop - ahead.start])
                 path = machine.follow(
-                    start, np.array([subject]), bounds, problem.stop_times[ahead], origins=times[[index]]
+                    start, np.array([subject]), bounds, problem.rows.stop_times[ahead], origins=times[[index]]
                 )
                 states[window, ahead], predicted[window, ahead] = path.states, True
         terms += [
-            machine.sums(own, theta, rows)[used[problem.row_stops]]
+            machine.sums(own, theta, rows)[used[problem.rows.row_stops]]
             for own, used in zip(states, predicted, strict=True)
         ]
     return np.nan_to_num(np.concatenate(terms), nan=np.inf, posinf=np.inf)

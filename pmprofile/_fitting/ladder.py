@@ -6,16 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from pmprofile._fitting.climb import CLOSELY, FIRST_ROUGHNESS, ROUGHLY, Climb, rough_covariance
-from pmprofile._fitting.meshing import LAM_GAP, lam_gap, most_intervals, refined
+from pmprofile._fitting.meshing import LAM_GAP, lam_gap, refined
 from pmprofile._fitting.smooth import Smooth, first_stage
-from pmprofile._likelihood.adapting import adapted_meshes, chosen_weights, reweighed
-from pmprofile._likelihood.objective import Joint, Point
-from pmprofile._likelihood.stage import FIRM, Stage
+from pmprofile._likelihood.choice import has_top
+from pmprofile._likelihood.objective import Point
+from pmprofile._likelihood.profiled.adapting import adapted_meshes, chosen_weights, reweighed
+from pmprofile._likelihood.profiled.joint import Penalised
+from pmprofile._likelihood.profiled.member import Profiled
+from pmprofile._likelihood.protocol import FIRM
 from pmprofile._model.declared.options import read_lam
 from pmprofile._numerics.spline import newton, solver
 from pmprofile._types import Floats
 
-#: Strengths (see `Stage.strength`). From the first, residuals tell the noise. From the second the
+#: Strengths (see `Profiled.strength`). From the first, residuals tell the noise. From the second the
 #: spline is close to a solution of the ODE, and from the third a larger lambda changes almost nothing.
 HONEST, CLOSE, RIGID = 1.0, 100.0, 1e5
 #: Beyond this strength the data are lost in the rounding of the penalty.
@@ -39,7 +42,7 @@ def _highest(climb: Climb) -> float:
     return max(cap or np.inf for cap in climb.caps)
 
 
-def _suited(stage: Stage, strength: float, allowed: float, coarsen: bool = False) -> Stage:
+def _suited(stage: Profiled, strength: float, allowed: float, coarsen: bool = False) -> Profiled:
     """The stage with default weights and a mesh that suit its spline.
 
     The weights follow a small state less far on a loose spline, which is no guide to its size. Wild
@@ -47,13 +50,13 @@ def _suited(stage: Stage, strength: float, allowed: float, coarsen: bool = False
     """
     stage = reweighed(stage, float(np.clip((1e-2 / min(strength, 1e9)) ** 2, 1e-10, 1)))
     modest = max(stage.setting.n_intervals, 600 * stage.problem.count, min(stage.inner.n_rows, 5000))
-    most = most_intervals(stage) if strength > CLOSE else modest
+    most = stage.most_intervals if strength > CLOSE else modest
     return stage.on(adapted_meshes(stage, allowed, coarsen, most), stage.natural)
 
 
-def _retuned(climb: Climb, position: int, lam: float, last: bool) -> Stage:
+def _retuned(climb: Climb, position: int, lam: float, last: bool) -> Profiled:
     """One ODE's stage for the rung at `lam`."""
-    stage = climb.point.stages[position].with_setting(lam=min(lam, climb.caps[position] or np.inf))
+    stage = climb.splines[position].with_setting(lam=min(lam, climb.caps[position] or np.inf))
     roles, strength = stage.problem.roles, stage.strength
     if climb.point.finite:
         own = climb.point.arguments[position]
@@ -78,7 +81,7 @@ def on_rung(climb: Climb, lam: float, tolerance: float = ROUGHLY, limit: int = 3
 
 def _first_lam(climb: Climb, strength: float) -> float:
     """The power of ten that has about this strength, with the user's weights if there are any."""
-    gain = max(chosen_weights(stage).typical() / stage.natural.typical() for stage in climb.point.stages)
+    gain = max(chosen_weights(stage).typical() / stage.natural.typical() for stage in climb.splines)
     return float(f"1e{round(np.log10(strength / gain))}")
 
 
@@ -91,7 +94,7 @@ def _up_to(climb: Climb, lam: float, strength: float) -> Climb:
         lam = _tenfold(lam)
 
 
-def _stages_from(climb: Climb, smooths: Sequence[Smooth], strength: float) -> list[Stage]:
+def _stages_from(climb: Climb, smooths: Sequence[Smooth], strength: float) -> list[Profiled]:
     arguments = climb.objective.coordinates.arguments(climb.point.z, climb.objective.data)
     return [
         first_stage(smooth, own, min(strength, 1e-2)) for smooth, own in zip(smooths, arguments, strict=True)
@@ -106,11 +109,11 @@ def from_smooth(
     It starts by fitting parameters and splines together, which is the more forgiving of a poor guess.
     """
     lowest, objective = min(smooth.stage.setting.lam for smooth in smooths), climb.objective
-    joint = Joint(objective.coordinates, objective.data, objective.target, objective.meter)
+    joint = Penalised(objective.coordinates, objective.data, objective.target, objective.meter)
     stages = [stage.with_setting(lam=lowest) for stage in _stages_from(climb, smooths, lowest)]
     for _ in range(2):  # the second time with weights that suit the hidden states
         before, climb = climb.point.z, climb.maximised(stages, ROUGHLY / 2, 60, joint)
-        stages = [_suited(stage, lowest, 1e3 * climb.roughness) for stage in climb.point.stages]
+        stages = [_suited(stage, lowest, 1e3 * climb.roughness) for stage in climb.splines]
         if np.array_equal(before, climb.point.z):
             break
     climb = replace(climb, point=replace(climb.point, stages=stages), rungs=())
@@ -163,7 +166,7 @@ def settled(climb: Climb, lam0: float, alpha: float) -> tuple[Climb, str]:
         failures = 0 if climb.converged else failures + 1
         if failures == _MOST_FAILURES:
             return climb, climb.point.cause or "the optimiser did not converge"
-        if min(climb.point.stages[i].strength for i in rising) > _LARGEST:
+        if min(climb.splines[i].strength for i in rising) > _LARGEST:
             return climb, f"the answer was still changing at λ = {climb.lam:.0e}"
         climb = on_rung(climb, min(_tenfold(climb.lam), _highest(climb)), CLOSELY, 100)
     return _at_own_lams(climb), ""
@@ -173,24 +176,24 @@ def _at_own_lams(climb: Climb) -> Climb:
     """Users' own lambdas may lie higher still, and some variables may not yet be held as they should."""
     point, higher = climb.point, [cap for cap in climb.caps if cap is not None and cap > climb.lam]
     if not point.finite or not (
-        higher or any((s.moving == s.problem.roles.held).any() for s in point.stages)
+        higher or any((s.moving == s.problem.roles.held).any() for s in climb.splines)
     ):
         return climb
     stages = [
         stage.holding(own.theta, own.rows, ~stage.problem.roles.held).with_setting(
             lam=cap or stage.setting.lam
         )
-        for stage, own, cap in zip(point.stages, point.arguments, climb.caps, strict=True)
+        for stage, own, cap in zip(climb.splines, point.arguments, climb.caps, strict=True)
     ]
     return climb.maximised(stages, CLOSELY, 100).recorded(max([climb.lam, *higher]))
 
 
 def walked(climb: Climb, lam: float) -> Climb:
     """Go to another lambda by decades, on the same meshes and weights."""
-    if any(stage.problem.roles.free.any() for stage in climb.point.stages):
+    if not has_top(climb.objective.coordinates.problems):
         read_lam(lam, free=True)
-    here, there = np.log10(np.minimum([climb.lam, lam], RIGID / 10 / climb.point.stages[0].gain))
+    here, there = np.log10(np.minimum([climb.lam, lam], RIGID / 10 / climb.splines[0].gain))
     for rung in [*10.0 ** np.linspace(here, there, int(abs(there - here)) + 1)[1:-1], lam]:
-        stages = [stage.with_setting(lam=float(rung), exact=False) for stage in climb.point.stages]
+        stages = [stage.with_setting(lam=float(rung), exact=False) for stage in climb.splines]
         climb = climb.maximised(stages, CLOSELY if rung == lam else ROUGHLY, 150)
     return climb.recorded(lam)

@@ -6,35 +6,29 @@ from dataclasses import replace
 import numpy as np
 
 from pmprofile._fitting.climb import CLOSELY, Climb
-from pmprofile._likelihood.adapting import adapted_meshes, roughness
-from pmprofile._likelihood.stage import Stage
+from pmprofile._likelihood.choice import has_top
 
 #: How far a finer mesh, and a larger lambda, may move the answer (see `Climb.gap`). Lambda costs no
 #: time, so it gets the smaller share.
 MESH_GAP, LAM_GAP = 0.015, 0.005
 #: Standard errors. Of a few hundred draws some lie this far out, and the knots must serve them too.
 _FARTHEST = 3.0
-_MOST_PER_SUBJECT = 20_000
 #: Each round can make a mesh several times finer, so these are enough to reach the limit.
 _MOST_ROUNDS = 12
-
-
-def most_intervals(stage: Stage) -> int:
-    return min(_MOST_PER_SUBJECT * stage.problem.count, stage.problem.options.max_intervals // 2)
 
 
 def mesh_gap(climb: Climb, positions: Sequence[int] | None = None, reach: float = _FARTHEST) -> float:
     stages = climb.point.stages
     return climb.gap(
-        [s.halved() if positions is None or i in positions else s for i, s in enumerate(stages)], reach=reach
+        [s.finer() if positions is None or i in positions else s for i, s in enumerate(stages)], reach=reach
     )
 
 
 def lam_gap(climb: Climb, positions: Sequence[int], reach: float = 2.0) -> float:
-    stages, base = list(climb.point.stages), list(climb.point.stages)
+    stages, base = list(climb.splines), list(climb.splines)
     for i in positions:
-        if stages[i].problem.roles.free.any():
-            base[i] = stages[i].halved()
+        if not has_top([stages[i].problem]):
+            base[i] = stages[i].finer()
         stages[i] = base[i].stiffer()
     same = all(a is b for a, b in zip(base, climb.point.stages, strict=True))
     return climb.gap(stages, None if same else base, reach)
@@ -45,11 +39,7 @@ def refined(climb: Climb, *, coarsen: bool = False, fixed: bool = False) -> tupl
 
     The climb goes to the optimum on each new mesh, unless its point is `fixed`.
     """
-    chosen = (
-        []
-        if climb.at_top
-        else [i for i, s in enumerate(climb.point.stages) if s.problem.options.knots is None]
-    )
+    chosen = [i for i, stage in enumerate(climb.point.stages) if stage.refinable]
     failures = 0
     for _ in range(_MOST_ROUNDS if chosen else 0):
         if not climb.point.finite or failures == 2:
@@ -59,12 +49,12 @@ def refined(climb: Climb, *, coarsen: bool = False, fixed: bool = False) -> tupl
             return climb, True
         if ratio >= 1:
             ours = [climb.point.stages[i] for i in chosen]
-            if any(1.05 * stage.setting.n_intervals > most_intervals(stage) for stage in ours):
+            if any(stage.is_finest for stage in ours):
                 break
-            allowed = min(allowed, max(own.sum() for stage in ours for own in roughness(stage)) or 1.0)
+            allowed = min(allowed, max(stage.roughness() for stage in ours) or 1.0)
         # The gap is about proportional to the roughness. Aim for half of what is allowed.
         allowed *= np.clip(0.5 / max(ratio, 1e-9), 3e-4, 30)
-        stages = [s.on(adapted_meshes(s, allowed, True, most_intervals(s))) for s in climb.point.stages]
+        stages = [stage.adapted(allowed) for stage in climb.point.stages]
         climb = (
             replace(climb, roughness=allowed)
             .maximised(stages, np.inf if fixed else CLOSELY, 100)

@@ -12,7 +12,8 @@ from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Point
 from pmprofile._likelihood.simulation import simulate
-from pmprofile._model.problem.problem import Problem, Series
+from pmprofile._model.problem.problem import Problem
+from pmprofile._model.problem.rows import Series
 from pmprofile._types import Floats
 
 #: Data are far beyond the noise if their log-likelihood is lower than expected by this much for each datum,
@@ -44,10 +45,10 @@ class _Rows:
 
     @classmethod
     def of(cls, own: Arguments, states: Floats) -> "_Rows":
-        problem, y = own.problem, own.rows[:, own.problem.y_column]
+        problem, y = own.problem, own.rows[:, own.problem.rows.y_column]
         levels, counts = np.zeros((y.size, problem.machine.width)), np.zeros(y.size, bool)
         losses = problem.machine.sums(states, own.theta, own.rows, arguments=levels)
-        for series in problem.variables:
+        for series in problem.rows.variables:
             counts[series.rows] = not (y[series.rows] % 1).any()
         lowest, best = losses, y
         for values in (*levels.T, *np.exp(levels.T), levels[:, :2].prod(axis=1), *np.outer(_MULTIPLES, y)):
@@ -60,7 +61,7 @@ class _Rows:
 
 def _losses(own: Arguments, states: Floats, y: Floats) -> Floats:
     rows = own.rows.copy()
-    rows[:, own.problem.y_column] = y
+    rows[:, own.problem.rows.y_column] = y
     return own.problem.machine.sums(states, own.theta, rows)
 
 
@@ -92,10 +93,11 @@ def _beyond_noise(problem: Problem, series: Series, excess: Floats, variance: Fl
     if excess.sum() < chance or not _is_far(excess):
         return []
     worst = int(np.argmax(excess))
+    time = problem.rows.times[series.positions[worst]]
     return [
         f"The data of series {series.name!r} are far beyond its noise: they are as unlikely as normal "
         f"residuals of {np.sqrt(1 + 2 * excess.mean()):.3g} standard deviations, and the worst, at time "
-        f"{problem.times[series.positions[worst]]:g}, as one of {np.sqrt(1 + 2 * excess[worst]):.3g}. So the "
+        f"{time:g}, as one of {np.sqrt(1 + 2 * excess[worst]):.3g}. So the "
         "intervals are too narrow. Check the data and the noise's scale, estimate that scale, or use a wider "
         "distribution. Otherwise this is a local optimum (give other `initvals`) or the ODE misfits."
     ]
@@ -117,16 +119,16 @@ def _residuals(own: _Rows, series: Series, index: int) -> tuple[Floats, Floats]:
 
 def _patterns(own: _Rows) -> list[str]:
     problem, found = own.arguments.problem, dict[str, float]()
-    for index, series in enumerate(problem.series):
-        rows = series.rows[np.argsort(problem.row_stops[series.rows], kind="stable")]
+    for index, series in enumerate(problem.rows.series):
+        rows = series.rows[np.argsort(problem.rows.row_stops[series.rows], kind="stable")]
         scaled, plain = (values[rows] for values in _residuals(own, series, index))
         if np.linalg.norm(plain) < _SHARE_OF_DATA * np.linalg.norm(
-            own.arguments.rows[rows, problem.y_column]
+            own.arguments.rows[rows, problem.rows.y_column]
         ):
             continue
         if not series.is_loss and np.mean(scaled**2) < _SHARE_OF_NOISE**2:
             continue
-        scaled, neighbours = scaled - scaled.mean(), np.diff(problem.owners[rows]) == 0
+        scaled, neighbours = scaled - scaled.mean(), np.diff(problem.rows.owners[rows]) == 0
         earlier, later = scaled[:-1][neighbours], scaled[1:][neighbours]
         correlation = earlier @ later / np.sqrt((earlier @ earlier) * (later @ later))
         if correlation > _CORRELATED and earlier @ later > _CLEARLY * np.linalg.norm(earlier * later):
@@ -152,7 +154,7 @@ def misfit_notes(coordinates: Coordinates, point: Point, *, patterns: bool) -> l
         suspects = [
             (position, series)
             for position, own in enumerate(every)
-            for series in own.arguments.problem.variables
+            for series in own.arguments.problem.rows.variables
             if not series.is_loss and _is_far(own.surprises[series.rows])
         ]
         excesses = _excesses(coordinates, point.z, every) if suspects else []

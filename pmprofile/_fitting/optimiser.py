@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import expit, logit
 
+from pmprofile._likelihood.curvature import correlation
 from pmprofile._likelihood.objective import Point, Stages
 from pmprofile._types import Flags, Floats
 from pmprofile._warnings import ignoring
@@ -35,13 +36,6 @@ class Space:
     free: Flags
     transformed: Flags  # these have no unit
     boxed: Flags  # these are logits, and are searched between their bounds
-
-
-def correlation(hessian: Floats) -> tuple[Floats, Floats]:
-    """The matrix with a unit diagonal, and the scales that give it. Zero rows stay zero."""
-    size = np.sqrt(np.abs(np.diag(hessian)))
-    scale = 1 / np.where(size > 1e-150, size, 1.0)
-    return hessian * np.outer(scale, scale), scale
 
 
 def model_hessian(point: Point, origin: Floats) -> Floats:

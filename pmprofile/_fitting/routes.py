@@ -9,10 +9,8 @@ from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.ladder import CLOSE, from_smooth
 from pmprofile._fitting.optimiser import ROUND
 from pmprofile._fitting.smooth import Smooth, noise_fitted
-from pmprofile._likelihood.exact import step_work
 from pmprofile._likelihood.objective import Meter, OutOfWork, Point
-from pmprofile._likelihood.stage import FIRM, interval_work
-from pmprofile._model.problem.problem import Problem
+from pmprofile._likelihood.protocol import FIRM
 from pmprofile._types import Floats
 
 DIRECT, LADDER = "direct", "ladder"
@@ -22,50 +20,6 @@ _TOLERANCE, _ERROR = 0.03, 0.02
 _CATCH_UP = 10
 #: A random start may take this share of the march's limit on steps.
 _PATIENCE = 0.1
-#: A gradient from the spline is affordable below this work, or this many times the march's.
-_CHEAP, _LIKE_COST = 300.0, 3.0
-#: A smooth of the data says too little to start from if more states than these are hidden, for a subject
-#: with fewer distinct times than `_DENSE` and with more, or if many free values share few data.
-_MOST_HIDDEN, _DENSE = (3, 6), 20
-_MANY_FREE, _LEAST_DATA_EACH = 8, 3
-
-
-def spline_work(problem: Problem, n_intervals: int) -> float:
-    """The work of one gradient, which takes about three Newton steps."""
-    return 3 * interval_work(problem) * n_intervals
-
-
-def is_affordable(
-    problems: Sequence[Problem], intervals: Sequence[int], exact: Point, times: float = 1.0
-) -> bool:
-    """Whether splines with these intervals cost about as much as the march at a point, or `times` that."""
-    steps = [own.work for own in exact.solutions] if exact.finite else [0] * len(problems)
-    march = sum(step_work(problem) * own for problem, own in zip(problems, steps, strict=True))
-    return sum(map(spline_work, problems, intervals)) <= times * max(_CHEAP, _LIKE_COST * march)
-
-
-def suits_ladder(problems: Sequence[Problem], exact: Point) -> bool:
-    """Whether to try the spline at all.
-
-    A threshold of a state makes a corner that no mesh can follow, and a steady state needs a march anyway.
-    """
-    for problem in problems:
-        code, hidden = problem.code, len(problem.labels) - len(problem.series)
-        if code.obstacle or code.dynamics.thresholds or code.settles:
-            return False
-        dense = bool(np.median([pace.n_distinct for pace in problem.paces]) >= _DENSE)
-        if hidden > _MOST_HIDDEN[dense]:
-            return False
-    if exact.z.size > max(_MANY_FREE, sum(problem.times.size for problem in problems) / _LEAST_DATA_EACH):
-        return False
-    intervals = [
-        sum(
-            int(np.clip(2 * pace.n_distinct, 24, 100)) + own.special.size
-            for pace, own in zip(p.paces, p.timelines, strict=True)
-        )
-        for p in problems
-    ]
-    return is_affordable(problems, intervals, exact)
 
 
 @dataclass(frozen=True, eq=False)

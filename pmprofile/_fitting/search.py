@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._fitting.climb import OPEN, Climb
-from pmprofile._fitting.optimiser import correlation
-from pmprofile._fitting.routes import DIRECT, LADDER, End, Routes, suits_ladder
+from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.routes import DIRECT, LADDER, End, Routes
 from pmprofile._fitting.smooth import Smooth, misses_pattern, noise_items, smooth_start
 from pmprofile._fitting.starts import NEAR_BEST, Starts
 from pmprofile._fitting.workers import Workers
+from pmprofile._likelihood.choice import against_ladder, has_top
+from pmprofile._likelihood.curvature import OPEN, correlation
 from pmprofile._types import Flags, Floats
 
 #: The work of a whole search (see `Meter`), and the most for one climb, and for the one straight
@@ -136,12 +137,12 @@ def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool) -> 
     """`base` stands at the guess, of which the user has `given` some items."""
     objective, guess = base.objective, base.point.z
     coordinates, problems = objective.coordinates, objective.coordinates.problems
-    routes = Routes(base, [], exact=not any(problem.roles.free.any() for problem in problems))
+    routes = Routes(base, [], exact=has_top(problems))
     ends, ladder, work = list[End](), None, np.inf if needs_spline else _MOST_WORK
     if routes.exact:
         end, direct = routes.follow(DIRECT, guess, _MOST_FROM_GUESS)
         ends.append(end)
-    if needs_spline or suits_ladder(problems, direct.point):
+    if needs_spline or not against_ladder(problems, guess.size, direct.point.states):
         guess, smooths = smooth_start(objective, guess, given)
         routes = Routes(replace(base, origin=guess), smooths, routes.exact)
         end, ladder = routes.follow(LADDER, guess, work, first=effort.lam_start)

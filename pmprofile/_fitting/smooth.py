@@ -8,13 +8,14 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pmprofile._fitting.optimiser import Space, minimise
-from pmprofile._likelihood.adapting import reweighed
 from pmprofile._likelihood.arguments import Arguments
-from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Fixed, Objective, Point
-from pmprofile._likelihood.stage import Stage
+from pmprofile._likelihood.profiled.adapting import reweighed
+from pmprofile._likelihood.profiled.leaveout import leave_out
+from pmprofile._likelihood.profiled.member import Profiled
 from pmprofile._model.problem.levels import find_levels, level_weights, observed_states
-from pmprofile._model.problem.problem import Problem, Setting
+from pmprofile._model.problem.problem import Problem
+from pmprofile._model.problem.settings import SplineSetting
 from pmprofile._model.problem.weights import ranges
 from pmprofile._numerics.spline.inner import Reference
 from pmprofile._numerics.spline.mesh import Mesh
@@ -33,7 +34,7 @@ class Smooth:
     state and row. `arguments` holds the noise that the constant leaves.
     """
 
-    stage: Stage
+    stage: Profiled
     fitted: Floats
     level: Floats
     arguments: Arguments
@@ -42,14 +43,14 @@ class Smooth:
     def states(self) -> Floats:
         """`fitted` by stop and state. Each state comes from a row that observes it, if there is one."""
         problem = self.stage.problem
-        states = np.ascontiguousarray(self.fitted.T[problem.stop_rows])
-        for index, series in enumerate(problem.series):
+        states = np.ascontiguousarray(self.fitted.T[problem.rows.stop_rows])
+        for index, series in enumerate(problem.rows.series):
             own = problem.states_of(index)
-            states[np.ix_(problem.row_stops[series.rows], own)] = self.fitted[np.ix_(own, series.rows)].T
+            states[np.ix_(problem.rows.row_stops[series.rows], own)] = self.fitted[np.ix_(own, series.rows)].T
         return states
 
     def _shortfall(self, index: int, fitted: Floats, rows: Floats, theta: Floats) -> tuple[float, float]:
-        loss = self.stage.problem.loss
+        loss = self.stage.problem.splines.loss
         own, predicted, constant = (loss(index, x, rows, theta)[0] for x in (fitted, self.fitted, self.level))
         valid = np.isfinite(own + predicted + constant)
         excess, explained = (own - predicted)[valid], (constant - predicted)[valid].sum()
@@ -61,16 +62,16 @@ class Smooth:
         """For each series: the share of what the smooth explains that an ODE fit does not, and how
         many standard errors that is above zero. The fit gets the kinder of the two noise levels."""
         problem, own = self.stage.problem, point.arguments[position]
-        fitted = point.states[position].values[problem.row_stops].T
+        fitted = point.states[position].values[problem.rows.row_stops].T
         theta = np.where(problem.roles.dispersion, self.arguments.theta, own.theta)
-        rows = problem.held_rows(own.rows, self.arguments.rows)
+        rows = problem.rows.held_rows(own.rows, self.arguments.rows)
         with np.errstate(all="ignore"):
             return [
                 min(
                     self._shortfall(index, fitted, rows, theta),
                     self._shortfall(index, fitted, own.rows, own.theta),
                 )
-                for index in range(len(problem.series))
+                for index in range(len(problem.rows.series))
             ]
 
 
@@ -124,24 +125,24 @@ def noise_fitted(objective: Objective, z: Floats) -> Floats:
 
 def _smooth(problem: Problem, own: Arguments, level: Floats) -> Smooth:
     """Penalise x' alone, by as much as predicts left-out data best."""
-    theta, rows = problem.for_inner(own.theta), own.rows
+    theta, rows = problem.splines.for_inner(own.theta), own.rows
     nothing = np.empty(0), np.empty(0, np.int64)
     meshes = [
         Mesh.build(pace.breaks(int(np.clip(pace.n_distinct, 4, 1000))), *nothing, problem.options.order)
-        for pace in problem.paces
+        for pace in problem.splines.paces
     ]
     weights = level_weights(problem, level, rows, theta)
     flat = Reference(theta, np.tile(level, (sum(mesh.size for mesh in meshes), 1)))
-    inner = problem.inner(meshes, weights, observed_states(problem))
-    stage = Stage(
+    inner = problem.splines.inner(meshes, weights, observed_states(problem))
+    stage = Profiled(
         problem,
-        Setting(1.0, meshes, weights, flat, rows),
+        SplineSetting(1.0, meshes, weights, flat, rows),
         inner,
         weights,
         1.0,
         np.zeros(theta.shape[1], bool),
     )
-    constant = np.nan_to_num(problem.losses(stage.fitted(), rows, theta)[0], nan=0.0, posinf=0.0)
+    constant = np.nan_to_num(problem.splines.losses(stage.fitted(), rows, theta)[0], nan=0.0, posinf=0.0)
     best, lowest = Smooth(stage.with_setting(lam=1e-2), stage.fitted(), stage.fitted(), own), np.inf
     smallest = 0.02 / np.mean([len(mesh) for mesh in meshes]) ** 2
     worse = 0
@@ -152,7 +153,7 @@ def _smooth(problem: Problem, own: Arguments, level: Floats) -> Smooth:
             continue
         stage = stage.with_setting(reference=solution.reference)
         fitted = leave_out(stage, solution, theta, rows).fitted
-        predicted = problem.losses(fitted, rows, theta)[0]
+        predicted = problem.splines.losses(fitted, rows, theta)[0]
         valid = np.isfinite(predicted)
         if (total := np.where(valid, predicted, constant).sum()) < lowest:
             best = Smooth(stage, np.where(valid, fitted, solution.fitted), best.level, own)
@@ -225,12 +226,12 @@ def smooth_start(objective: Objective, z: Floats, given: Flags) -> tuple[Floats,
     for _ in range(2):  # robust distributions find the level only once their scale is roughly right
         arguments, previous = coordinates.arguments(z, objective.data), levels
         levels = [
-            find_levels(p, own.rows, p.for_inner(own.theta), known)
+            find_levels(p, own.rows, p.splines.for_inner(own.theta), known)
             for p, own, known in zip(problems, arguments, previous, strict=True)
         ]
         if not all(map(np.array_equal, previous, levels)):
             constants = [
-                np.tile(level, (p.stop_times.size, 1)) for level, p in zip(levels, problems, strict=True)
+                np.tile(level, (p.rows.stop_times.size, 1)) for level, p in zip(levels, problems, strict=True)
             ]
             z = _fit_noise(objective, z, constants)
     arguments = coordinates.arguments(z, objective.data)
@@ -239,10 +240,13 @@ def smooth_start(objective: Objective, z: Floats, given: Flags) -> tuple[Floats,
     return _match_initial(objective, z, given, smooths), smooths
 
 
-def first_stage(smooth: Smooth, own: Arguments, lam: float) -> Stage:
+def first_stage(smooth: Smooth, own: Arguments, lam: float) -> Profiled:
     """The smooth on the fit's first meshes, with hidden states that follow the ODE along it."""
     problem, seen = smooth.stage.problem, observed_states(smooth.stage.problem)
-    theta, stage = problem.for_inner(own.theta), smooth.stage.on(problem.meshes(2, 24, 100, own.theta))
+    theta, stage = (
+        problem.splines.for_inner(own.theta),
+        smooth.stage.on(problem.splines.meshes(2, 24, 100, own.theta)),
+    )
     coefs = stage.setting.reference.coefs.copy()
     for part, start in zip(stage.inner.split(coefs), theta[:, problem.roles.initial], strict=True):
         part[:, ~seen] = start[~seen]

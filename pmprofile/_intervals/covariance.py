@@ -1,15 +1,13 @@
 """The covariance of z, and the directions in which it has none."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.signal import fftconvolve
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.optimiser import correlation
-from pmprofile._likelihood.exact import ExactStage
+from pmprofile._likelihood.curvature import correlation
 from pmprofile._likelihood.objective import Point
 from pmprofile._types import Flags, Floats, Ints
 
@@ -44,7 +42,7 @@ def geometry(climb: Climb, precision: Floats) -> Geometry:
     point, free, transformed = climb.point, climb.free, climb.objective.coordinates.transformed
     own = np.abs(np.diag(point.hessian))
     unused = ~free | ((own == 0) & (point.gradient == 0))
-    losses = any(series.is_loss for stage in point.stages for series in stage.problem.series)
+    losses = any(series.is_loss for stage in point.stages for series in stage.problem.rows.series)
     faint = own < 1e-3 * point.unit
     # With exact data a noise scale comes to rest on the solver's error, so its gradient points nowhere.
     heading = np.sign(point.z - climb.origin if point.unit > 1 and not losses else -point.gradient)
@@ -70,18 +68,10 @@ def geometry(climb: Climb, precision: Floats) -> Geometry:
     return Geometry(determined, vectors[:, flat], scale, edge, unused, heading)
 
 
-def _precise(point: Point) -> list[Any]:
-    """The point's stages, accurate enough for differences of the gradient, and alike at all points nearby."""
-    return [
-        stage.precise() if isinstance(stage, ExactStage) else replace(stage, tolerance=1e-9)
-        for stage in point.stages
-    ]
-
-
 def _derivatives(climb: Climb, directions: Floats) -> tuple[Floats, Floats, Floats] | str:
     """In the coordinates of `directions`, from differences of the exact gradient: the gradient, the
     Hessian, and for each of its diagonal entries the gradient. Or else why there are none."""
-    point, objective, stages = climb.point, climb.objective, _precise(climb.point)
+    point, objective, stages = climb.point, climb.objective, [stage.precise() for stage in climb.point.stages]
     curved, size = objective.coordinates.transformed | (point.bend != 0), directions.shape[1]
 
     def slope(move: Floats) -> Floats:
@@ -176,7 +166,7 @@ def _by_newton(climb: Climb) -> Polished:
     """
     objective = climb.objective
     if climb.at_top:
-        climb = replace(climb, point=climb.evaluate(_precise(climb.point)))
+        climb = replace(climb, point=climb.evaluate([stage.precise() for stage in climb.point.stages]))
     for _ in range(12):
         point = climb.point
         shape = geometry(climb, objective.coordinates.rest(point.z, objective.target)[2])

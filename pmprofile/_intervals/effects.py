@@ -1,19 +1,19 @@
 """The uncertainty of a marginal fit: of each subject's effects, and from Laplace's method."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.population.blocks import Blocks
-from pmprofile._fitting.population.joint import Joint
-from pmprofile._fitting.population.marginal import modes_at
-from pmprofile._fitting.population.modes import Modes
-from pmprofile._fitting.population.quality import sampled
 from pmprofile._intervals.estimates import REGULAR, Estimates, find_support, flattened, row_labels
-from pmprofile._likelihood.curve import Curve, Frame
-from pmprofile._likelihood.exact import ExactStage
+from pmprofile._likelihood.exact import Exact
+from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.marginal.joint import Joint
+from pmprofile._likelihood.marginal.member import modes_at
+from pmprofile._likelihood.marginal.modes import Modes
+from pmprofile._likelihood.marginal.quality import sampled
 from pmprofile._numerics.machine import Accuracy
 from pmprofile._types import Floats
 
@@ -66,25 +66,11 @@ def shrinkage_of(blocks: Blocks, modes: Modes, prior: Modes) -> pd.Series:
     return pd.Series(result, name="shrinkage", dtype=float)
 
 
-def subject_curves(blocks: Blocks, modes: Modes) -> dict[str, Curve]:
-    """See `PopulationFit._of_curves`. The top rung is left in the model."""
-    (outputs, slopes), size = blocks.outputs(modes.shared, modes.effects), modes.shared.size
-    moves = (slopes[:, None, size:] @ np.concatenate([modes.follow, modes.axes], axis=2)[blocks.owners])[:, 0]
-    moves[:, :size] += slopes[:, :size]
-    curves, start = {}, 0
-    for own in blocks.coordinates.unpacked(outputs[: blocks.n_passed]):
-        problem, jacobian = own.problem, moves[start : start + own.theta.size].reshape(*own.theta.shape, -1)
-        setting = ExactStage.of(problem, own.rows).states(own, 0).stage.setting
-        problem.publish(setting)
-        curves[problem.name] = Curve(
-            Frame.of(problem), setting, own.theta, jacobian[:, problem.active], slots=problem.active
-        )
-        start += own.theta.size + problem.random_places.size
-    return curves
-
-
 def laplace_error_of(climb: Climb, blocks: Blocks, estimates: Estimates, inverse: Floats) -> pd.Series:
-    modes, accuracies = modes_at(climb.point), [stage.setting.accuracy for stage in climb.point.stages]
+    modes, accuracies = (
+        modes_at(climb.point),
+        [cast(Exact, stage).setting.accuracy for stage in climb.point.stages],
+    )
     # The draws need less accuracy than the differences did.
     loose = [Accuracy(min(300 * own.tolerance, 1e-6), own.floor, np.inf) for own in accuracies]
     found = sampled(Joint(blocks, modes.shared, loose), modes)

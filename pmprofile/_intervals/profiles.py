@@ -28,9 +28,9 @@ class Tracer:
         self.climb, self.coordinates, self.row = climb, climb.objective.coordinates, row
         self.solved = row >= self.coordinates.report.with_slopes(self.climb.point.z, solved=False)[0].size
         if self.climb.at_top:
-            self.climb = self.climb.maximised(self.climb.objective.top(allowed=1e-4), 0.003, 50)
+            self.climb = self.climb.maximised([stage.within(1e-4) for stage in climb.point.stages], 0.003, 50)
         for stage in self.climb.point.stages if self.solved else ():
-            stage.problem.publish(stage.setting)
+            stage.problem.published.set(stage.setting)
         self.top, self.support = self.climb.point, estimates.link[row : row + 1]
         self.link = (
             Link(np.array([-np.inf]), np.array([np.inf]))
@@ -84,7 +84,9 @@ class Tracer:
             )
 
         found, converged = minimise(tied, tied(start.z, start.stages), climb.space, 0.01, 100)
-        if converged and climb.firm and not climb.at_top:  # the mesh was only tested at the estimate
+        if (
+            converged and climb.firm and any(own.refinable for own in found.stages)
+        ):  # the mesh was only tested at the estimate
             stages = refined(replace(climb, point=climb.objective(found.z, found.stages)), fixed=True)[
                 0
             ].point.stages

@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from pmprofile._fitting.climb import Climb, Rung, rough_covariance
-from pmprofile._fitting.population.hierarchy import hierarchy
 from pmprofile._fitting.search import Optimum
 from pmprofile._intervals.covariance import Covariances, Geometry
 from pmprofile._intervals.estimates import (
@@ -23,7 +22,7 @@ from pmprofile._intervals.estimates import (
     row_labels,
 )
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.deviation import lam_deviation
+from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.objective import Point
 from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._types import Floats
@@ -46,7 +45,7 @@ _REMEDIES = {
 def loglik_at(coordinates: Coordinates, point: Point) -> float:
     if not point.finite:
         return -np.inf
-    return float(-sum(own.losses.sum() for own in point.sums) - coordinates.rest(point.z, LIKELIHOOD)[0])
+    return float(-point.minus_loglik - coordinates.rest(point.z, LIKELIHOOD)[0])
 
 
 def state_labels(coordinates: Coordinates) -> list[str]:
@@ -67,7 +66,7 @@ def path_of(climb: Climb, estimates: Estimates) -> xr.Dataset:
         if point.finite:
             covariance, known = rough_covariance(point, climb.origin, climb.free)
             status[(jacobian[:, ~known] != 0).any(axis=1)] = UNIDENTIFIED
-            deviations[-1] = np.concatenate([lam_deviation(stage) for stage in point.stages])
+            deviations[-1] = np.concatenate([stage.lam_deviation() for stage in point.stages])
         own = Estimates(estimates.labels[: value.size], value, jacobian, estimates.link[: value.size], status)
         tables.append(own.table(covariance, 0.95))
     return xr.Dataset(
@@ -89,14 +88,16 @@ def covariances_of(climb: Climb, inverse: Floats, shape: Geometry | None) -> Cov
     coordinates, point = climb.objective.coordinates, climb.point
     problems = coordinates.problems
     offsets = np.cumsum([0, *(problem.count for problem in problems)])
-    times = np.concatenate([problem.times for problem in problems])
+    times = np.concatenate([problem.rows.times for problem in problems])
     return Covariances(
         inverse,
         coordinates.rest(point.z, climb.objective.target)[2],
         np.vstack(point.scores) if point.finite else np.zeros((times.size, point.z.size)),
         times,
-        np.concatenate([problem.owners + offset for problem, offset in zip(problems, offsets, strict=False)]),
-        "sandwich" if any(series.is_loss for p in problems for series in p.series) else "information",
+        np.concatenate(
+            [problem.rows.owners + offset for problem, offset in zip(problems, offsets, strict=False)]
+        ),
+        "sandwich" if any(series.is_loss for p in problems for series in p.rows.series) else "information",
         np.zeros((point.z.size, 0)) if shape is None else shape.flat,
         np.ones(point.z.size) if shape is None else shape.scale,
     )

@@ -38,7 +38,7 @@ class Arguments:
         entries = self.entries
         own = entries.rows >= self.theta.size
         rows, columns = np.divmod(
-            self.problem.random_places[entries.rows[own] - self.theta.size], self.problem.n_row
+            self.problem.rows.random_places[entries.rows[own] - self.theta.size], self.problem.rows.n_row
         )
         return rows, columns, entries.columns[own], entries.values[own]
 
@@ -64,7 +64,7 @@ def unpack(
     """Split what is passed to all ODEs, as one vector, and its Jacobian."""
     result, start = [], 0
     for problem, rows in zip(problems, data, strict=True):
-        n_theta, places = problem.count * problem.roles.held.size, problem.random_places
+        n_theta, places = problem.count * problem.roles.held.size, problem.rows.random_places
         own, end = entries, start + n_theta + places.size
         if len(problems) > 1:
             inside = (entries.rows >= start) & (entries.rows < end)

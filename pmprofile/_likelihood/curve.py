@@ -1,18 +1,19 @@
 """One ODE's fitted path, kept apart from the model so that it can be stored."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmprofile._likelihood.exact import ExactStage
-from pmprofile._likelihood.stage import Stage
-from pmprofile._model.problem.problem import Exact, Problem, Setting
-from pmprofile._model.problem.weights import Weights
+from pmprofile._likelihood.arguments import Arguments
+from pmprofile._likelihood.protocol import Likelihood
+from pmprofile._model.problem.problem import Problem
+from pmprofile._model.problem.settings import Setting
 from pmprofile._model.reading.clock import Clock
 from pmprofile._model.reading.columns import refuse_rows
 from pmprofile._model.reading.inputs import Table
@@ -118,57 +119,50 @@ def exact_states(
     return result
 
 
-def _ends(setting: Setting) -> Floats:
-    return np.array([mesh.breaks[-1] for mesh in setting.meshes])
-
-
-def _from_ends(problem: Problem, setting: Setting, theta: Floats, splines: Floats) -> Floats:
-    """Theta by subject, column and item, with the splines' last values as the initial ones."""
-    theta, last = theta.copy(), np.cumsum([mesh.size for mesh in setting.meshes]) - 1
-    theta[:, problem.roles.initial] = splines[last].transpose(0, 2, 1)
-    return theta
-
-
-def _overlaid(result: Floats, setting: Setting, splines: Floats, times: Floats) -> Floats:
-    """`result`, with the splines where their meshes reach. `splines` is by coefficient, item and state."""
-    parts = np.split(splines, np.cumsum([mesh.size for mesh in setting.meshes])[:-1])
-    for subject, (mesh, own) in enumerate(zip(setting.meshes, parts, strict=True)):
-        inside = (times >= mesh.breaks[0]) & (times <= mesh.breaks[-1])
-        result[subject, inside] = mesh.evaluate(own, times[inside])
-    return result
-
-
-def states_at(problem: Problem, setting: Setting, theta: Floats, coefs: Floats, times: Floats) -> Floats:
-    """A spline by subject, time and state. Past the end of its mesh the ODE is solved onwards."""
-    result = np.full((len(theta), times.size, 1, coefs.shape[1]), np.nan)
-    if (times > _ends(setting).min()).any():
-        theta = _from_ends(problem, setting, theta[..., None], coefs[:, None])[..., 0]
-        result = exact_states(problem, theta, times, None, _ends(setting))
-    return _overlaid(result, setting, coefs[:, None], times)[:, :, 0]
-
-
 @dataclass(frozen=True, eq=False)
-class Curve:
-    """`natural` and `kappa` are those of a spline's `Stage`."""
+class Curve(ABC):
+    """Each likelihood has its own kind. The defaults suit a path that is marched from its start."""
 
     frame: Frame
-    setting: Setting | Exact
+    setting: Setting
     theta: Floats  # as the outer likelihood sees it
     jacobian: Floats  # of theta: by subject, slot and z
-    natural: Weights | None = None
-    kappa: float = 1.0
     #: The column of theta for each slot. Files of format 1 do not tell.
     slots: Ints | None = None
     #: In a loaded fit, each subject's path over the data's interval, as far as it is not the spline.
     interpolants: Sequence[Interpolant] = ()
 
-    def stage(self, problem: Problem) -> Stage | ExactStage:
-        if isinstance(self.setting, Exact):
-            return ExactStage(problem, self.setting)
-        setting, slopes = self.setting, self.setting.reference.slopes
-        if slopes is not None and not np.array_equal(self._slots(problem), problem.active):
-            setting = replace(setting, reference=replace(setting.reference, slopes=None))
-        return replace(Stage.of(problem, setting), natural=self.natural or setting.weights, kappa=self.kappa)
+    @classmethod
+    def of(cls, stage: Likelihood, own: Arguments, setting: Setting | None) -> Self:
+        """From a fit's last stage and the setting that it handed over. A fit that failed has none."""
+        problem, setting = stage.problem, cast(Any, setting or stage.setting)
+        setting = replace(setting, rows=problem.rows.held_rows(own.rows, setting.rows))
+        return cls(Frame.of(problem), setting, own.theta, own.jacobian, problem.active)
+
+    @abstractmethod
+    def stage(self, problem: Problem) -> Likelihood:
+        """The likelihood as the fit left it."""
+
+    @abstractmethod
+    def stored(self) -> dict[str, xr.Dataset]:
+        """Groups with all that is the kind's own, by path. The one at "" joins the fields of `Curve`."""
+
+    @classmethod
+    @abstractmethod
+    def read(cls, node: xr.DataTree, own: Mapping[str, Any], **fields: Any) -> Self:
+        """From what was `stored`. `own` is the content of `node`, and `fields` are all but the setting."""
+
+    @abstractmethod
+    def headline(self, lam: float, intervals: int) -> tuple[str, str]:
+        """What to call the fit, and its setting."""
+
+    def suits(self, problem: Problem) -> bool:
+        """Whether the setting can serve a problem with the same rows."""
+        return True
+
+    def knots(self) -> list[Floats]:
+        """Each subject's breakpoints, with both ends."""
+        return [np.array(self.frame.interval)] * len(self.theta)
 
     def _slots(self, problem: Problem | None) -> Any:
         if self.slots is not None or problem is None:
@@ -191,38 +185,23 @@ class Curve:
         result[..., 0], result[:, self._slots(problem), 1:] = self.theta, by_slot
         return result
 
-    def _splines(self, setting: Setting, slopes: bool) -> Floats:
-        """The same for the spline's coefficients: by coefficient, item and state."""
-        reference, by_slot = setting.reference, self._by_slot(slopes)
-        moves = np.zeros((len(reference.coefs), by_slot.shape[-1], reference.coefs.shape[1]))
-        if reference.slopes is not None:
-            owners = np.repeat(np.arange(len(self.theta)), [mesh.size for mesh in setting.meshes])
-            moves = np.einsum("scd,csk->ckd", reference.slopes, by_slot[owners])
-        return np.concatenate([reference.coefs[:, None], moves], axis=1)
-
-    def _spline(self, problem: Problem | None) -> Setting | None:
-        """The setting if the path is its spline, and None if the path is marched from the start."""
-        setting = self.setting
-        if isinstance(setting, Exact):
-            return None
-        if problem is not None:
-            return None if setting.exact and not problem.roles.free.any() else setting
-        marched = self.interpolants and self.interpolants[0].breaks[0] < setting.meshes[0].breaks[-1]
-        return None if marched else setting
-
     def _start(self, problem: Problem, slopes: bool) -> tuple[Floats, Floats, Floats | None]:
         """Theta, its moves, and the origins, for the part of the path that is marched."""
-        theta, spline = self._theta(problem, slopes), self._spline(problem)
-        if spline is not None:
-            theta = _from_ends(problem, spline, theta, self._splines(spline, slopes))
-        return theta[..., 0].copy(), theta[..., 1:], None if spline is None else _ends(spline)
+        theta = self._theta(problem, slopes)
+        return theta[..., 0].copy(), theta[..., 1:], None
 
     def covers(self, times: Floats) -> bool:
         """Whether `path` can do without the ODE at these times."""
-        if not self.interpolants:
-            return isinstance(self.setting, Setting) and bool((times <= _ends(self.setting).min()).all())
-        begun = (times >= self.frame.interval[0]).all()
+        begun = bool(self.interpolants) and (times >= self.frame.interval[0]).all()
         return bool(begun) and all(own.covers(times) for own in self.interpolants)
+
+    def _states(self, times: Floats, problem: Problem | None, slopes: bool, fitted: bool) -> Floats:
+        if problem is None:
+            return np.array(
+                [own(times)[:, : 1 + slopes * self.directions.shape[1]] for own in self.interpolants]
+            )
+        theta, moves, origins = self._start(problem, slopes)
+        return exact_states(problem, theta, times, moves if slopes else None, origins)
 
     def path(
         self,
@@ -237,21 +216,26 @@ class Curve:
 
         With `fitted` it is the spline wherever there is one, even if that stands for the exact ODE.
         """
-        spline, items = self._spline(problem), 1 + slopes * self.directions.shape[1]
-        result = np.full((len(self.theta), times.size, items, len(self.frame.states)), np.nan)
-        if problem is None and self.interpolants:
-            result = np.array([own(times)[:, :items] for own in self.interpolants])
-        elif problem is not None and (spline is None or (times > _ends(spline).min()).any()):
-            theta, moves, origins = self._start(problem, slopes)
-            result = exact_states(problem, theta, times, moves if slopes else None, origins)
-        spline = self.setting if fitted and isinstance(self.setting, Setting) else spline
-        if spline is not None:
-            result = _overlaid(result, spline, self._splines(spline, slopes), times)
+        result = self._states(times, problem, slopes, fitted)
         if inputs and self.frame.inputs:
             result = self.frame.with_inputs(result, self._theta(problem, slopes), times)
         return result
 
-    def interpolated(self, problem: Problem) -> "Curve":
+    def spread(self, times: Floats, problem: Problem | None) -> Floats:
+        """By subject, time and state, the sd that the path would have even if z were known."""
+        return np.zeros((len(self.theta), times.size, len(self.frame.states)))
+
+    def started(self, problem: Problem) -> Floats:
+        """Theta, with any initial values that were left to the path."""
+        return self.theta.copy()
+
+    def residuals(self, problem: Problem, times: Floats) -> Floats:
+        """x-hat' - f(x-hat), by subject, time and state; NaN outside a subject's interval."""
+        result = np.full((problem.count, times.size, len(problem.labels)), np.nan)
+        result[(times >= problem.schedule.starts[:, None]) & (times <= problem.schedule.ends[:, None])] = 0
+        return result
+
+    def interpolated(self, problem: Problem) -> Self:
         """The curve with its `interpolants`, ready to be saved."""
         (theta, moves, origins), end = self._start(problem, True), self.frame.interval[1]
 
@@ -267,32 +251,3 @@ class Curve:
             )
 
         return replace(self, slots=self._slots(problem), interpolants=list(map(one, range(problem.count))))
-
-    def started(self, problem: Problem) -> Floats:
-        """Theta, with the initial values that were left to the spline."""
-        theta, free = self.theta.copy(), problem.roles.free
-        if isinstance(self.setting, Setting):
-            first = np.cumsum([0, *(mesh.size for mesh in self.setting.meshes)])[:-1]
-            theta[:, problem.roles.initial][:, free] = self.setting.reference.coefs[first][:, free]
-        return theta
-
-    def residuals(self, problem: Problem, times: Floats) -> Floats:
-        """x-hat' - f(x-hat), by subject, time and state; NaN outside a subject's interval."""
-        result, offset = np.full((problem.count, times.size, len(problem.labels)), np.nan), 0
-        if isinstance(self.setting, Exact):
-            result[
-                (times >= problem.schedule.starts[:, None]) & (times <= problem.schedule.ends[:, None])
-            ] = 0
-            return result
-        for subject, mesh in enumerate(self.setting.meshes):
-            coefs = self.setting.reference.coefs[offset : (offset := offset + mesh.size)]
-            inside = (times >= mesh.breaks[0]) & (times <= mesh.breaks[-1])
-            # Just inside the interval to the left, so that a jump of f or x is not straddled.
-            nudge = 1e-9 * mesh.widths.min()
-            own = np.maximum(
-                np.nextafter(times[inside] - nudge, -np.inf), np.nextafter(mesh.breaks[0] + nudge, np.inf)
-            )
-            columns = problem.timelines[subject].columns(own)
-            f = problem.program.compiled.rhs(mesh.evaluate(coefs, own), columns, self.theta[subject])[0]
-            result[subject, inside] = mesh.evaluate(coefs, own, 1) - f
-        return result

@@ -1,36 +1,24 @@
-"""One ODE at the top rung, where the states are its exact solution. `stage` has the spline's counterpart."""
+"""One ODE at the top rung, where the states are its exact solution."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from pmprofile._likelihood.arguments import Arguments
-from pmprofile._model.problem.problem import Exact, Problem
+from pmprofile._likelihood.curve import Curve, exact_states
+from pmprofile._likelihood.groups import group_of
+from pmprofile._likelihood.protocol import Likelihood
+from pmprofile._likelihood.sums import States
+from pmprofile._model.problem.problem import Problem
+from pmprofile._model.problem.settings import ExactSetting, Setting
 from pmprofile._numerics.machine import CAUSES, Accuracy
-from pmprofile._types import Floats
+from pmprofile._types import Flags, Floats
 
-
-@dataclass(frozen=True, eq=False)
-class States:
-    """One ODE's states at its data, from either kind of stage."""
-
-    stage: Any  # ready for a solve nearby
-    work: float  # see `Meter`
-    values: Floats = field(default_factory=lambda: np.empty(0))  # by stop and state
-    cause: str = ""  # why it failed, or is not to be believed
-    #: The states' derivatives by stop, state and direction, and those directions (see `Arguments.local`).
-    moves: Any = None
-    local: Any = None
-    #: The log-likelihood's gradient through the states, by subject and column; or else the states'
-    #: derivatives, by stop, state and slot.
-    gradient: Floats | None = None
-    by_slot: Floats | None = None
-    solution: Any = None  # the spline's, or the march's `Path`
-
-    @property
-    def failed(self) -> bool:
-        return self.values.ndim < 2
+#: A posterior from the top rung is tested at a tolerance that is this many times smaller.
+_TIGHTER = 30
 
 
 def step_work(problem: Problem) -> float:
@@ -39,18 +27,20 @@ def step_work(problem: Problem) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class ExactStage:
+class Exact(Likelihood):
     problem: Problem
-    setting: Exact
-
-    strength, gain, firm = np.inf, 1.0, True
+    setting: ExactSetting
 
     @classmethod
-    def of(cls, problem: Problem, rows: Floats, **accuracy: float) -> "ExactStage":
-        return cls(problem, Exact(rows, Accuracy(**accuracy)))
+    def of(cls, problem: Problem, setting: ExactSetting) -> Self:
+        return cls(problem, setting)
 
-    def precise(self) -> "ExactStage":
-        """The stage at a fixed tolerance that is well below the one that it needed."""
+    @classmethod
+    def fresh(cls, problem: Problem, rows: Floats, **accuracy: float) -> Self:
+        return cls(problem, ExactSetting(rows, Accuracy(**accuracy)))
+
+    def precise(self) -> Self:
+        """At a fixed tolerance that is well below the one that it needed."""
         own = self.setting.accuracy
         if own.allowed < np.inf:
             own = Accuracy(max(own.tolerance / 300, 1e-13), own.floor / 10, np.inf)
@@ -75,5 +65,57 @@ class ExactStage:
             used = replace(used, tolerance=10 * used.tolerance)
         stage = replace(self, setting=replace(self.setting, accuracy=used))
         return States(
-            stage, work, path.states, moves=path.slopes, local=local, gradient=path.gradient, solution=path
+            stage,
+            work,
+            path.states,
+            moves=path.slopes,
+            local=local,
+            gradient=path.gradient,
+            solution=path,
+            error=path.error,
         )
+
+    def paths(self, draws: Sequence[Arguments], times: Floats) -> Floats:
+        paths = exact_states(self.problem, np.vstack([own.theta for own in draws]), times)[:, :, 0]
+        return paths.reshape(len(draws), self.problem.count, *paths.shape[1:])
+
+    def held_out(self, own: Arguments) -> Floats:
+        machine = self.problem.machine
+        g = machine.sums(
+            machine.at_data(own.theta, own.rows, self.setting.accuracy).states, own.theta, own.rows
+        )
+        return np.array([g, -g])
+
+    def within(self, error: float) -> Self:
+        return self.fresh(self.problem, self.setting.rows, allowed=error)
+
+    def judge(self) -> Setting:
+        accuracy = self.setting.accuracy
+        return replace(self.setting, accuracy=replace(accuracy, tolerance=accuracy.tolerance / _TIGHTER))
+
+    @property
+    def remedy(self) -> str:
+        return "The ODE magnifies small errors there. Tighten the priors, or fit a shorter stretch of time."
+
+    def handed_over(self, own: Arguments, found: States, logged: Flags, *, exact: bool) -> Setting:
+        """Starting from the tolerance that is needed here spares each solve a first try."""
+        return self.fresh(self.problem, self.setting.rows).states(own, 0).stage.setting
+
+
+@dataclass(frozen=True, eq=False)
+class ExactCurve(Curve):
+    setting: ExactSetting
+
+    def stage(self, problem: Problem) -> Exact:
+        return Exact(problem, self.setting)
+
+    def stored(self) -> dict[str, xr.Dataset]:
+        accuracy = self.setting.accuracy
+        return {"": group_of({"tolerance": accuracy.tolerance, "floor": accuracy.floor})}
+
+    @classmethod
+    def read(cls, node: xr.DataTree, own: Mapping[str, Any], **fields: Any) -> Self:
+        return cls(setting=ExactSetting(own["rows"], Accuracy(own["tolerance"], own["floor"])), **fields)
+
+    def headline(self, lam: float, intervals: int) -> tuple[str, str]:
+        return "Fit", "λ = ∞, the exact solution"

@@ -15,7 +15,7 @@ from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Curve, Frame, exact_states
 from pmprofile._likelihood.rest import LIKELIHOOD
-from pmprofile._model.problem.problem import Exact, Problem
+from pmprofile._model.problem.problem import Problem
 from pmprofile._types import Flags, Floats, Ints
 
 #: Numbers agree if they differ by less than this share. It is above the rounding of single precision.
@@ -62,12 +62,12 @@ def as_fitted(coordinates: Coordinates, curves: Mapping[str, Curve]) -> Iterator
     before = [(problem, problem.setting) for problem in coordinates.problems if coordinates.nested]
     try:
         for problem, _ in before:
-            problem.publish(curves[problem.name].stage(problem).setting)
+            problem.published.set(curves[problem.name].stage(problem).setting)
         with np.errstate(all="ignore"):
             yield
     finally:
         for problem, setting in before:
-            problem.publish(setting)
+            problem.published.set(setting)
 
 
 def _formulas(problem: Problem, theta: Floats, subjects: Ints, times: Floats, x: Floats) -> Floats:
@@ -94,14 +94,17 @@ def _marks(curve: Curve, fitted: Arguments, moved: Arguments, rng: np.random.Gen
     last = max(own.special[np.isfinite(own.special)].max(initial=end) for own in problem.timelines)
     within, later = rng.uniform(start, end, _POINTS), rng.uniform(end, last + end - start, _POINTS // 2)
     path_times = np.sort(np.r_[within, later, last + (end - start) / 100])
-    states = curve.stage(problem).states(fitted, 0).values
-    if states is None:
-        states = np.ones((problem.stop_times.size, len(problem.labels)))
+    found = curve.stage(problem).states(fitted, 0)
+    states = np.ones((problem.rows.stop_times.size, len(problem.labels))) if found.failed else found.values
     stops, times = rng.integers(len(states), size=_POINTS), rng.choice(path_times, _POINTS, replace=False)
     factors = rng.uniform(0.6, 1.0, (2, _POINTS, states.shape[1]))
-    x, subjects = factors[0] * states[stops] + factors[1] * _peak(states, 0) / 20, problem.stop_owners[stops]
+    x, subjects = (
+        factors[0] * states[stops] + factors[1] * _peak(states, 0) / 20,
+        problem.rows.stop_owners[stops],
+    )
     return Marks(
-        problem.code.formulas.params, problem.owners, moved.theta, moved.rows.flat[problem.random_places],
+        problem.code.formulas.params, problem.rows.owners, moved.theta,
+        moved.rows.flat[problem.rows.random_places],
         subjects, times, x, _formulas(problem, moved.theta, subjects, times, x),
         path_times, *_solution(problem, curve, path_times),
         states, problem.machine.sums(states, curve.theta, fitted.rows),
@@ -132,13 +135,13 @@ def other_layout(problem: Problem, curve: Curve, params: list[str] | None) -> st
     subjects = [None if own.subjects is None else list(map(str, own.subjects)) for own in (frame, now)]
     if subjects[0] != subjects[1]:
         return "the model has other subjects, or has them in another order"
-    if not np.array_equal(setting.rows[:, 0], problem.times) or not frame.clock.agrees(now.clock):
+    if not np.array_equal(setting.rows[:, 0], problem.rows.times) or not frame.clock.agrees(now.clock):
         return "the model has other times, or other missing values"
-    if curve.theta.shape[1] != problem.roles.held.size or setting.rows.shape[1] != problem.n_row:
+    if curve.theta.shape[1] != problem.roles.held.size or setting.rows.shape[1] != problem.rows.n_row:
         return "the model has other parameters, inputs, events or arguments of its series"
     if frame.onset != now.onset or frame.interval != now.interval:
         return "the model has another `t0`"
-    if not isinstance(setting, Exact) and (problem.code.obstacle or not problem.fits(setting.meshes)):
+    if not curve.suits(problem):
         return "the model has other times of events, or another `t0` or `order`"
     return ""
 
@@ -153,20 +156,20 @@ def _named(names: Sequence[str], flags: Flags) -> str:
 
 
 def _series(problem: Problem, by_row: Flags) -> str:
-    flags = np.array([by_row[own.rows].any() for own in problem.variables])
-    return _named([repr(own.name) for own in problem.variables], flags)
+    flags = np.array([by_row[own.rows].any() for own in problem.rows.variables])
+    return _named([repr(own.name) for own in problem.rows.variables], flags)
 
 
 def _in_arguments(curve: Curve, own: Arguments, share: float) -> Iterator[str]:
     """What every format can tell, since the curve holds theta and the rows."""
     problem = own.problem
-    rows = _apart(problem.held_rows(own.rows, curve.setting.rows), curve.setting.rows)
-    if series := _series(problem, rows[:, problem.y_column]):
+    rows = _apart(problem.rows.held_rows(own.rows, curve.setting.rows), curve.setting.rows)
+    if series := _series(problem, rows[:, problem.rows.y_column]):
         yield f"the data of {series} differ"
-    if series := _series(problem, rows[:, problem.y_column + 1 :].any(axis=1)):
+    if series := _series(problem, rows[:, problem.rows.y_column + 1 :].any(axis=1)):
         yield f"the arguments of {series} differ"
     known = np.array([tables[0].start is None for tables in problem.inputs.values()], bool)
-    inputs = rows[:, 1 : problem.y_column].any(axis=0) & known
+    inputs = rows[:, 1 : problem.rows.y_column].any(axis=0) & known
     if names := _named([f"params[{name!r}]" for name in problem.inputs], inputs):
         yield f"the table of {names} differs"
     if names := _named(problem.code.formulas.origins, _apart(own.theta, curve.theta, share).any(axis=0)):
@@ -175,7 +178,7 @@ def _in_arguments(curve: Curve, own: Arguments, share: float) -> Iterator[str]:
 
 def _in_marks(curve: Curve, marks: Marks, fitted: Arguments, moved: Arguments, share: float) -> Iterator[str]:
     problem, d = fitted.problem, len(fitted.problem.labels)
-    if not np.array_equal(problem.owners, marks.owners):
+    if not np.array_equal(problem.rows.owners, marks.owners):
         yield "the rows belong to other subjects"
     if names := _named(problem.code.formulas.origins, _apart(moved.theta, marks.theta, share).any(axis=0)):
         yield f"the formula for {names} differs"
@@ -190,7 +193,7 @@ def _in_marks(curve: Curve, marks: Marks, fitted: Arguments, moved: Arguments, s
     losses = problem.machine.sums(np.ascontiguousarray(marks.states), curve.theta, fitted.rows)
     if series := _series(problem, _apart(losses, marks.losses, share, share)):
         yield f"the distribution or loss of {series} differs"
-    random = moved.rows.flat[problem.random_places]
+    random = moved.rows.flat[problem.rows.random_places]
     if random.shape != marks.random.shape or _apart(random, marks.random, share).any():
         yield "the formula for an argument of a series differs"
     path = exact_states(problem, curve.started(problem), marks.path_times)[:, :, 0]

@@ -56,7 +56,7 @@ class Frozen:
         self.others = [v for v in likelihood if v not in self.terms.values()]
         self._check()
         self._members = _members(model)
-        settings = {variable for problem in self.problems for variable in problem.settings_in_graph}
+        settings = {variable for problem in self.problems for variable in problem.published.variables}
         graphs = [*self._members, *(model.rvs_to_values[v] for v in self.observed)]
         #: The value of each `pm.Data`, and of every other shared variable but the ODEs' settings.
         self.data_values = {
@@ -90,7 +90,7 @@ class Frozen:
         for node in toposort(passed, blockers=free):
             if isinstance(node.op, Known) and not free.isdisjoint(ancestors(node.inputs, blockers=free)):
                 raise node.op.refusal()
-        if len(self.terms) != sum(len(problem.variables) for problem in self.problems):
+        if len(self.terms) != sum(len(problem.rows.variables) for problem in self.problems):
             raise ValueError(
                 "A series of the ODE is no longer observed in this model. Build it without that series."
             )
@@ -113,7 +113,7 @@ class Frozen:
         rows = dict(zip(self.problems, map(np.array, values[len(self.terms) :]), strict=False))
         for (problem, index), y in zip(self.terms, values, strict=False):
             if y.size:
-                rows[problem][problem.variables[index].positions, problem.y_column] = y.ravel()
+                rows[problem][problem.rows.variables[index].positions, problem.rows.y_column] = y.ravel()
         return list(rows.values())
 
     def _has_data(self, graph: Any) -> bool:

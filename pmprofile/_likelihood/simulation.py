@@ -29,10 +29,10 @@ def simulator(
         )  # fmt: skip
 
     def replicate(point: Mapping[str, Any], states: Sequence[Floats]) -> list[Floats]:
-        columns = {problem: np.full(problem.times.size, np.nan) for problem in coordinates.problems}
+        columns = {problem: np.full(problem.rows.times.size, np.nan) for problem in coordinates.problems}
         values = draw(*(point[variable.name] for variable in frozen.free), *states)
         for (problem, index), y in zip(terms, values, strict=True):
-            columns[problem][problem.variables[index].positions] = y.ravel()
+            columns[problem][problem.rows.variables[index].positions] = y.ravel()
         return list(columns.values())
 
     return replicate

@@ -1,18 +1,14 @@
 """Whether the likelihood that was sampled is the exact one, at a posterior's draws."""
 
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from pmprofile._likelihood.choice import has_top, likelihood_of
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.stage import Stage
-from pmprofile._model.problem.problem import Exact, Problem, Setting
-from pmprofile._numerics.machine import Accuracy
 from pmprofile._posterior.density import logliks
 from pmprofile._posterior.draws import BAD_K, LEAST_SMOOTHED, passed_by, spread_out
 from pmprofile._types import Floats
@@ -25,8 +21,6 @@ NOTICEABLE, _SERIOUS = 0.05, 0.2
 _MOST_FAILED, _WIDE_SPAN = 0.01, 2.0
 #: The top rung promises the log-likelihood to 0.01 either way. Gaps that span less have no tail to fit.
 _SOLVER_SPAN = 0.02
-#: A posterior from the top rung is tested at a tolerance that is this many times smaller.
-_TIGHTER = 30
 #: All draws are tested unless that takes over this share of the sampler's own solves. Some always are, and
 #: so are as many as have `_FREE_SIZE` rows and steps in all, which take about a second.
 _SHARE_OF_RUN, _LEAST_TESTED, _FREE_SIZE = 0.1, 200, 1e7
@@ -34,26 +28,12 @@ _SHARE_OF_RUN, _LEAST_TESTED, _FREE_SIZE = 0.1, 200, 1e7
 _STEPS_PER_STATE, _SOLVES_PER_DRAW = 20, 10.0
 
 
-def _judge(problem: Problem) -> Setting | Exact:
-    """The setting to test against: the top rung, solved more closely than it is sampled.
-
-    An ODE with initial values of None has no top rung. It gets a larger lambda on twice the knots.
-    """
-    setting = problem.setting
-    if isinstance(setting, Exact):
-        return Exact(setting.rows, replace(setting.accuracy, tolerance=setting.accuracy.tolerance / _TIGHTER))
-    if not problem.roles.free.any():
-        return Exact(setting.rows, Accuracy())
-    stage = Stage.of(problem, setting)
-    return (stage.halved() if stage.can_halve else stage).stiffer().setting
-
-
 def _affordable(coordinates: Coordinates, tree: Any) -> int:
     """How many draws can be tested, at two solves each."""
     stats = tree.children.get("sample_stats", {})
     total = tree["posterior"].sizes["chain"] * tree["posterior"].sizes["draw"]
     solves = float(stats["n_steps"].sum()) if "n_steps" in stats else _SOLVES_PER_DRAW * total
-    size = sum(p.times.size + _STEPS_PER_STATE * len(p.labels) * p.count for p in coordinates.problems)
+    size = sum(p.rows.times.size + _STEPS_PER_STATE * len(p.labels) * p.count for p in coordinates.problems)
     return int(max(_SHARE_OF_RUN * solves / 2, _FREE_SIZE / size, _LEAST_TESTED))
 
 
@@ -67,19 +47,12 @@ def _pareto_k(gap: Floats) -> float:
     return np.inf
 
 
-def _remedy(problems: Sequence[Problem]) -> str:
-    if any(problem.roles.free.any() for problem in problems):
-        return "Raise `lam` or `knots`, or estimate the initial values that are None as variables."
-    if all(isinstance(problem.setting, Exact) for problem in problems):
-        return "The ODE magnifies small errors there. Tighten the priors, or fit a shorter stretch of time."
-    return "Leave `lam` and `knots` to `pmp.sample`, which turns to the exact solution where it must."
-
-
 def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int | None = None) -> tuple[xr.Dataset, str]:
     """The `profiling` group, and a warning's text if the posterior would change."""
     settings = [problem.setting for problem in coordinates.problems]
     chosen = spread_out(tree, count or _affordable(coordinates, tree))
-    passed, judges = passed_by(coordinates, tree, chosen), list(map(_judge, coordinates.problems))
+    stages = list(map(likelihood_of, coordinates.problems, settings))
+    passed, judges = passed_by(coordinates, tree, chosen), [stage.judge() for stage in stages]
     with np.errstate(all="ignore"):
         gap = logliks(coordinates, judges, passed) - logliks(coordinates, settings, passed)
     valid = gap[np.isfinite(gap)]
@@ -95,7 +68,8 @@ def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int | None = No
     ):
         return group, ""
     failed = f", and the solve fails at {n_failed} of {gap.size} draws" if n_failed else ""
+    roughest = min(stages, key=lambda stage: (has_top([stage.problem]), stage.is_top))
     return group, (
         f"The posterior would change with the ODE's exact solution: the log-likelihood moves with sd "
-        f"{spread:.2g} over the draws (Pareto k {k:.2f}){failed}. {_remedy(coordinates.problems)}"
+        f"{spread:.2g} over the draws (Pareto k {k:.2f}){failed}. {roughest.remedy}"
     )

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.optimiser import correlation, model_hessian
+from pmprofile._fitting.optimiser import model_hessian
+from pmprofile._likelihood.curvature import correlation
 from pmprofile._likelihood.objective import Point
 from pmprofile._native.kernels import Table, run
 from pmprofile._numerics.transport import compiled_log_density

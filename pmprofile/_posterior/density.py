@@ -19,7 +19,7 @@ from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 from pmprofile._graph.unrolled import Unrolled
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.rest import UNCONSTRAINED
-from pmprofile._model.problem.problem import Exact, Setting
+from pmprofile._model.problem.settings import Setting
 from pmprofile._native.kernels import Table, at_address, export, run, view
 from pmprofile._numerics import states
 from pmprofile._numerics.density import DENSITY, compiled_density, compiled_losses
@@ -54,13 +54,13 @@ def _odes(coordinates: Coordinates, bundles: Sequence[Floats]) -> list[Any]:
     """The end of a density's table, from SOLVE on."""
     table = [states.compiled(states.solve).address, states.compiled(states.pull_back).address, len(bundles)]
     for problem, rows, own in zip(coordinates.problems, coordinates.frozen.rows, bundles, strict=True):
-        table += [own, rows, problem.random_places.size, problem.random_places]
+        table += [own, rows, problem.rows.random_places.size, problem.rows.random_places]
     return table
 
 
-def logliks(coordinates: Coordinates, settings: Sequence[Setting | Exact], passed: Floats) -> Floats:
+def logliks(coordinates: Coordinates, settings: Sequence[Setting], passed: Floats) -> Floats:
     """The ODEs' log-likelihood at these settings, for each row of what is passed to them."""
-    bundles = [problem.bundle(own) for problem, own in zip(coordinates.problems, settings, strict=True)]
+    bundles = [own.bundle(problem) for problem, own in zip(coordinates.problems, settings, strict=True)]
     table = Table([0, 0, 0, passed.shape[1], 0, 0, *_odes(coordinates, bundles)])
     values = np.empty(len(passed))
     for start in range(0, len(passed), _BATCH):
@@ -121,7 +121,10 @@ class _Graph:
         return cls(entry, shared)
 
     def density(self, coordinates: Coordinates, bundles: Sequence[Floats]) -> Density:
-        own = {problem.shared: value for problem, value in zip(coordinates.problems, bundles, strict=True)}
+        own = {
+            problem.published.bundle: value
+            for problem, value in zip(coordinates.problems, bundles, strict=True)
+        }
         arrays = [np.asarray(own[v] if v in own else v.get_value(borrow=True)) for v in self.shared]
         return Density(self.function, Table([item for array in arrays for item in (array, *array.shape)]))
 
@@ -140,5 +143,5 @@ def density_of(coordinates: Coordinates) -> Density:
         lambda: _compile(coordinates),
     )
     return compiled.density(
-        coordinates, [problem.bundle(problem.setting) for problem in coordinates.problems]
+        coordinates, [problem.setting.bundle(problem) for problem in coordinates.problems]
     )

@@ -10,13 +10,9 @@ from scipy.special import logsumexp
 
 from pmprofile._graph.unrolled import Unrolled
 from pmprofile._likelihood.arguments import Arguments
+from pmprofile._likelihood.choice import as_sampled, likelihood_of
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.curve import Frame, exact_states, states_at
-from pmprofile._likelihood.exact import ExactStage
-from pmprofile._likelihood.leaveout import leave_out
-from pmprofile._likelihood.stage import Stage, stage_of
-from pmprofile._model.problem.levels import first_spline
-from pmprofile._model.problem.problem import Exact
+from pmprofile._likelihood.curve import Frame
 from pmprofile._types import Floats, Ints
 
 #: Importance sampling is unreliable above this Pareto k (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
@@ -62,17 +58,18 @@ def held_out(coordinates: Coordinates, tree: xr.DataTree) -> xr.Dataset:
     and the predictions, so the array stored is minus the log ratio, shifted for each datum to make
     the estimate come out right. As lambda grows it tends to the ordinary log-likelihood.
     """
-    stages = [stage_of(problem, problem.setting) for problem in coordinates.problems]
-    orders = [np.concatenate([series.positions for series in stage.problem.variables]) for stage in stages]
+    stages = [likelihood_of(problem, problem.setting) for problem in coordinates.problems]
+    orders = [
+        np.concatenate([series.positions for series in stage.problem.rows.variables]) for stage in stages
+    ]
     sizes = tree["posterior"].sizes
     ratios, predictions = np.empty((2, sizes["chain"] * sizes["draw"], sum(map(len, orders))))
     for index, arguments in enumerate(each_draw(coordinates, tree)):
         parts = [
-            _one_draw(stage, own)[:, order]
-            for stage, own, order in zip(stages, arguments, orders, strict=True)
+            stage.held_out(own)[:, order] for stage, own, order in zip(stages, arguments, orders, strict=True)
         ]
         ratios[index], predictions[index] = np.hstack(parts)
-    every = [series for stage in stages for series in stage.problem.variables]
+    every = [series for stage in stages for series in stage.problem.rows.variables]
     name = every[0].name if len(every) == 1 else "observations"
     dim = f"{name}_row" if len(every) == 1 else "observation"
     coords = {"chain": tree["posterior"]["chain"].to_numpy(), "draw": tree["posterior"]["draw"].to_numpy()}
@@ -96,51 +93,16 @@ def _smoothed(ratios: Floats) -> Floats:
         return np.asarray(array_stats.psislw(-ratios)[0])
 
 
-def _one_draw(stage: Stage | ExactStage, own: Arguments) -> Floats:
-    """By row: the log importance ratio, and the log density of the datum had it been left out."""
-    if isinstance(stage, ExactStage):
-        machine = stage.problem.machine
-        g = machine.sums(
-            machine.at_data(own.theta, own.rows, stage.setting.accuracy).states, own.theta, own.rows
-        )
-        return np.array([g, -g])
-    problem, solution = stage.problem, stage.solve_anywhere(own.theta, own.rows)
-    if solution.status:
-        raise RuntimeError("The spline fit fails at a posterior draw. Was the model changed after sampling?")
-    with np.errstate(all="ignore"):
-        left = leave_out(stage, solution, own.theta, own.rows)
-        seen, unseen = (
-            problem.losses(fitted, own.rows, own.theta)[0] for fitted in (solution.fitted, left.fitted)
-        )
-    return np.array([seen - left.others, -np.nan_to_num(unseen, nan=np.inf, posinf=np.inf)])
-
-
 def paths_at(
     coordinates: Coordinates, position: int, tree: xr.DataTree, chosen: Ints, times: Floats, *, inputs: bool
 ) -> Floats:
     """One ODE's states by draw, subject, time and state, and if wanted its estimated `inputs` after them."""
     problem = coordinates.problems[position]
-    setting = problem.setting
     arguments = [own[position] for own in each_draw(coordinates, tree, chosen)]
     sampled = (
         tree["profiling"].attrs if "profiling" in tree.children and len(coordinates.problems) == 1 else {}
     )
-    if sampled.get("exact", setting.exact) and not problem.roles.free.any():
-        paths = exact_states(problem, np.vstack([own.theta for own in arguments]), times)[:, :, 0]
-        paths = paths.reshape(chosen.size, problem.count, *paths.shape[1:])
-    else:
-        setting = (
-            first_spline(problem, arguments[0].rows, arguments[0].theta)
-            if isinstance(setting, Exact)
-            else setting
-        )
-        stage = Stage.of(problem, setting).with_setting(lam=float(sampled.get("lam", setting.lam)))
-        splines = []
-        for own in arguments:
-            solution = stage.solve_anywhere(own.theta, own.rows)
-            coefs = solution.coefs * (np.nan if solution.status else 1.0)
-            splines.append(states_at(problem, stage.setting, own.theta, coefs, times))
-        paths = np.array(splines)
+    paths = as_sampled(problem, sampled, arguments[0]).paths(arguments, times)
     if inputs:  # the draws take the place of the items
         thetas = np.stack([own.theta for own in arguments], axis=-1)
         paths = np.moveaxis(Frame.of(problem).with_inputs(np.moveaxis(paths, 0, 2), thetas, times), 2, 0)

@@ -8,7 +8,8 @@ from scipy.special import softmax
 
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.meshing import refined
-from pmprofile._fitting.population.hierarchy import hierarchy
+from pmprofile._likelihood.choice import has_top
+from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.objective import Point
 from pmprofile._likelihood.rest import UNCONSTRAINED
 from pmprofile._posterior.chart import laplace_factor
@@ -50,10 +51,6 @@ def at_mode(climb: Climb) -> Climb:
     return refined(climb)[0] if climb.firm else climb
 
 
-def _minus_loglik(point: Point) -> float:
-    return float(sum(own.losses.sum() for own in point.sums))
-
-
 def _rivals(climb: Climb, optima: Sequence[Floats]) -> list[Climb]:
     """A climb at each of the optima that is high enough to be looked into."""
     here = climb.evaluate(climb.point.stages)
@@ -63,7 +60,7 @@ def _rivals(climb: Climb, optima: Sequence[Floats]) -> list[Climb]:
         own
         for own in climbs
         if own.point.finite
-        and min(own.point.value - here.value, _minus_loglik(own.point) - _minus_loglik(here)) < _WITHIN
+        and min(own.point.value - here.value, own.point.minus_loglik - here.minus_loglik) < _WITHIN
     ]
     return sorted(high, key=lambda own: own.point.value)[:_MOST_RIVALS]
 
@@ -91,7 +88,7 @@ def find_modes(climb: Climb, optima: Sequence[Floats]) -> list[Mode]:
     if not optima:
         return [Mode(climb)]
     coordinates, own = climb.objective.coordinates, climb
-    if not any(problem.roles.free.any() for problem in coordinates.problems):
+    if has_top(coordinates.problems):
         own = replace(climb, point=climb.evaluate(climb.objective.top()), lam=np.inf)
     if not own.point.finite or not (rivals := _rivals(own, optima)):
         return [Mode(climb)]

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.population.blocks import Blocks
-from pmprofile._fitting.population.marginal import modes_at
 from pmprofile._fitting.population.search import resumed
+from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.marginal.member import modes_at
 from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.rest import UNCONSTRAINED
 from pmprofile._posterior.chart import MOST_DENSE, Factored, laplace_factor

@@ -10,15 +10,15 @@ import xarray as xr
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.estimation import Estimate, Stopping, estimate
 from pmprofile._fitting.ladder import HONEST
-from pmprofile._fitting.population.blocks import Blocks
-from pmprofile._fitting.population.hierarchy import hierarchy
-from pmprofile._fitting.population.marginal import modes_at
 from pmprofile._fitting.population.search import marginal_search
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort
-from pmprofile._graph.forward import IN_SAMPLE
+from pmprofile._likelihood.choice import has_top, why_spline
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import publish
+from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.marginal.hierarchy import hierarchy
+from pmprofile._likelihood.marginal.member import modes_at
 from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.rest import UNCONSTRAINED
 from pmprofile._posterior.accuracy import NOTICEABLE, accuracy
@@ -50,7 +50,7 @@ def posterior_search(
     starts = None
     if hierarchy(coordinates).by_subject:
         starts = _POPULATION_STARTS
-        if not any(caps) and not any(p.needs_spline(np.inf) for p in coordinates.problems):
+        if not any(caps) and not why_spline(coordinates.problems, caps):
             caps = [np.inf] * len(caps)  # it will be sampled at the top rung, so a mesh would be wasted
     with progress(shown) as report:
         return estimate(
@@ -128,7 +128,7 @@ def sample_from(
         )
     # At a small lambda the surface is smoothed, and the exact likelihood's optima are not its own.
     modes = modes or find_modes(climb, optima if exact or climb.strength >= HONEST else ())
-    may_rise = exact and not any(problem.roles.free.any() for problem in coordinates.problems)
+    may_rise = exact and has_top(coordinates.problems)
     climb = modes[0].climb if may_rise else climb
     settings, tree = publish(climb.objective, climb.point, exact=exact), None
     on_trial = may_rise and not climb.at_top
@@ -148,7 +148,7 @@ def sample_from(
     shares = [mode.share for mode in modes]
     doubts = sampler_doubts(tree, coordinates.model, shares, checked=checked, quiet=quiet)
     tree["profiling"] = xr.DataTree(group.assign(mode_share=("mode", shares)) if modes[1:] else group)
-    if compared or any(setting.notice == IN_SAMPLE for setting in settings):
+    if compared or any(setting.in_sample for setting in settings):
         tree["log_likelihood"] = xr.DataTree(held_out(coordinates, tree))
     if wanted is not None:
         tree["posterior"] = xr.DataTree(tree["posterior"].to_dataset()[list(wanted)])

@@ -9,9 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from pmprofile._fitting.ladder import overlap
+from pmprofile._likelihood.choice import against_spline
 from pmprofile._likelihood.curve import Curve
-from pmprofile._likelihood.exact import ExactStage
-from pmprofile._likelihood.leaveout import leave_out
 from pmprofile._likelihood.objective import Point
 from pmprofile._types import Floats
 
@@ -58,17 +57,19 @@ def holdout_terms(curves: Mapping[str, Curve], point: Point, inverse: Floats) ->
         point.stages, point.arguments, point.states, point.scores, strict=True
     ):
         problem, curve = stage.problem, curves[stage.problem.name]
-        if problem.code.obstacle:  # there is no other lambda to compare with
+        if against_spline([problem]):  # there is no other lambda to compare with
             continue
         theta = np.where(problem.roles.dispersion, curve.theta, own.theta)
-        fitted = states.values[problem.row_stops].T
-        if not isinstance(stage, ExactStage):
-            fitted = leave_out(stage, states.solution, own.theta, own.rows).fitted
-        shifts = np.take_along_axis(scores @ np.nan_to_num(inverse), states.local[problem.owners], axis=1)
+        fitted = stage.left_out(own, states)
+        shifts = np.take_along_axis(
+            scores @ np.nan_to_num(inverse), states.local[problem.rows.owners], axis=1
+        )
         moves = np.reshape(states.moves, (*states.values.shape, shifts.shape[1]))
-        fitted = fitted + np.einsum("ndk,nk->dn", moves[problem.row_stops], shifts)
-        terms.append(-problem.losses(fitted, problem.held_rows(own.rows, curve.setting.rows), theta)[0])
-    return np.nan_to_num(np.concatenate(terms or [[0.0]]), nan=-np.inf, neginf=-np.inf)
+        fitted = fitted + np.einsum("ndk,nk->dn", moves[problem.rows.row_stops], shifts)
+        terms.append(
+            -problem.splines.losses(fitted, problem.rows.held_rows(own.rows, curve.setting.rows), theta)[0]
+        )
+    return np.nan_to_num(np.concatenate(terms or [np.zeros(1)]), nan=-np.inf, neginf=-np.inf)
 
 
 def _alike(one: AtLam, other: AtLam) -> bool:

@@ -29,7 +29,7 @@ _PER_BIN, _MOST_BINS = 10, 15
 
 
 def _read(fit: Any, ode: str | None) -> tuple[PopulationFit, Coordinates, int, Problem]:
-    if not isinstance(fit, PopulationFit):
+    if not getattr(fit, "_integrated", ()):
         raise TypeError("This plot needs the result of `pmp.fit(marginalize=[...])`.")
     fit._require_estimate()
     coordinates = fit._coordinates()
@@ -38,10 +38,10 @@ def _read(fit: Any, ode: str | None) -> tuple[PopulationFit, Coordinates, int, P
 
 def _series(problem: Problem) -> dict[str, Ints]:
     """The rows of each series. The items of a vector are numbered."""
-    names = [own.name for own in problem.series]
+    names = [own.name for own in problem.rows.series]
     return {
         own.name + f"[{names[:i].count(own.name)}]" * (names.count(own.name) > 1): own.rows
-        for i, own in enumerate(problem.series)
+        for i, own in enumerate(problem.rows.series)
         if own.rows.size
     }
 
@@ -66,7 +66,7 @@ def plot_predictions(fit: Fit, *, ode: str | None = None) -> Any:
         if (states := _states(coordinates, point)) is None:
             raise ValueError(f"The ODE has no solution at the {kind} values, so there are no predictions.")
         means[kind] = reduce(np.add, (replicate(point, states)[position] for _ in range(_MEAN_OF))) / _MEAN_OF
-    data, series = coordinates.frozen.rows[position][:, problem.y_column], _series(problem)
+    data, series = coordinates.frozen.rows[position][:, problem.rows.y_column], _series(problem)
     pairs = [(name, kind) for name in series for kind in means]
     figure, axes = panels([f"{name}: {kind}" for name, kind in pairs], "prediction")
     figure.set_figheight(figure.get_figheight() * 1.15)
@@ -139,15 +139,17 @@ def plot_vpc(
         if failed == draws:
             raise ValueError(f"{message}. Give the random effects a distribution that keeps them in range.")
         warn(f"{message}, which are left out.")
-    data, series = coordinates.frozen.rows[position][:, problem.y_column], _series(problem)
-    series = {name: rows[np.isfinite(problem.times[rows])] for name, rows in series.items()}
+    data, series = coordinates.frozen.rows[position][:, problem.rows.y_column], _series(problem)
+    series = {name: rows[np.isfinite(problem.rows.times[rows])] for name, rows in series.items()}
     series = {name: rows for name, rows in series.items() if rows.size}
     figure, axes = panels(list(series), "time", wide=True)
     figure.set_figheight(figure.get_figheight() + 1)
     for axis, rows in zip(axes, series.values(), strict=True):
-        groups, clock = [rows[own] for own in _binned(problem.times[rows], bins)], problem.schedule.clock
-        when = clock.labels(np.array([np.median(problem.times[own]) for own in groups]))
-        axis.plot(clock.labels(problem.times[rows]), data[rows], ".", color="0.6", markersize=3, label="data")
+        groups, clock = [rows[own] for own in _binned(problem.rows.times[rows], bins)], problem.schedule.clock
+        when = clock.labels(np.array([np.median(problem.rows.times[own]) for own in groups]))
+        axis.plot(
+            clock.labels(problem.rows.times[rows]), data[rows], ".", color="0.6", markersize=3, label="data"
+        )
         for level in _LEVELS:
             spread = np.array([np.percentile(simulated[:, own], level, axis=1) for own in groups])
             colour, line, label = (

@@ -8,10 +8,10 @@ import xarray as xr
 
 from pmprofile._api.bands import bands
 from pmprofile._intervals.estimates import select_rows
-from pmprofile._likelihood.arguments import Arguments
+from pmprofile._likelihood.choice import likelihood_of
 from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.protocol import Likelihood
 from pmprofile._likelihood.simulation import simulate
-from pmprofile._likelihood.stage import Stage, stage_of
 from pmprofile._model.problem.problem import Problem
 from pmprofile._reports.panels import lam_positions, legend, panels
 from pmprofile._results.result import Fit, pick
@@ -45,18 +45,18 @@ def _by_subject(problem: Problem, values: Any, subjects: Any) -> list[tuple[int,
 
 def _measured_state(problem: Problem, index: int, rows: Floats, theta: Floats) -> str | None:
     """The state on whose scale a series is, if any: the one that fits best when it equals the datum."""
-    states, own = problem.states_of(index), problem.series[index].rows
+    states, own = problem.states_of(index), problem.rows.series[index].rows
     if states.size != 1:
         return None
-    own = own[np.unique(problem.row_stops[own], return_index=True)[1]]
-    y, level = rows[own, problem.y_column], np.ones((problem.stop_times.size, len(problem.labels)))
-    level[problem.row_stops[own]] = y[:, None]
+    own = own[np.unique(problem.rows.row_stops[own], return_index=True)[1]]
+    y, level = rows[own, problem.rows.y_column], np.ones((problem.rows.stop_times.size, len(problem.labels)))
+    level[problem.rows.row_stops[own]] = y[:, None]
     below, equal, above = (problem.machine.sums(ratio * level, theta, rows)[own] for ratio in (0.7, 1, 1.3))
     best = (equal <= below) & (equal <= above)
     return problem.labels[states[0]] if y.any() and best[y != 0].mean() > 0.8 else None
 
 
-def _centre(result: Any, model: Any) -> tuple[Coordinates, Mapping[str, Any], list[Any]]:
+def _centre(result: Any, model: Any) -> tuple[Coordinates, Mapping[str, Any], list[Likelihood]]:
     """The model, a typical point, and the stages that go with it."""
     if isinstance(result, Fit):
         coordinates = result._coordinates(model)
@@ -66,13 +66,7 @@ def _centre(result: Any, model: Any) -> tuple[Coordinates, Mapping[str, Any], li
         v.name: result["posterior"][v.name].mean(["chain", "draw"]).to_numpy()
         for v in coordinates.frozen.free
     }
-    return coordinates, point, [stage_of(p, p.setting) for p in coordinates.problems]
-
-
-def _states(stage: Any, own: Arguments) -> Any:
-    if isinstance(stage, Stage):
-        return stage.solve_anywhere(own.theta, own.rows).fitted.T[stage.problem.stop_rows]
-    return stage.states(own, 0).values
+    return coordinates, point, [likelihood_of(p, p.setting) for p in coordinates.problems]
 
 
 def plot_trajectory(
@@ -98,14 +92,16 @@ def plot_trajectory(
     )
     position, problem = pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
     rows, shown = arguments[position].rows, _chosen_states(spread["state"].values.tolist(), states)
-    homes = [_measured_state(problem, i, rows, arguments[position].theta) for i in range(len(problem.series))]
+    homes = [
+        _measured_state(problem, i, rows, arguments[position].theta) for i in range(len(problem.rows.series))
+    ]
     apart = list(
-        dict.fromkeys(own.name for own, home in zip(problem.series, homes, strict=True) if home is None)
+        dict.fromkeys(own.name for own, home in zip(problem.rows.series, homes, strict=True) if home is None)
     )
     titles = [state if state in homes else f"{state} (not measured directly)" for state in shown]
     figure, axes = panels(titles + apart, "time", wide=True, sharex=True)
     if apart:
-        fitted = list(map(_states, stages, arguments))
+        fitted = [stage.states_anywhere(own) for stage, own in zip(stages, arguments, strict=True)]
         means = np.mean([own[position] for own in simulate(coordinates, point, fitted, 1000, 0)], axis=0)
 
     kind = "delta-method" if isinstance(result, Fit) else "posterior"
@@ -124,17 +120,17 @@ def plot_trajectory(
                 linewidth=0,
                 label=label,
             )
-        for series, home in zip(problem.series, homes, strict=True):
+        for series, home in zip(problem.rows.series, homes, strict=True):
             if home is not None and home not in shown:
                 continue
             axis = axes[shown.index(home) if home else len(shown) + apart.index(series.name)]
-            kept = series.rows[problem.owners[series.rows] == subject]
-            kept = kept[np.argsort(problem.times[kept])]
-            when = problem.schedule.clock.labels(problem.times[kept])
+            kept = series.rows[problem.rows.owners[series.rows] == subject]
+            kept = kept[np.argsort(problem.rows.times[kept])]
+            when = problem.schedule.clock.labels(problem.rows.times[kept])
             dots = {"color": "black", "label": "data"} if single else {"color": style["color"]}
             axis.plot(
                 when,
-                rows[kept, problem.y_column],
+                rows[kept, problem.rows.y_column],
                 ".",
                 markersize=5 if kept.size < 150 else 2,
                 zorder=1.5,

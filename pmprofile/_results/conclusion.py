@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,19 +17,10 @@ from pmprofile._intervals.summaries import (
     path_of,
     state_labels,
 )
-from pmprofile._likelihood.curve import Curve, Frame
-from pmprofile._likelihood.deviation import deviation
+from pmprofile._likelihood.choice import curve_of
 from pmprofile._likelihood.handover import publish
-from pmprofile._model.problem.problem import Exact
+from pmprofile._model.problem.settings import Setting
 from pmprofile._results.result import Fit, Position
-
-
-def _blank(stage: Any) -> Any:
-    """The setting of a stage that failed."""
-    setting = stage.setting
-    if isinstance(setting, Exact):
-        return setting
-    return replace(setting, reference=replace(setting.reference, coefs=setting.reference.coefs * np.nan))
 
 
 def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
@@ -39,7 +29,7 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
     coordinates = climb.objective.coordinates
     size, states = coordinates.size, state_labels(coordinates)
     inverse, deviations, shape = np.full((size, size), np.nan), np.full((len(states), 3), np.nan), None
-    settings = list(map(_blank, climb.point.stages))
+    settings: Sequence[Setting | None] = [None] * len(coordinates.problems)
     if climb.point.finite:
         polished = polish(climb)
         shape, inverse = polished.geometry, polished.inverse
@@ -50,20 +40,16 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
             )
         climb = replace(polished.climb, converged=not polished.doubt).recorded(climb.lam)
         settings = publish(climb.objective, climb.point, exact=outcome.exact)
-        deviations = np.vstack([deviation(stage) for stage in climb.point.stages])
+        deviations = np.vstack([stage.deviation() for stage in climb.point.stages])
     point, covariances = climb.point, covariances_of(climb, inverse, shape)
     values = coordinates.report.point(point.z)
     estimates, irregular = estimates_of(climb, shape, covariances)
     notes += irregular
-    curves = {}
-    for stage, setting, own in zip(
-        point.stages, settings, coordinates.arguments(point.z, climb.objective.data), strict=True
-    ):
-        setting = replace(setting, rows=stage.problem.held_rows(own.rows, setting.rows))
-        natural, kappa = (None, 1.0) if isinstance(setting, Exact) else (stage.natural, stage.kappa)
-        curves[stage.problem.name] = Curve(
-            Frame.of(stage.problem), setting, own.theta, own.jacobian, natural, kappa, stage.problem.active
-        )
+    arguments = coordinates.arguments(point.z, climb.objective.data)
+    curves = {
+        stage.problem.name: curve_of(stage, own, setting)
+        for stage, own, setting in zip(point.stages, arguments, settings, strict=True)
+    }
     names = [variable.name for variable in coordinates.frozen.values]
     return Fit(
         values,

@@ -2,15 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.population.blocks import Blocks
-from pmprofile._fitting.population.hierarchy import hierarchy
-from pmprofile._fitting.population.marginal import Marginal, modes_at
-from pmprofile._fitting.population.modes import Modes
 from pmprofile._fitting.search import Optimum
 from pmprofile._intervals.covariance import Covariances, polish
 from pmprofile._intervals.effects import (
@@ -19,9 +16,13 @@ from pmprofile._intervals.effects import (
     laplace_error_of,
     over_wide_steps,
     shrinkage_of,
-    subject_curves,
 )
 from pmprofile._intervals.summaries import estimates_of, optima_table, path_of
+from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.marginal.curves import subject_curves
+from pmprofile._likelihood.marginal.hierarchy import hierarchy
+from pmprofile._likelihood.marginal.member import Marginal, modes_at
+from pmprofile._likelihood.marginal.modes import Modes
 from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Position
@@ -63,8 +64,8 @@ def conclude_marginal(
             "spread. Name them in `marginalize` too."
         )
     modes = prior = _unknown(blocks, guess)
-    if point.finite and isinstance(climb.objective, Marginal):
-        modes, found = modes_at(point), climb.objective.memory_at(point.z)
+    if point.finite:
+        modes, found = modes_at(point), cast(Marginal, climb.objective).memory_at(point.z)
         prior = prior if isinstance(found, str) else found.modes
     covariances = Covariances(
         inverse, outer.rest(point.z, target)[2], modes.scores, np.zeros(blocks.count),

@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.linalg import block_diag
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.population.blocks import Blocks
-from pmprofile._fitting.population.joint import Joint
-from pmprofile._fitting.population.modes import typical
 from pmprofile._fitting.population.search import resumed
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates
+from pmprofile._likelihood.groups import group_of
+from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.marginal.joint import Joint
+from pmprofile._likelihood.marginal.modes import typical
 from pmprofile._results.display import Display
 from pmprofile._results.result import Fit
 from pmprofile._types import Floats
@@ -65,8 +67,24 @@ class PopulationFit(Fit):
             raise ValueError(f"The random effects have no typical values: {found}.")
         return blocks.joined(shared, found.effects)
 
-    def _estimated(self) -> list[str]:
-        return [name for name in super()._estimated() if name not in self.marginalized]
+    @property
+    def _integrated(self) -> tuple[str, ...]:
+        return self.marginalized
+
+    def _own_groups(self) -> dict[str, xr.Dataset]:
+        own = self._effects
+        group = group_of(
+            {"marginalized": self.marginalized, "effects": list(self.shrinkage.index), "labels": own.labels},
+            shrinkage=self.shrinkage.to_numpy(),
+            error=self.laplace_error.to_numpy(),
+            value=own.value,
+            se=own.jacobian,
+            lower=own.link.lower,
+            upper=own.link.upper,
+            status=own.status,
+            shares=self._shrinkages,
+        )
+        return {"population": group}
 
     def _maximised(self) -> Climb:
         self._require_estimate()

@@ -11,12 +11,13 @@ import xarray as xr
 from pmprofile._fitting.climb import Climb
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates
+from pmprofile._likelihood.choice import has_top
 from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.fingerprint import Fingerprint, as_fitted, differences, other_layout
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._likelihood.rest import LIKELIHOOD
-from pmprofile._model.problem.problem import Exact, Problem
+from pmprofile._model.problem.problem import Problem
 from pmprofile._results.display import Display
 from pmprofile._types import Flags, Floats
 
@@ -117,12 +118,12 @@ class Fit:
         """
         curve = pick(self._curves, ode)
         times = curve.frame.times(times)
-        return curve.frame.labelled(self._path(ode, times, inputs=inputs, fitted=True)[:, :, 0], times)
+        path = curve.path(times, self._solver(ode, times), inputs=inputs, fitted=True)
+        return curve.frame.labelled(path[:, :, 0], times)
 
-    def _path(self, ode: str | None, times: Floats, **options: bool) -> Floats:
-        curve = pick(self._curves, ode)
-        problem = None if self._frozen is None and curve.covers(times) else self._problem(ode)
-        return curve.path(times, problem, **options)
+    def _solver(self, ode: str | None, times: Floats) -> Problem | None:
+        """The problem, unless a loaded curve can do without it at these times."""
+        return None if self._frozen is None and pick(self._curves, ode).covers(times) else self._problem(ode)
 
     def residuals(self, times: Any = None, *, ode: str | None = None) -> xr.DataArray:
         """The ODE's residual x-hat' - f(x-hat), by (subject,) time and state.
@@ -138,13 +139,8 @@ class Fit:
 
         At the top rung there is no spline, and these are only the ends.
         """
-        curve, ends = pick(self._curves, ode), np.array(pick(self._curves, ode).frame.interval)
-        every = (
-            [ends] * len(curve.theta)
-            if isinstance(curve.setting, Exact)
-            else [m.breaks for m in curve.setting.meshes]
-        )
-        breaks = [curve.frame.clock.labels(own.copy()) for own in every]
+        curve = pick(self._curves, ode)
+        breaks = [curve.frame.clock.labels(own.copy()) for own in curve.knots()]
         return (
             breaks[0]
             if curve.frame.subjects is None
@@ -231,9 +227,18 @@ class Fit:
         """Whether it stands for the exact ODE, and not for a lambda that the user chose."""
         return all(curve.setting.exact for curve in self._curves.values())
 
+    @property
+    def _integrated(self) -> tuple[str, ...]:
+        """The variables that the likelihood was integrated over."""
+        return ()
+
+    def _own_groups(self) -> dict[str, xr.Dataset]:
+        """What this kind of fit stores beyond what all do."""
+        return {}
+
     def _estimated(self) -> list[str]:
         """The variables that the likelihood was maximised over."""
-        return [variable.name for variable in self._coordinates().frozen.free]
+        return [v.name for v in self._coordinates().frozen.free if v.name not in self._integrated]
 
     def _maximised(self) -> Climb:
         """A climb over those, that stands at the estimate."""
@@ -253,7 +258,7 @@ class Fit:
         coordinates, own = self._coordinates(), self._position
         objective = Objective(coordinates, coordinates.frozen.rows, own.target)
         problems = coordinates.problems
-        top = top and self._exact and not any(problem.roles.free.any() for problem in problems)
+        top = top and self._exact and has_top(problems)
         stages = (
             objective.top() if top else [self._curves[problem.name].stage(problem) for problem in problems]
         )
@@ -270,10 +275,8 @@ class Fit:
     def _headline(self) -> str:
         intervals = sum(curve.setting.n_intervals for curve in self._curves.values())
         state = "converged" if self.converged else "NOT CONVERGED"
-        setting = f"λ = {self.lam:g}, {intervals} intervals" if intervals else "λ = ∞, the exact solution"
-        return (
-            f"{'Profiled fit' if intervals else 'Fit'}, {state}: log-likelihood {self.loglik:.6g}, {setting}"
-        )
+        title, setting = next(iter(self._curves.values())).headline(self.lam, intervals)
+        return f"{title}, {state}: log-likelihood {self.loglik:.6g}, {setting}"
 
     def _display(self) -> Display:
         remarks = ["95% Wald intervals.", *(f"Note: {note}" for note in self.notes)]

@@ -10,10 +10,11 @@ import xarray as xr
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates, Link
 from pmprofile._likelihood.fingerprint import Fingerprint, Marks, fingerprint
+from pmprofile._likelihood.groups import group_of, read_group
 from pmprofile._results.comparison import Comparison
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit, Position
-from pmprofile._results.stored_curves import curve_groups, group_of, read_curve, read_group
+from pmprofile._results.stored_curves import curve_groups, read_curve
 
 #: Raise this when the layout changes, and make `load` convert the older ones.
 FORMAT = 2
@@ -57,21 +58,6 @@ def _standing_alone(fit: Fit) -> Fit:
         )
 
 
-def _population_group(fit: PopulationFit) -> xr.Dataset:
-    own = fit._effects
-    return group_of(
-        {"marginalized": fit.marginalized, "effects": list(fit.shrinkage.index), "labels": own.labels},
-        shrinkage=fit.shrinkage.to_numpy(),
-        error=fit.laplace_error.to_numpy(),
-        value=own.value,
-        se=own.jacobian,
-        lower=own.link.lower,
-        upper=own.link.upper,
-        status=own.status,
-        shares=fit._shrinkages,
-    )
-
-
 def _read_population(fit: Fit, node: Any) -> PopulationFit:
     own = read_group(node)
     link = Link(own["lower"], own["upper"])
@@ -112,8 +98,7 @@ def _fit_groups(fit: Fit) -> dict[str, Any]:
     }  # fmt: skip
     for index, (name, curve) in enumerate(fit._curves.items()):
         groups |= {f"odes/{index}{path}": group for path, group in curve_groups(name, curve).items()}
-    if isinstance(fit, PopulationFit):
-        groups["population"] = _population_group(fit)
+    groups |= fit._own_groups()
     return groups | ({} if fit._fingerprint is None else _fingerprint_groups(fit._fingerprint))
 
 

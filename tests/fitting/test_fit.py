@@ -307,7 +307,7 @@ def test_an_interrupt_leaves_the_model_usable(monkeypatch):
 
     def interrupt(self, stages, base=None, reach=None):
         for stage in stages:
-            stage.problem.publish(stage.with_setting(lam=1e-3).setting)
+            stage.problem.published.set(stage.with_setting(lam=1e-3).setting)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:

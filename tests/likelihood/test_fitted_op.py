@@ -6,7 +6,7 @@ from scipy import stats
 
 from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.stage import Stage
+from pmprofile._likelihood.profiled.member import Profiled
 from pmprofile._numerics.spline import solver
 from tests.decay import quiet_fit
 from tests.oracles import differences
@@ -55,7 +55,7 @@ def test_its_gradient_is_exact_over_the_posterior(fitted):
 def test_far_away_the_fitted_start_leads_to_no_worse_a_spline_than_a_march(fitted):
     model, fit = fitted[:2]
     coordinates = Coordinates.of(model)
-    stage = Stage.of(coordinates.problems[0], coordinates.problems[0].setting)
+    stage = Profiled.of(coordinates.problems[0], coordinates.problems[0].setting)
     for shift in np.random.default_rng(0).uniform(-1, 1, (60, len(fit.point))):
         values = fit.summary()["estimate"].to_numpy() * np.exp(shift)
         (own,) = coordinates.unpacked(coordinates.passed_at(*values)[0])
@@ -69,7 +69,7 @@ def test_the_second_order_start_saves_iterations(fitted):
     model, fit = fitted[:2]
     coordinates = Coordinates.of(model)
     (problem,) = coordinates.problems
-    stages = [Stage.of(problem, problem.setting), fit._curves["ode"].stage(problem)]
+    stages = [Profiled.of(problem, problem.setting), fit._curves["ode"].stage(problem)]
     draws = [coordinates.unpacked(coordinates.passed_at(*v)[0])[0] for v in asymptotic_draws(fit, 30)]
     curved, linear = (
         sum(stage.solve_anywhere(own.theta, own.rows).report[0, solver.ITERATIONS] for own in draws)

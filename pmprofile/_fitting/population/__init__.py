@@ -1,1 +1,1 @@
-"""Random effects, integrated out by Laplace's method in one small block for each subject."""
+"""Finding the maximum of a marginal likelihood."""

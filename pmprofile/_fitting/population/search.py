@@ -7,21 +7,22 @@ starts, since its density may have several.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
 from pmprofile._fitting.climb import Climb, rough_covariance
 from pmprofile._fitting.optimiser import ROUND
-from pmprofile._fitting.population.blocks import Blocks
-from pmprofile._fitting.population.joint import Joint
-from pmprofile._fitting.population.marginal import Marginal, Memory, fixed
-from pmprofile._fitting.population.modes import descended, times
 from pmprofile._fitting.population.pooled import Pooled
 from pmprofile._fitting.routes import DIRECT, End, Routes
 from pmprofile._fitting.search import BUDGET, Effort, Optimum, distinct
 from pmprofile._fitting.smooth import noise_items
 from pmprofile._fitting.starts import Starts
 from pmprofile._fitting.workers import Workers
+from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.marginal.joint import Joint
+from pmprofile._likelihood.marginal.member import Marginal, MarginalStage, Memory, fixed, modes_at
+from pmprofile._likelihood.marginal.modes import descended, times
 from pmprofile._likelihood.objective import Objective, Point
 from pmprofile._likelihood.rest import LIKELIHOOD, UNCONSTRAINED
 from pmprofile._types import Floats
@@ -104,8 +105,9 @@ def _at_best_modes(climb: Climb, objective: Marginal) -> Climb:
         point = climb.point
         if not point.finite or isinstance(prior := objective.memory_at(point.z), str):
             break
-        old, typical = point.stages[0].memory.modes, prior.modes
-        joint = Joint(objective.blocks, point.z, fixed([own.setting.accuracy for own in point.stages]))
+        stages = cast(Sequence[MarginalStage], point.stages)
+        old, typical = modes_at(point), prior.modes
+        joint = Joint(objective.blocks, point.z, fixed([own.setting.accuracy for own in stages]))
         if (start := joint(typical.effects)).cause:
             start = joint(old.effects)
         for noise in rng.normal(size=(_DRAWS, *old.effects.shape)):
@@ -119,7 +121,7 @@ def _at_best_modes(climb: Climb, objective: Marginal) -> Climb:
             effects=np.where(higher[:, None], found.effects, old.effects),
             axes=np.where(higher[:, None, None], axes, old.axes),
         )
-        stages = [replace(stage, memory=Memory(modes, prior.spread)) for stage in point.stages]
+        stages = [replace(stage, memory=Memory(modes, prior.spread)) for stage in stages]
         climb = climb.maximised(stages, _TOLERANCE, _LIMIT)
     return climb
 
@@ -158,7 +160,9 @@ def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats) -> Climb:
     memory = replace(memory, modes=replace(memory.modes, effects=effects))
     point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()], 0)
     point = objective(shared, point.stages)
-    return replace(base, objective=replace(objective, stages=point.stages), point=point, converged=True)
+    return replace(
+        base, objective=replace(objective, stages=cast(Any, point.stages)), point=point, converged=True
+    )
 
 
 def marginal_search(

@@ -20,7 +20,8 @@ from pmprofile._model.declared.options import Options
 from pmprofile._model.problem.equations import Equations
 from pmprofile._model.problem.formulas import Formulas
 from pmprofile._model.problem.parameters import Parameters
-from pmprofile._model.problem.problem import Code, Problem, Roles, Series
+from pmprofile._model.problem.problem import Code, Problem, Roles
+from pmprofile._model.problem.rows import Rows, Series
 from pmprofile._model.problem.series import INNER_FLOOR, Traced, trace_series
 from pmprofile._model.problem.timetable import Beginning, march_fields, timelines
 from pmprofile._model.reading.columns import find_subjects, read_labels
@@ -172,9 +173,9 @@ def assemble(
     """`timing` is (t0, time_unit), and `choices` is (lam, knots, order, weights)."""
     rest, t0 = initial if isinstance(initial, SteadyState) else None, timing[0]
     onset = is_symbolic(t0) and bool(parameters.unknowns(parameters.tensor(t0, "`t0`")))
-    times = [event._times for event in events]
+    event_times = [event._times for event in events]
     schedule = Schedule(
-        observations, parameters.subjects, *timing, times, onset=onset, rests=rest is not None
+        observations, parameters.subjects, *timing, event_times, onset=onset, rests=rest is not None
     )
     equations = Equations(parameters, params, initial if rest is None else rest._guess, schedule)
     options = Options(*choices, equations.states, any(equations.free), schedule)
@@ -236,6 +237,7 @@ def assemble(
     random = [
         (i, sources[key].start) for i, own in enumerate(traced) for key in own.rows if sources[key].varies
     ]
+    times, owners = np.concatenate(schedule.times)[order], np.concatenate(schedule.owners)[order]
     problem = Problem(
         name,
         labels,
@@ -245,11 +247,6 @@ def assemble(
         equations.tables,
         code,
         roles,
-        series,
-        variables,
-        np.concatenate(schedule.times)[order],
-        np.concatenate(schedule.owners)[order],
-        n_row,
-        random,
+        Rows(series, variables, times, owners, schedule.count, n_row, 1 + len(inputs), random),
     )
     return problem, equations, traced

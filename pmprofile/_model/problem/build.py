@@ -61,7 +61,7 @@ class Built:
         problem, guess = self.problem, np.hstack([piece.guess for piece in parameters.pieces])
         self.rows = self._rows()
         self._check_support(guess)
-        problem.publish(first_setting(problem, self.rows, guess))
+        problem.published.set(first_setting(problem, self.rows, guess))
         self.theta, self.live_rows = parameters.theta(), self._symbolic_rows()
         read_once = {"`t0`": timing[0]} | {k: v for own in observations for k, v in own._read_once.items()}
         for where, variable in read_once.items():
@@ -70,11 +70,11 @@ class Built:
                 self.theta = _unchanged(
                     self.theta, variable, parameters.guess(variable, where).ravel(), message
                 )
-        states, self.coefs, _ = Solve(problem)(problem.shared, self.theta, self.live_rows)
+        states, self.coefs, _ = Solve(problem)(problem.published.bundle, self.theta, self.live_rows)
         self.begun = self.theta
         if problem.roles.free.any():
             self.begun = self._starting_from(self.spline(np.arange(problem.count), problem.schedule.starts))
-        exact = self._marched(self.begun, np.nan, problem.machine.stop_bounds, problem.stop_times)
+        exact = self._marched(self.begun, np.nan, problem.machine.stop_bounds, problem.rows.stop_times)
         random = [
             value.astype("float64") for own in self.traced for k, value in own.rows.items() if self._varies(k)
         ]
@@ -86,12 +86,12 @@ class Built:
 
     def _rows(self) -> Floats:
         problem, equations = self.problem, self.equations
-        rows = np.zeros((problem.times.size, problem.n_row))
+        rows = np.zeros((problem.rows.times.size, problem.rows.n_row))
         for subject, timeline in enumerate(problem.timelines):
-            own = slice(*problem.row_bounds[subject : subject + 2])
-            rows[own, : problem.y_column] = timeline.columns(problem.times[own])
-        for variable, traced in zip(problem.variables, self.traced, strict=True):
-            rows[variable.positions, problem.y_column] = traced.source._values[variable.labels]
+            own = slice(*problem.rows.row_bounds[subject : subject + 2])
+            rows[own, : problem.rows.y_column] = timeline.columns(problem.rows.times[own])
+        for variable, traced in zip(problem.rows.variables, self.traced, strict=True):
+            rows[variable.positions, problem.rows.y_column] = traced.source._values[variable.labels]
             for placeholder, value in traced.rows.items():
                 if isinstance(value, Variable):
                     value = equations.parameters.guess(value, traced.source._where)
@@ -100,7 +100,7 @@ class Built:
 
     def _check_support(self, guess: Floats) -> None:
         bad = impossible_rows(self.problem, self.rows, guess)
-        for variable, traced in zip(self.problem.variables, self.traced, strict=True):
+        for variable, traced in zip(self.problem.rows.variables, self.traced, strict=True):
             source, original = traced.source, np.zeros(traced.source._values.size, dtype=bool)
             original[variable.labels] = bad[variable.positions]
             columns = original.reshape(source._table.shape if source._table else (-1, 1)).T
@@ -117,8 +117,8 @@ class Built:
     def _symbolic_rows(self) -> Any:
         """The Ops' rows, with the columns that hold variables or `pm.Data` read from the model."""
         problem, sources = self.problem, self.equations.sources
-        rows = problem.shared[HEAD : HEAD + self.rows.size].reshape(self.rows.shape)
-        for variable, traced in zip(problem.variables, self.traced, strict=True):
+        rows = problem.published.bundle[HEAD : HEAD + self.rows.size].reshape(self.rows.shape)
+        for variable, traced in zip(problem.rows.variables, self.traced, strict=True):
             source = traced.source
             message = (
                 f"{source._where}: `pm.set_data` can change its values, but not their times or number. "
@@ -126,7 +126,7 @@ class Built:
             )
             columns = {sources[key].start: (value, self._varies(key)) for key, value in traced.rows.items()}
             for column, (value, varies) in (
-                columns | {problem.y_column: (source._symbolic_values, False)}
+                columns | {problem.rows.y_column: (source._symbolic_values, False)}
             ).items():
                 if isinstance(value, Variable):
                     value = CheckAndRaise(ValueError, message)(
@@ -145,11 +145,13 @@ class Built:
 
     def _marched(self, theta: Any, origins: Any, bounds: Any, times: Any) -> Any:
         origins = np.broadcast_to(origins, self.problem.count).astype(float)
-        return Predict(self.problem)(self.problem.shared, theta, origins, bounds, times, np.zeros((0, 0)))[0]
+        return Predict(self.problem)(
+            self.problem.published.bundle, theta, origins, bounds, times, np.zeros((0, 0))
+        )[0]
 
     def spline(self, subjects: Ints, times: Floats) -> Any:
         """x-hat by time and state, each time for its own subject."""
-        index, values = self.problem.view(subjects, times)
+        index, values = self.problem.published.view(subjects, times)
         return (self.coefs[index] * values[:, :, None]).sum(axis=1)
 
     def at(self, times: Any) -> Any:
@@ -193,12 +195,12 @@ class Built:
     def _inputs(self, index: int) -> dict[Any, Any]:
         """For each of the inputs of a variable's law, its value in all rows."""
         problem, equations, traced = self.problem, self.equations, self.traced[index]
-        inputs, positions = traced.measurement.inputs, problem.variables[index].positions
+        inputs, positions = traced.measurement.inputs, problem.rows.variables[index].positions
         if traced.measurement.items is not None:  # the generated code finds each row's own item
-            table = Measure(problem)(problem.shared, self.theta, self.live_rows, self.states)
+            table = Measure(problem)(problem.published.bundle, self.theta, self.live_rows, self.states)
             shape, where = self.observed(index).shape, _index(positions)
             return {placeholder: table[where, j].reshape(shape) for j, placeholder in enumerate(inputs)}
-        stops, owners = _index(problem.row_stops[positions]), problem.owners[positions]
+        stops, owners = _index(problem.rows.row_stops[positions]), problem.rows.owners[positions]
         values = {key: _data(self.rows[positions, j]) for j, key in enumerate(equations.columns)}
         values |= {key: _data(value).astype("float64") for key, value in traced.rows.items()}
         for name, source in equations.states.items():

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmprofile._graph.forward import NO_NOTICE, UNTUNED
-from pmprofile._model.problem.problem import Exact, Problem, Series, Setting
+from pmprofile._model.problem.problem import Problem
+from pmprofile._model.problem.rows import Series
+from pmprofile._model.problem.settings import ExactSetting, Setting, SplineSetting
 from pmprofile._model.problem.weights import Weights, mean_curvature, ranges
 from pmprofile._numerics.spline.inner import Reference
 from pmprofile._types import Flags, Floats
@@ -13,7 +15,7 @@ from pmprofile._types import Flags, Floats
 
 def observed_states(problem: Problem) -> Flags:
     seen = np.zeros(len(problem.labels), dtype=bool)
-    for index in range(len(problem.series)):
+    for index in range(len(problem.rows.series)):
         seen[problem.states_of(index)] = True
     return seen
 
@@ -34,7 +36,9 @@ def _constant(level: Floats, rows: Floats) -> Floats:
 def _badness(
     problem: Problem, readers: list[int], level: Floats, rows: Floats, theta: Floats
 ) -> tuple[int, float]:
-    g = np.concatenate([problem.loss(index, _constant(level, rows), rows, theta)[0] for index in readers])
+    g = np.concatenate(
+        [problem.splines.loss(index, _constant(level, rows), rows, theta)[0] for index in readers]
+    )
     return int((~np.isfinite(g)).sum()), float(g[np.isfinite(g)].sum())
 
 
@@ -44,8 +48,8 @@ def find_levels(problem: Problem, rows: Floats, theta: Floats, known: Floats | N
     With a `known` level, only the middle of the data is tried against it.
     """
     level = theta[:, problem.roles.initial].mean(axis=0) if known is None else known
-    for index, series in enumerate(problem.series):
-        states, candidates = problem.states_of(index), _candidates(rows[series.rows, problem.y_column])
+    for index, series in enumerate(problem.rows.series):
+        states, candidates = problem.states_of(index), _candidates(rows[series.rows, problem.rows.y_column])
         readers = [i for i in range(index + 1) if np.isin(problem.states_of(i), states).any()]
         if not readers:
             continue
@@ -71,18 +75,18 @@ def impossible_rows(problem: Problem, rows: Floats, theta: Floats) -> Flags:
     varied, d = np.isin(np.arange(theta.shape[1]), problem.active), len(problem.labels)
 
     def trials() -> Iterator[tuple[Floats, Floats]]:
-        y, own = rows[:, problem.y_column], np.empty(problem.stop_times.size)
+        y, own = rows[:, problem.rows.y_column], np.empty(problem.rows.stop_times.size)
         for values in (theta, np.where(varied, 1.0, theta), np.where(varied, 0.5, theta)):
             for level in (
                 1.0,
                 0.5,
                 *_candidates(y),
-                *(series for series in problem.series if bad[series.rows].any()),
+                *(series for series in problem.rows.series if bad[series.rows].any()),
             ):
                 own[:] = 1.0 if isinstance(level, Series) else level
                 if isinstance(level, Series):  # the data themselves, twice, as a stop may have several
                     for order in (level.rows, level.rows[::-1]):
-                        own[problem.row_stops[order]] = y[order]
+                        own[problem.rows.row_stops[order]] = y[order]
                         yield np.repeat(own[:, None], d, axis=1), values
                 for ratio in (0, 1, -1)[: 1 if d < 2 else 3]:
                     yield own[:, None] * 2.0 ** (ratio * np.arange(d) * min(1, 20 / d)), values
@@ -98,10 +102,10 @@ def impossible_rows(problem: Problem, rows: Floats, theta: Floats) -> Flags:
 def level_weights(problem: Problem, level: Floats, rows: Floats, theta: Floats) -> Weights:
     """The default weights, with each state's scale read from how far the data stray from its level."""
     fitted = _constant(level, rows)
-    curvatures = problem.curvatures(fitted, rows, theta)
+    curvatures = problem.splines.curvatures(fitted, rows, theta)
     values = np.array(fitted.T)
-    for index, series in enumerate(problem.series):
-        states, slope = problem.states_of(index), problem.loss(index, fitted, rows, theta)[1]
+    for index, series in enumerate(problem.rows.series):
+        states, slope = problem.states_of(index), problem.splines.loss(index, fitted, rows, theta)[1]
         typical = curvatures[np.ix_(series.rows, states)].mean(axis=0)
         values[np.ix_(series.rows, states)] -= np.nan_to_num(slope, posinf=0, neginf=0) / np.where(
             typical > 0, typical, np.inf
@@ -112,24 +116,27 @@ def level_weights(problem: Problem, level: Floats, rows: Floats, theta: Floats) 
     scale = ranges(values)
     kappa = mean_curvature(curvatures, scale)
     logs = [
-        np.log(kappa * pace.tau(pace.times)[:, None] / (problem.count * scale**2)) for pace in problem.paces
+        np.log(kappa * pace.tau(pace.times)[:, None] / (problem.count * scale**2))
+        for pace in problem.splines.paces
     ]
-    return Weights([pace.times for pace in problem.paces], logs)
+    return Weights([pace.times for pace in problem.splines.paces], logs)
 
 
-def first_setting(problem: Problem, rows: Floats, theta: Floats) -> Setting | Exact:
+def first_setting(problem: Problem, rows: Floats, theta: Floats) -> Setting:
     """The setting until a fit chooses one: the top rung, or if the user wants a spline, a generous mesh."""
-    return first_spline(problem, rows, theta) if problem.needs_spline(problem.options.lam) else Exact(rows)
+    lam = problem.options.lam
+    wanted = lam is not None and (lam < np.inf or problem.options.knots is not None)
+    return first_spline(problem, rows, theta) if wanted or problem.roles.free.any() else ExactSetting(rows)
 
 
-def first_spline(problem: Problem, rows: Floats, theta: Floats) -> Setting:
-    options, theta = problem.options, problem.for_inner(theta)
+def first_spline(problem: Problem, rows: Floats, theta: Floats) -> SplineSetting:
+    options, theta = problem.options, problem.splines.for_inner(theta)
     level = find_levels(problem, rows, theta)
     default = weights = level_weights(problem, level, rows, theta)
     if options.weights is not None:
         weights = Weights.constant(options.weights, problem.count)
     lam = options.lam or (1e3 * default.typical() / weights.typical() if problem.roles.free.any() else np.inf)
-    meshes = problem.meshes(10, 100, 1000, theta)
+    meshes = problem.splines.meshes(10, 100, 1000, theta)
     coefs = np.tile(level, (sum(mesh.size for mesh in meshes), 1))
     notice = UNTUNED if options.lam is None or options.knots is None else NO_NOTICE
-    return Setting(lam, meshes, weights, Reference(theta, coefs), rows, notice=notice)
+    return SplineSetting(lam, meshes, weights, Reference(theta, coefs), rows, notice=notice)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from pmprofile._fitting.population.joint import Joint
-from pmprofile._fitting.population.modes import Modes, times
+from pmprofile._likelihood.marginal.joint import Joint
+from pmprofile._likelihood.marginal.modes import Modes, times
 from pmprofile._types import Floats
 
 #: The degrees of freedom of the proposal, a Student's t on each axis. Its tails are wider than the target's.

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmprofile._fitting.population.blocks import Blocks
-from pmprofile._likelihood.exact import ExactStage, States
-from pmprofile._likelihood.objective import Sums, impossible
+from pmprofile._likelihood.exact import Exact
+from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.objective import impossible
+from pmprofile._likelihood.sums import States, Sums
+from pmprofile._model.problem.settings import ExactSetting
 from pmprofile._numerics.machine import CAUSES, Accuracy
 from pmprofile._types import Flags, Floats
 
@@ -81,7 +83,11 @@ class Joint:
                     value[blocks.subject_owners[index][statuses > 0]] = np.inf
                     cause = CAUSES[statuses[subject]] + problem.schedule.describe(subject)
                     return Values(effects, value, prior * np.nan, prior, cause)
-            sums = Sums.of(own, States(ExactStage, 0.0, path.states, gradient=path.gradient), 0)
+            sums = Sums.of(
+                own,
+                States(Exact(problem, ExactSetting(own.rows)), 0.0, path.states, gradient=path.gradient),
+                0,
+            )
             value += np.bincount(blocks.row_owners[index], sums.losses, count)
             weights[start : (start := start + sums.on_passed.size)] = sums.on_passed
             used, error = [*used, path.accuracy], error + path.error

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmprofile._fitting.population.joint import HALF_LOG_TAU, Joint, Values
+from pmprofile._likelihood.marginal.joint import HALF_LOG_TAU, Joint, Values
 from pmprofile._types import Floats
 
 #: In conditional sds: how close to its mode a block must get, and within what Newton's step is trusted.

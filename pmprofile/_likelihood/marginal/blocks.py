@@ -54,7 +54,7 @@ def _chosen(coordinates: Coordinates, names: Sequence[str]) -> list[Any]:
                 "Laplace's method needs a log density with curvature, which a distribution such as "
                 "`pm.Laplace` lacks. Use `pm.StudentT` for heavy tails, or `pmp.sample`."
             )
-        if losses := [series.name for series in problem.variables if series.is_loss]:
+        if losses := [series.name for series in problem.rows.variables if series.is_loss]:
             raise ValueError(
                 f"`marginalize` integrates a density, which the `pmp.Loss` {losses[0]!r} is not. Use "
                 "`pmp.Observed`, if need be with `pm.CustomDist`."
@@ -150,7 +150,10 @@ class Blocks:
         firsts, base = np.cumsum([0, *(problem.count for problem in problems)]), values(z)[0].copy()
         passed = [
             first
-            + np.r_[np.repeat(np.arange(p.count), p.roles.held.size), p.owners[p.random_places // p.n_row]]
+            + np.r_[
+                np.repeat(np.arange(p.count), p.roles.held.size),
+                p.rows.owners[p.rows.random_places // p.rows.n_row],
+            ]
             for p, first in zip(problems, firsts, strict=False)
         ]
         self.n_passed = sum(map(len, passed))
@@ -181,7 +184,7 @@ class Blocks:
         blocks = np.unique(np.r_[labels[:first_item], labels[first_item + effects]], return_inverse=True)[1]
         self.count, self.owners, homes = int(blocks.max()) + 1, blocks[nodes], blocks[first_item:]
         self.subject_owners = np.split(blocks[: firsts[-1]], firsts[1:-1])
-        self.row_owners = [own[p.owners] for own, p in zip(self.subject_owners, problems, strict=True)]
+        self.row_owners = [own[p.rows.owners] for own, p in zip(self.subject_owners, problems, strict=True)]
         order = np.argsort(homes, kind="stable")
         slots = np.arange(order.size) - np.searchsorted(homes[order], homes[order])
         self.items = np.full((self.count, slots.max() + 1), z.size)

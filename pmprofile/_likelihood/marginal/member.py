@@ -2,19 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
-from pmprofile._fitting.climb import OPEN
-from pmprofile._fitting.optimiser import correlation
-from pmprofile._fitting.population.blocks import Blocks
-from pmprofile._fitting.population.joint import Joint, Values
-from pmprofile._fitting.population.modes import Modes, descended, integrated, times, typical
 from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.exact import ExactStage
+from pmprofile._likelihood.curvature import OPEN, correlation
+from pmprofile._likelihood.exact import Exact
+from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.marginal.joint import Joint, Values
+from pmprofile._likelihood.marginal.modes import Modes, descended, integrated, times, typical
 from pmprofile._likelihood.objective import Objective, Point, Stages
-from pmprofile._model.problem.problem import Exact
+from pmprofile._model.problem.settings import ExactSetting
 from pmprofile._numerics.machine import Accuracy
 from pmprofile._types import Floats
 
@@ -44,8 +43,11 @@ class Memory:
 
 
 @dataclass(frozen=True, eq=False)
-class MarginalStage(ExactStage):
+class MarginalStage(Exact):
     memory: Memory | None = None
+
+    def within(self, error: float) -> Self:
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class MarginalPoint(Point):
 
 
 def modes_at(point: Point) -> Modes:
-    return point.stages[0].memory.modes
+    return cast(Any, point.stages[0]).memory.modes
 
 
 def bend_of(coordinates: Coordinates, z: Floats, gradient: Floats) -> Floats:
@@ -101,7 +103,9 @@ class Marginal(Objective):
 
     def top(self, **accuracy: float) -> list[Any]:
         pairs = zip(self.coordinates.problems, self.data, strict=True)
-        return [*self.stages] or [MarginalStage(p, Exact(rows, Accuracy(**accuracy))) for p, rows in pairs]
+        return [*self.stages] or [
+            MarginalStage(p, ExactSetting(rows, Accuracy(**accuracy))) for p, rows in pairs
+        ]
 
     def memory_at(self, z: Floats) -> Memory | str:
         """A start with every subject at the population's typical values."""
@@ -149,7 +153,7 @@ class Marginal(Objective):
         scores, bend = np.sqrt(weights)[:, None] * modes.scores, bend_of(self.coordinates, z, slope)
         new = replace(memory, modes=modes)
         ready = [
-            MarginalStage(stage.problem, Exact(stage.setting.rows, accuracy), new)
+            MarginalStage(stage.problem, ExactSetting(stage.setting.rows, accuracy), new)
             for stage, accuracy in zip(stages, accuracies, strict=True)
         ]
         if level:

@@ -4,19 +4,22 @@ As lambda grows the spline tends to the minimiser of the penalty, and as the mes
 tends to the solution. The two steps give the two parts.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pmprofile._likelihood.exact import ExactStage
-from pmprofile._likelihood.stage import Stage
 from pmprofile._numerics.spline import solver
 from pmprofile._numerics.spline.inner import Reference
 from pmprofile._types import Floats
 
+if TYPE_CHECKING:
+    from pmprofile._likelihood.profiled.member import Profiled
 
-def _limit(stage: Stage, start: int, tolerance: float) -> Stage | None:
+
+def _limit(stage: Profiled, start: int, tolerance: float) -> Profiled | None:
     """The minimiser of the penalty, with initial values that were left free fixed where the spline starts."""
     free, reference = stage.problem.roles.free, stage.setting.reference
     theta = stage.with_starts(reference.theta)
@@ -30,7 +33,7 @@ def _limit(stage: Stage, start: int, tolerance: float) -> Stage | None:
     )
 
 
-def _path(stage: Stage | None) -> Floats | float:
+def _path(stage: Profiled | None) -> Floats | float:
     """The spline at each subject's quadrature nodes and end, by time and state."""
     if stage is None:
         return np.nan
@@ -42,20 +45,16 @@ def _distance(one: Any, other: Any) -> Floats:
     return np.nan_to_num(np.abs(one - other), nan=np.inf, posinf=np.inf).max(axis=0)
 
 
-def lam_deviation(stage: Stage | ExactStage) -> Floats:
+def lam_deviation(stage: Profiled) -> Floats:
     """By state, the part that is due to a finite lambda."""
-    if isinstance(stage, ExactStage):
-        return np.zeros(len(stage.problem.labels))
     return _distance(
         _path(stage), _path(_limit(stage, solver.WARM if stage.strength >= 0.1 else solver.COLD, 1e-4))
     )
 
 
-def deviation(stage: Stage | ExactStage) -> Floats:
+def deviation(stage: Profiled) -> Floats:
     """By state: the whole distance, and its parts from lambda and from the mesh; inf where there is none."""
     problem = stage.problem
-    if isinstance(stage, ExactStage):
-        return np.zeros((len(problem.labels), 3))
     times = [np.r_[mesh.nodes.ravel(), mesh.breaks[-1]] for mesh in stage.setting.meshes]
     theta, bounds = stage.with_starts(stage.setting.reference.theta), np.cumsum([0, *map(len, times)])
     exact = problem.machine.follow(theta, np.arange(problem.count), bounds, np.concatenate(times)).states

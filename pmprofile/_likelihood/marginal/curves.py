@@ -1,0 +1,29 @@
+"""Each subject's path at its conditional mode."""
+
+from typing import cast
+
+import numpy as np
+
+from pmprofile._likelihood.choice import top_rung
+from pmprofile._likelihood.curve import Curve, Frame
+from pmprofile._likelihood.exact import ExactCurve
+from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.marginal.modes import Modes
+from pmprofile._model.problem.settings import ExactSetting
+
+
+def subject_curves(blocks: Blocks, modes: Modes) -> dict[str, Curve]:
+    """See `PopulationFit._of_curves`. The top rung is left in the model."""
+    (outputs, slopes), size = blocks.outputs(modes.shared, modes.effects), modes.shared.size
+    moves = (slopes[:, None, size:] @ np.concatenate([modes.follow, modes.axes], axis=2)[blocks.owners])[:, 0]
+    moves[:, :size] += slopes[:, :size]
+    curves, start = dict[str, Curve](), 0
+    for own in blocks.coordinates.unpacked(outputs[: blocks.n_passed]):
+        problem, jacobian = own.problem, moves[start : start + own.theta.size].reshape(*own.theta.shape, -1)
+        setting = cast(ExactSetting, top_rung(problem, own.rows).states(own, 0).stage.setting)
+        problem.published.set(setting)
+        curves[problem.name] = ExactCurve(
+            Frame.of(problem), setting, own.theta, jacobian[:, problem.active], slots=problem.active
+        )
+        start += own.theta.size + problem.rows.random_places.size
+    return curves

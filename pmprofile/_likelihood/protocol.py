@@ -1,0 +1,143 @@
+"""What fitting, intervals, sampling and plots may ask of one ODE's likelihood.
+
+A member is a frozen dataclass. It has a `Setting`, which the graph takes, and a `Curve`, which a fit keeps.
+`choice` lists the members. The defaults here suit one that has no lambda and no mesh.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from pmprofile._likelihood.arguments import Arguments
+from pmprofile._likelihood.sums import States
+from pmprofile._model.problem.problem import Problem
+from pmprofile._model.problem.settings import Setting
+from pmprofile._types import Flags, Floats
+
+#: From this strength the ODE, and not the data, shapes the spline, so that a finer mesh only adds accuracy.
+FIRM = 10.0
+
+
+class Likelihood(ABC):
+    """One ODE's likelihood at one setting, ready to solve. A *stage* of a fit is one of these."""
+
+    problem: Problem
+    setting: Setting
+
+    #: Whether it is its problem's `top_rung`, which needs no ladder and judges all others.
+    is_top: ClassVar[bool] = True
+
+    @classmethod
+    @abstractmethod
+    def of(cls, problem: Problem, setting: Any) -> Self:
+        """From the member's own kind of setting."""
+
+    # Solving
+
+    @abstractmethod
+    def states(self, own: Arguments, level: int) -> States:
+        """The states at the data, from a start nearby. At `level` 1, with what a curvature needs."""
+
+    def states_anywhere(self, own: Arguments) -> Floats:
+        """By stop and state, for arguments that may be far from those of the setting."""
+        return self.states(own, 0).values
+
+    def restarted(self, own: Arguments) -> Self | None:
+        """With a new start for its path on its mesh, after the old one failed. None if there is none."""
+        return None
+
+    @abstractmethod
+    def paths(self, draws: Sequence[Arguments], times: Floats) -> Floats:
+        """The states by draw, subject, time and state. They are NaN where a solve fails."""
+
+    def simulated(self, own: Arguments, found: States, rng: np.random.Generator) -> Floats:
+        """By stop, the states of one repeat of the experiment. New data are drawn around them."""
+        return found.values
+
+    # Leaving data out
+
+    def left_out(self, own: Arguments, found: States) -> Floats:
+        """By state and row, the path at each datum, had it not seen that datum."""
+        return found.values[self.problem.rows.row_stops].T
+
+    @abstractmethod
+    def held_out(self, own: Arguments) -> Floats:
+        """By row: the log importance ratio for leaving the datum out, and its log density then."""
+
+    # Accuracy
+
+    @abstractmethod
+    def precise(self) -> Self:
+        """Accurate enough for differences of the gradient, and alike at all points nearby."""
+
+    def within(self, error: float) -> Self:
+        """With the log-likelihood held to this error, if its solver controls that."""
+        return self
+
+    @abstractmethod
+    def judge(self) -> Setting:
+        """The better setting that a posterior's draws are tested against."""
+
+    @property
+    @abstractmethod
+    def remedy(self) -> str:
+        """What to tell the user if they fail that test."""
+
+    def deviation(self) -> Floats:
+        """By state, the path's distance from the ODE's solution, and its parts from lambda and the mesh."""
+        return np.zeros((len(self.problem.labels), 3))
+
+    def lam_deviation(self) -> Floats:
+        """The part from lambda alone, cheaply."""
+        return np.zeros(len(self.problem.labels))
+
+    # The mesh. `_fitting.meshing.refined` tests a `refinable` one against `finer`, and then `adapted`.
+
+    @property
+    def refinable(self) -> bool:
+        """Whether it has a mesh that is ours to choose."""
+        return False
+
+    @property
+    def is_finest(self) -> bool:
+        """Whether the mesh has reached its limit."""
+        return False
+
+    def finer(self) -> Self:
+        """On twice as many intervals."""
+        return self
+
+    def roughness(self) -> float:
+        """The largest of the subjects' errors from the mesh, in any units that `adapted` takes."""
+        return 0.0
+
+    def adapted(self, roughness: float) -> Self:
+        """On a mesh that leaves about this `roughness`."""
+        return self.finer()
+
+    # Lambda
+
+    @property
+    def gain(self) -> float:
+        """What lambda must be multiplied by to compare with one for the default weights."""
+        return 1.0
+
+    @property
+    def strength(self) -> float:
+        """Lambda on the scale of the default weights, where at 1 the data and the ODE pull about equally."""
+        return self.setting.lam * self.gain
+
+    @property
+    def firm(self) -> bool:
+        return self.strength >= FIRM
+
+    # The end of a fit
+
+    def handed_over(self, own: Arguments, found: States, logged: Flags, *, exact: bool) -> Setting:
+        """The setting to leave in the model, from the solve at the estimate.
+
+        A sampler moves the `logged` columns of theta by factors. An `exact` fit stands for the top rung.
+        """
+        return self.setting

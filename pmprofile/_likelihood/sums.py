@@ -1,0 +1,139 @@
+"""What one ODE's likelihood gives at one z: its states, and its sums over the data."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from pmprofile._likelihood.arguments import Arguments
+from pmprofile._model.problem.problem import Problem
+from pmprofile._types import Floats
+
+if TYPE_CHECKING:
+    from pmprofile._likelihood.protocol import Likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """What a likelihood adds to the sum of g at its states, such as a penalty and a determinant."""
+
+    value: float
+    #: Its gradient in the flattened theta, and then in the rows' `random_places`.
+    on_passed: Floats
+    #: Of the whole sum in z, and its gradient by row and z. None leaves those that g and `States.moves` give.
+    hessian: Floats | None = None
+    scores: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """One ODE's states at its data."""
+
+    stage: "Likelihood"  # ready for a solve nearby
+    work: float  # see `Meter`
+    values: Floats = field(default_factory=lambda: np.empty(0))  # by stop and state
+    cause: str = ""  # why it failed, or is not to be believed
+    #: The states' derivatives by stop, state and direction, and those directions (see `Arguments.local`).
+    moves: Any = None
+    local: Any = None
+    #: The log-likelihood's gradient through the states, by subject and column; or else the states'
+    #: derivatives, by stop, state and slot.
+    gradient: Floats | None = None
+    by_slot: Floats | None = None
+    solution: Any = None  # the likelihood's own: a spline's `Solution`, or the march's `Path`
+    error: float = 0.0  # of the log-likelihood, as far as the solver can tell
+    term: Term | None = None
+
+    @property
+    def failed(self) -> bool:
+        return self.values.ndim < 2
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """One ODE's sums over its rows. `pulls` to `levels` are by row and argument, and only at level 1."""
+
+    losses: Floats  # g by row
+    on_passed: Floats  # the gradient of their sum in theta and the rows' random items
+    pulls: Any = None  # -dg
+    information: Any = None
+    moves: Any = None  # the arguments' derivatives in z
+    levels: Any = None  # the arguments themselves
+    term: Term | None = None
+
+    @classmethod
+    def of(cls, own: Arguments, states: States, level: int) -> "Sums":
+        problem, (n, n_row), width = own.problem, own.rows.shape, own.problem.machine.width
+        on_states, on_theta = np.zeros(states.values.shape), np.zeros(own.theta.shape)
+        wanted: dict[str, Any] = {"on_states": on_states, "on_theta": on_theta}
+        if problem.rows.random_rows:
+            wanted |= {"on_rows": np.zeros((n, n_row)), "on_items": np.zeros((n, width, n_row))}
+        if level:
+            wanted |= {
+                "pulls": np.zeros((n, width)),
+                "information": np.zeros((n, width, width)),
+                "moves": np.zeros((n, width, own.size)),
+                "n_directions": own.size,
+                "slot_slopes": own.jacobian,
+                "n_slots": problem.active.size,
+                "arguments": np.zeros((n, width)),
+            }
+            if states.moves is not None:
+                wanted |= {
+                    "state_slopes": states.moves,
+                    "local": states.local,
+                    "n_local": states.local.shape[1],
+                }
+        losses = problem.machine.sums(states.values, own.theta, own.rows, **wanted)
+        if states.gradient is not None:
+            on_theta += states.gradient
+        elif states.by_slot is not None:
+            by_stop = np.einsum("nd,nds->ns", on_states, states.by_slot)
+            np.add.at(on_theta, (problem.rows.stop_owners[:, None], problem.active), by_stop)
+        on_passed = on_theta.ravel()
+        if problem.rows.random_rows:
+            on_passed = np.r_[on_passed, wanted["on_rows"].ravel()[problem.rows.random_places]]
+            if level:
+                rows, columns, items, values = own.row_entries
+                np.add.at(
+                    wanted["moves"].transpose(0, 2, 1),
+                    (rows, items),
+                    wanted["on_items"][rows, :, columns] * values[:, None],
+                )
+        by_row = wanted.get("pulls"), wanted.get("information"), wanted.get("moves"), wanted.get("arguments")
+        sums = cls(losses, -on_passed, *by_row)
+        return sums if states.term is None else sums.plus(states.term)
+
+    def plus(self, term: Term) -> Self:
+        return replace(self, on_passed=self.on_passed + term.on_passed, term=term)
+
+    @property
+    def total(self) -> float:
+        """Minus the log-likelihood."""
+        return float(self.losses.sum() + (self.term.value if self.term else 0.0))
+
+    @property
+    def scores(self) -> Floats:
+        """The gradient of `total` by row and z."""
+        if self.term and self.term.scores is not None:
+            return self.term.scores
+        return -np.einsum("na,naz->nz", self.pulls, self.moves)
+
+    @property
+    def hessian(self) -> Floats:
+        if self.term and self.term.hessian is not None:
+            return self.term.hessian
+        flat = self.moves.reshape(-1, self.moves.shape[-1])
+        return flat.T @ np.einsum("nab,nbz->naz", self.information, self.moves).reshape(flat.shape)
+
+    def unit(self, problem: Problem) -> float:
+        """For a `Loss`, its noise. Noise-free data would ask for more digits than there are."""
+        rows, arguments, series = problem.located
+        sharpness, count = np.abs(self.information[rows, arguments, arguments]), len(problem.rows.series)
+        sharp, pull = (
+            np.bincount(series, own, count) for own in (sharpness, self.pulls[rows, arguments] ** 2)
+        )
+        is_loss = np.array([own.is_loss for own in problem.rows.series]) & (sharp > 0)
+        signal = np.bincount(series, sharpness * self.levels[rows, arguments] ** 2, count)
+        units = np.maximum(np.where(is_loss, pull / sharp, 1.0), 1e-13 * signal)
+        return float(units[np.unique(series)].min())
