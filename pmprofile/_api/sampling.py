@@ -115,15 +115,12 @@ def sample(
             optima = [own.best.z for own in best.found.optima[1 : 1 + _MOST_OPTIMA]]
         else:
             climb, exact, optima = fit._climb(), fit._exact, other_optima(fit)
-            faults = (
-                []
-                if fit.converged
-                else [f"The fit that sampling starts from did not converge. {fit.notes[0]}"]
-            )
+            faults = [
+                f"The fit that sampling starts from did not converge. {fault}" for fault in fit._faults[:1]
+            ]
             if lam is not None:
                 climb = at_lam(climb, read_lam(lam))
                 exact = climb.at_top
-        faults = [fault for fault in faults if "joint mode" not in fault]
         tree, doubts = sample_from(climb, kwargs, exact=exact, optima=optima, modes=modes)
     for message in filter(None, [*faults, *doubts]):
         warn(message)

@@ -61,9 +61,7 @@ def _release_scales(outcome: Outcome) -> Outcome:
                 f"goes to zero, so {', '.join(names)} stay at their starting values. The joint mode is no "
                 "estimate of such a scale."
             )
-    return replace(
-        outcome, climb=climb, faults=(*outcome.faults, *[f"{fault} {effects.remedy}"] * bool(fault))
-    )
+    return replace(outcome, climb=climb, mode_faults=(f"{fault} {effects.remedy}",) * bool(fault))
 
 
 def _one_ladder(base: Climb, given: Flags, effort: Effort) -> Found:

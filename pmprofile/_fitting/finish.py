@@ -34,6 +34,8 @@ class Outcome:
     faults: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     exact: bool = False
+    #: Faults of the joint mode of random effects as an estimate. It still serves as a sampler's start.
+    mode_faults: tuple[str, ...] = ()
 
 
 def failure(cause: str) -> str:

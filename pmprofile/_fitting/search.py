@@ -6,9 +6,8 @@ the exact likelihood. The search stops when enough climbs have reached the best 
 work is spent. `finish` then takes the best to its end.
 """
 
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +18,7 @@ from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.routes import DIRECT, LADDER, End, Routes
 from pmprofile._fitting.smooth import Smooth, misses_pattern, noise_items, smooth_start
 from pmprofile._fitting.starts import NEAR_BEST, Starts
-from pmprofile._fitting.workers import Workers
+from pmprofile._fitting.workers import Workers, usable_cores
 from pmprofile._likelihood.choice import against_ladder, has_top
 from pmprofile._likelihood.curvature import OPEN, correlation
 from pmprofile._types import Flags, Floats
@@ -40,6 +39,8 @@ _SAME_VALUE, _SAME_PLACE = 0.1, 2.0
 _TIED = 1e-3
 #: Starts run in batches that know only of earlier batches, so that threads do not change the answer.
 _BATCH = 3
+#: The value to beat while no climb has one. It is finite, since inf marks the climb from the guess.
+_NO_BEST = 1e300
 #: Threads gain only if a climb has this much work, since the optimiser holds the GIL.
 _WORTH_THREADS = 5e5
 
@@ -120,17 +121,62 @@ def _next_routes(routes: Routes, ends: Sequence[End], optima: Sequence[Optimum],
     return chosen
 
 
-def _is_enough(routes: Routes, ends: Sequence[End], optima: Sequence[Optimum]) -> bool:
-    """The stopping rule. Climbs that borrowed their start from the best optimum are no evidence for it."""
-    if sum(end.work for end in ends) > BUDGET or len(ends) >= _MOST_CLIMBS:
-        return True
-    wanted = np.clip((routes.base.free.sum() + 1) // 2, _LEAST_HITS, _MOST_HITS)
-    if len(ends) < _LEAST_CLIMBS or not optima or sum(not end.borrowed for end in optima[0].ends) < wanted:
-        return False
+@dataclass(frozen=True)
+class Rule:
+    """When a search stops: with `hits` independent climbs at the best optimum, among `least` or more.
+
+    It gives up after `most` climbs, or when its `budget` of work is spent.
+    """
+
+    hits: int
+    least: int = _LEAST_CLIMBS
+    most: int = _MOST_CLIMBS
+    budget: float = BUDGET
+
+    def is_spent(self, guessed: Sequence[End], drawn: Sequence[End]) -> bool:
+        """A climb from the guess counts as no dearer than others may be, so that they follow it."""
+        work = sum(min(end.work, _MOST_WORK) for end in guessed) + sum(end.work for end in drawn)
+        return work > self.budget or len(guessed) + len(drawn) >= self.most
+
+    def is_met(self, ends: Sequence[End]) -> bool:
+        """Climbs that borrowed their start from the best optimum are no evidence for it."""
+        optima = distinct(ends)
+        hits = sum(not end.borrowed for end in optima[0].ends) if optima else 0
+        return len(ends) >= self.least and hits >= self.hits
+
+
+def _is_doubtful(routes: Routes, ends: Sequence[End], best: End) -> bool:
+    """Whether a smooth of the data beats the best optimum, which calls for more climbs."""
     if len(ends) >= _CLIMBS_IF_MISFIT or not (routes.smooths and routes.exact):
-        return True
+        return False
     objective = routes.base.objective
-    return not misses_pattern(routes.smooths, objective(optima[0].best.z, objective.top(), 0), doubt=True)
+    return bool(misses_pattern(routes.smooths, objective(best.z, objective.top(), 0), doubt=True))
+
+
+def multistart(
+    routes: Routes, guessed: Sequence[End], draw: Callable[[int, Floats], tuple[Floats, int]], rule: Rule,
+    effort: Effort, pool: Executor | None = None,
+) -> list[End]:  # fmt: skip
+    """The ends of the climbs from the guess, and then of those from each start that was drawn.
+
+    `draw` is as `Starts.draw`. The user's number of starts takes the place of the `rule`.
+    """
+    workers, drawn = Workers(routes, effort.executor, pool), list[End]()
+    while True:
+        optima = distinct(ends := [*guessed, *drawn])
+        best, count = optima[0].best if optima else ends[0], max(_BATCH, len(drawn) // 8)
+        effort.report(f"{1 + len(drawn)} start{'s' * bool(drawn)}, best log density {-best.value:.6g}")
+        if effort.starts is not None:
+            count = min(count, effort.starts - 1 - len(drawn))
+        elif rule.is_spent(guessed, drawn) or (rule.is_met(ends) and not _is_doubtful(routes, ends, best)):
+            count = 0
+        if not count:
+            return ends
+        jobs = [
+            (route, *draw(len(drawn) + i, best.z), min(best.value, _NO_BEST))
+            for i, route in enumerate(_next_routes(routes, ends, optima, count))
+        ]
+        drawn += workers.map(_one_climb, jobs)
 
 
 def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool) -> Found:
@@ -147,7 +193,6 @@ def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool) -> 
         routes = Routes(replace(base, origin=guess), smooths, routes.exact)
         end, ladder = routes.follow(LADDER, guess, work, first=effort.lam_start)
         ends.append(end)
-    guessed, drawn = list(ends), 0
     # The noise, and initial values that were read off the smooth, are better left as they are.
     varied = coordinates.reaching & ~noise_items(objective, guess) & (guess == base.point.z)
     starts = Starts(coordinates, guess, varied & base.free, effort.seed)
@@ -156,23 +201,10 @@ def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool) -> 
         and coordinates.is_compiled(objective.target)
         and ends[0].work > _WORTH_THREADS
     )
-    with ThreadPoolExecutor(os.cpu_count()) if threaded else nullcontext() as pool:
-        workers = Workers(routes, effort.executor, pool)
-        while True:
-            optima = distinct(ends)
-            best = optima[0].best if optima else ends[0]
-            effort.report(f"{1 + drawn} start{'s' * bool(drawn)}, best log density {-best.value:.6g}")
-            count = max(_BATCH, drawn // 8)
-            if effort.starts is not None:
-                count = min(count, effort.starts - 1 - drawn)
-            if count == 0 or (effort.starts is None and _is_enough(routes, ends, optima)):
-                break
-            jobs = [
-                (route, *starts.draw(drawn + i, best.z), min(best.value, 1e300))
-                for i, route in enumerate(_next_routes(routes, ends, optima, count))
-            ]
-            ends, drawn = ends + workers.map(_one_climb, jobs), drawn + count
-    return replace(_found(routes, guessed, ladder, ends), n_starts=1 + drawn)
+    rule = Rule(int(np.clip((base.free.sum() + 1) // 2, _LEAST_HITS, _MOST_HITS)))
+    with ThreadPoolExecutor(usable_cores()) if threaded else nullcontext() as pool:
+        every = multistart(routes, ends, starts.draw, rule, effort, pool)
+    return replace(_found(routes, ends, ladder, every), n_starts=1 + len(every) - len(ends))
 
 
 def _found(routes: Routes, guessed: Sequence[End], ladder: Climb | None, ends: Sequence[End]) -> Found:

@@ -1,5 +1,6 @@
 """Running independent jobs that share one large argument: here, on threads, or on a user's executor."""
 
+import os
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -62,3 +63,9 @@ class Workers:
 
     def map(self, function: Callable[[Any, Any], Any], arguments: Sequence[Any]) -> list[Any]:
         return [result() for result in self.results(function, arguments)]
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, which in a cluster job are fewer than the machine has."""
+    affinity = getattr(os, "sched_getaffinity", None)  # only Linux has it
+    return len(affinity(0)) if affinity else os.cpu_count() or 1

@@ -8,7 +8,7 @@ from scipy.signal import fftconvolve
 
 from pmprofile._fitting.climb import Climb
 from pmprofile._likelihood.curvature import correlation
-from pmprofile._likelihood.objective import Point
+from pmprofile._likelihood.objective import Failure, Point
 from pmprofile._types import Flags, Floats, Ints
 
 KINDS = ("information", "sandwich", "newey-west")
@@ -68,14 +68,17 @@ def geometry(climb: Climb, precision: Floats) -> Geometry:
     return Geometry(determined, vectors[:, flat], scale, edge, unused, heading)
 
 
-def _derivatives(climb: Climb, directions: Floats) -> tuple[Floats, Floats, Floats] | str:
+def _derivatives(climb: Climb, directions: Floats) -> tuple[Floats, Floats, Floats] | Failure:
     """In the coordinates of `directions`, from differences of the exact gradient: the gradient, the
     Hessian, and for each of its diagonal entries the gradient. Or else why there are none."""
     point, objective, stages = climb.point, climb.objective, [stage.precise() for stage in climb.point.stages]
     curved, size = objective.coordinates.transformed | (point.bend != 0), directions.shape[1]
 
+    causes: list[str] = []
+
     def slope(move: Floats) -> Floats:
         there = objective(point.z + move, stages, 0)
+        causes.extend([] if there.finite else [there.cause])
         return directions.T @ there.gradient / point.unit if there.finite else np.full(size, np.nan)
 
     reach = np.abs(directions[curved]).max(axis=0, initial=1e-9)
@@ -99,9 +102,11 @@ def _derivatives(climb: Climb, directions: Floats) -> tuple[Floats, Floats, Floa
                 break
             step = max(step * max(0.03 / turn, 0.01), shortest[k])
     if not np.isfinite(hessian).all():
-        return "the likelihood fails close to the estimate"
+        return Failure(
+            "the likelihood fails close to the estimate" + "".join(f", since {c}" for c in causes[:1])
+        )
     if swamped:
-        return "rounding errors swamp the gradient, as in a very stiff ODE"
+        return Failure("rounding errors swamp the gradient, as in a very stiff ODE")
     return centre, hessian, third
 
 
@@ -175,8 +180,8 @@ def _by_newton(climb: Climb) -> Polished:
             return Polished(
                 replace(climb, point=_crawl(climb, directions)), shape, directions @ directions.T / point.unit
             )
-        if isinstance(found := _derivatives(climb, directions), str):
-            return Polished(climb, shape, np.full_like(point.hessian, np.nan), found)
+        if isinstance(found := _derivatives(climb, directions), Failure):
+            return Polished(climb, shape, np.full_like(point.hessian, np.nan), found.reason)
         gradient, information, third = found
         values, vectors = np.linalg.eigh((information + information.T) / 2)
         if climb.at_top and _has_corners(climb) and values.max(initial=0) > _CORNER:

@@ -23,7 +23,11 @@ class Rest:
     vector: Vector
 
     def _graph(self, target: int) -> Any:
-        variables = self.vector.frozen.others + (self.vector.frozen.free if target != LIKELIHOOD else [])
+        frozen = self.vector.frozen
+        # A PEtab parameter with no prior has a density for sampling, but no term in the objective.
+        priors = [v for v in frozen.free if target == UNCONSTRAINED or getattr(v.owner.op, "has_prior", True)]
+        if not (variables := frozen.others + (priors if target != LIKELIHOOD else [])):
+            return 0 * self.vector.z.sum()
         return self.vector.in_z(
             [-self.vector.model.logp(variables, jacobian=target == UNCONSTRAINED)], valued=True
         )[0]

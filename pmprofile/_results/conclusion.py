@@ -25,7 +25,7 @@ from pmprofile._results.result import Fit, Position
 
 def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
     """The fit's settings are left in the model."""
-    climb, faults, notes = outcome.climb, list(outcome.faults), list(outcome.notes)
+    climb, faults, notes = outcome.climb, [*outcome.faults, *outcome.mode_faults], list(outcome.notes)
     coordinates = climb.objective.coordinates
     size, states = coordinates.size, state_labels(coordinates)
     inverse, deviations, shape = np.full((size, size), np.nan), np.full((len(states), 3), np.nan), None
@@ -65,4 +65,5 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         curves,
         Position(point.z, climb.origin, climb.held, climb.objective.target, names),
         coordinates,
+        _faults=tuple(fault for fault in faults if fault not in outcome.mode_faults),
     )

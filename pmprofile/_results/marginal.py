@@ -23,6 +23,7 @@ from pmprofile._likelihood.marginal.curves import subject_curves
 from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.marginal.member import Marginal, modes_at
 from pmprofile._likelihood.marginal.modes import Modes
+from pmprofile._likelihood.objective import Failure
 from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Position
@@ -66,7 +67,7 @@ def conclude_marginal(
     modes = prior = _unknown(blocks, guess)
     if point.finite:
         modes, found = modes_at(point), cast(Marginal, climb.objective).memory_at(point.z)
-        prior = prior if isinstance(found, str) else found.modes
+        prior = prior if isinstance(found, Failure) else found.modes
     covariances = Covariances(
         inverse, outer.rest(point.z, target)[2], modes.scores, np.zeros(blocks.count),
         np.arange(blocks.count), "information",
@@ -90,7 +91,7 @@ def conclude_marginal(
     return PopulationFit(
         blocks.coordinates.report.point(z), loglik, np.inf, not faults, (*faults, *notes), path,
         pd.DataFrame(0.0, path["state"].to_index(), ["total", "lam", "mesh"]), optima_table(climb, optima),
-        estimates, covariances, curves, position, blocks.coordinates,
+        estimates, covariances, curves, position, blocks.coordinates, _faults=tuple(faults),
         marginalized=tuple(v.name for v in blocks.effects), shrinkage=shrinkage_of(blocks, modes, prior),
         laplace_error=error, _effects=effects, _shrinkages=shrinkages,
     )  # fmt: skip

@@ -15,6 +15,7 @@ from pmprofile._likelihood.groups import group_of
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.joint import Joint
 from pmprofile._likelihood.marginal.modes import typical
+from pmprofile._likelihood.objective import Failure
 from pmprofile._results.display import Display
 from pmprofile._results.result import Fit
 from pmprofile._types import Floats
@@ -63,8 +64,8 @@ class PopulationFit(Fit):
         shared, effects = blocks.split(self._position.z)
         with np.errstate(all="ignore"):
             found = typical(Joint(blocks, shared), effects)
-        if isinstance(found, str):
-            raise ValueError(f"The random effects have no typical values: {found}.")
+        if isinstance(found, Failure):
+            raise ValueError(f"The random effects have no typical values: {found.reason}.")
         return blocks.joined(shared, found.effects)
 
     @property

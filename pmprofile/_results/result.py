@@ -86,6 +86,8 @@ class Fit:
     _frozen: Coordinates | None = None
     #: What a loaded fit knows of that model.
     _fingerprint: Fingerprint | None = None
+    #: The `notes` that make it a poor start for a sampler. A joint mode is no estimate, but a good start.
+    _faults: tuple[str, ...] = ()
 
     def summary(
         self, ci_prob: float = 0.95, cov: str | None = None, *, lags: int | None = None

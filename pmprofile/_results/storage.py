@@ -78,6 +78,7 @@ def _fit_groups(fit: Fit) -> dict[str, Any]:
         "lam": fit.lam,
         "converged": fit.converged,
         "notes": fit.notes,
+        "faults": fit._faults,
         "states": list(fit.deviation.index),
         "target": optimum.target,
         "names": optimum.names,
@@ -102,6 +103,13 @@ def _fit_groups(fit: Fit) -> dict[str, Any]:
     return groups | ({} if fit._fingerprint is None else _fingerprint_groups(fit._fingerprint))
 
 
+def _read_faults(own: dict[str, Any]) -> tuple[str, ...]:
+    """Older files have only the notes, of which the first is a fault if the fit did not converge."""
+    if "faults" in own:
+        return tuple(own["faults"])
+    return tuple(note for note in own["notes"][:1] if not own["converged"] and "joint mode" not in note)
+
+
 def _read_fit(tree: xr.DataTree) -> Fit:
     own, point, estimates = read_group(tree["fit"]), read_group(tree["point"]), read_group(tree["estimates"])
     return Fit(
@@ -121,6 +129,7 @@ def _read_fit(tree: xr.DataTree) -> Fit:
         dict(read_curve(tree[f"odes/{index}"], own) for index in range(len(tree["odes"].children))),
         Position(own["z"], own["origin"], own["held"], own["target"], own["names"]),
         _fingerprint=_read_fingerprint(tree["fingerprint"]) if "fingerprint" in tree.children else None,
+        _faults=_read_faults(own),
     )  # fmt: skip
 
 

@@ -1,6 +1,7 @@
 """The search: its optima, its options, and that it never loses the climb from the guess."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -9,6 +10,9 @@ from scipy import stats
 from scipy.optimize import least_squares
 
 import pmprofile as pmp
+from pmprofile._fitting import search
+from pmprofile._fitting.routes import End, Routes
+from pmprofile._fitting.workers import usable_cores
 from tests.decay import decay_model, quiet_fit
 
 T = np.linspace(0.25, 12, 24)
@@ -80,3 +84,49 @@ def test_a_fit_at_the_top_rung_says_so_and_agrees_with_the_ladder():
     np.testing.assert_allclose(
         top.trajectory([9.0]).item(), top.point["x0"] * np.exp(-9 * top.point["k"]), rtol=1e-7
     )
+
+
+def ends_at(*values, work=1.0, borrowed=False):
+    """Climbs that ended at these heights, each height in a place of its own."""
+    return [End("direct", np.array([9.0 * v]), v, 1.0, np.eye(1), True, work, borrowed) for v in values]
+
+
+@pytest.mark.parametrize(
+    ("ends", "enough"),
+    [
+        (ends_at(0, 0, 0, 1, 2, 3, 4, 5), True),
+        (ends_at(0, 0, 0, 0, 0, 0, 0), False),
+        (ends_at(0, 0, 1, 1, 1, 1, 1, 1), False),
+        (ends_at(0, 0, 1, 2) + ends_at(0, 0, 0, 0, borrowed=True), False),
+        (ends_at(*[np.inf] * 8), False),
+    ],
+    ids=["three of eight", "too few climbs", "a runner-up", "borrowed starts", "all failed"],
+)
+def test_the_search_stops_when_independent_climbs_agree_on_the_best(ends, enough):
+    assert search.Rule(hits=3).is_met(ends) == enough
+
+
+def test_the_search_gives_up_when_its_drawn_starts_have_spent_the_budget():
+    rule, dear = search.Rule(hits=3, most=20), ends_at(0, work=3 * search.BUDGET)
+    assert not rule.is_spent(dear, [])
+    assert rule.is_spent(ends_at(0), dear)
+    assert [rule.is_spent(ends_at(0), ends_at(*range(n))) for n in (18, 19)] == [False, True]
+
+
+def test_a_first_climb_that_spends_the_budget_is_followed_by_others(flip_flop, monkeypatch):
+    def follow(self, route, z, work, best=np.inf, first=None, original=Routes.follow):
+        end, climb = original(self, route, z, work, best, first)
+        if best < np.inf:  # a drawn start, which finds nothing
+            return replace(end, value=np.inf, work=search.BUDGET / 8), climb
+        return replace(end, work=2 * search.BUDGET), climb
+
+    monkeypatch.setattr(Routes, "follow", follow)
+    monkeypatch.setattr(search, "against_ladder", lambda *arguments: "it is left out")
+    with pytest.warns(pmp.ProfilingWarning, match="reached by only one of 10 climbs"):
+        quiet_fit(flip_flop, initvals={"ka": 1.5, "ke": 0.7})
+
+
+def test_threads_are_as_many_as_the_cores_that_the_job_was_given(monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 128)
+    monkeypatch.setattr("os.sched_getaffinity", lambda pid: {3, 4, 7}, raising=False)
+    assert usable_cores() == 3

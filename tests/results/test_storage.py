@@ -282,3 +282,21 @@ def test_format_2_still_opens_and_knows_its_model():
         )
     with pytest.raises(ValueError, match="equation of 'x'"):
         pmp.load(STORED / "exact_fit_format_2.nc", model=dosed_model(gain=1.01))
+
+
+def test_a_comparison_in_format_2_opens_whole(fit):
+    report, lams = pmp.load(STORED / "comparison_format_2.nc"), [1e3, np.inf]
+    assert list(report.trees) == list(report.table.index) == lams
+    assert (report.stable_from, report.ci_prob) == (1e3, 0.9)
+    assert report.verdict == "The answers are stable from λ = 1000."
+    assert report.verdict in repr(report)
+    assert report.table.shape == (2, 13)
+    assert report.table.notna().all(axis=None)
+    np.testing.assert_allclose(report.table["loglik"], fit.loglik, atol=0.05)
+    for lam, tree in report.trees.items():
+        assert {"posterior", "sample_stats", "observed_data", "profiling", "log_likelihood"} <= set(tree)
+        np.testing.assert_array_equal(tree["observed_data"]["y"], DATA)
+        own = report.parameters.loc[lam]
+        np.testing.assert_allclose(own[["estimate", "se", "lower", "upper"]], fit.summary(0.9), rtol=0.01)
+        np.testing.assert_allclose(own["mean"], [tree["posterior"][name].mean() for name in own.index])
+    assert pmp.plot_comparison(report).axes

@@ -14,6 +14,7 @@ from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.joint import Joint
 from pmprofile._likelihood.marginal.member import bend_of
 from pmprofile._likelihood.marginal.modes import Modes, typical
+from pmprofile._likelihood.objective import Failure
 from pmprofile._types import Floats
 
 #: A derivative below this share of what one sd of the effects does is only rounding.
@@ -36,7 +37,9 @@ class Pooled(Coordinates):
         # For normal effects around a linear function of z, the prediction is exact.
         if prior.follow.any() and not np.abs(joint(effects).pull[:, None] @ prior.axes).max() < _ROUNDING:
             found = typical(joint, effects, prior.axes)
-            prior, effects = (prior, effects * np.nan) if isinstance(found, str) else (found, found.effects)
+            prior, effects = (
+                (prior, effects * np.nan) if isinstance(found, Failure) else (found, found.effects)
+            )
         values, slopes = (own[: blocks.n_passed] for own in blocks.outputs(z, effects))
         on_effects = slopes[:, None, z.size :]
         through = (on_effects @ prior.follow[owners])[:, 0]

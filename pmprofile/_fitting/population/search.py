@@ -15,20 +15,19 @@ from pmprofile._fitting.climb import Climb, rough_covariance
 from pmprofile._fitting.optimiser import ROUND
 from pmprofile._fitting.population.pooled import Pooled
 from pmprofile._fitting.routes import DIRECT, End, Routes
-from pmprofile._fitting.search import BUDGET, Effort, Optimum, distinct
+from pmprofile._fitting.search import BUDGET, Effort, Optimum, Rule, distinct, multistart
 from pmprofile._fitting.smooth import noise_items
 from pmprofile._fitting.starts import Starts
-from pmprofile._fitting.workers import Workers
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.joint import Joint
 from pmprofile._likelihood.marginal.member import Marginal, MarginalStage, Memory, fixed, modes_at
 from pmprofile._likelihood.marginal.modes import descended, times
-from pmprofile._likelihood.objective import Objective, Point
+from pmprofile._likelihood.objective import Failure, Objective, Point
 from pmprofile._likelihood.rest import LIKELIHOOD, UNCONSTRAINED
 from pmprofile._types import Floats
 
-#: Pooled fits go on, three at a time, until so many agree on the best or there are this many.
-_AGREEING, _MOST_POOLED = 3, 16
+#: Pooled fits go on until three agree on the best, or there are sixteen.
+_POOLED = Rule(hits=3, least=1, most=16, budget=np.inf)
 #: The marginal likelihood is climbed from this many pooled optima at most.
 _MOST_CLIMBS = 3
 #: How close a climb goes in standard errors, and its limit on evaluations.
@@ -45,10 +44,6 @@ _SAME = 0.01
 _VAGUE, _FURTHER = 2.0, 2.0
 #: A value with less information than this is at an edge, as in `geometry`.
 _FAINT = 1e-3
-
-
-def _pooled_fit(routes: Routes, job: tuple[Floats, float]) -> End:
-    return routes.follow(DIRECT, job[0], BUDGET / 8, job[1])[0]
 
 
 def _pooled_optima(
@@ -68,16 +63,15 @@ def _pooled_optima(
     ends = [routes.follow(DIRECT, base.origin, 10 * BUDGET)[0]]
     varied = np.zeros(guess.size, dtype=bool)
     varied[blocks.shared] = seen & ~noise_items(objective, ends[0].z)
-    starts, workers = Starts(blocks.coordinates, guess, varied, effort.seed), Workers(routes, effort.executor)
-    while len(ends) < (effort.starts or _MOST_POOLED):
-        optima = distinct(ends)
-        if effort.starts is None and optima and len(optima[0].ends) >= _AGREEING:
-            break
-        effort.report(f"{len(ends)} pooled fit{'s' * (len(ends) > 1)}")
-        numbers = range(len(ends) - 1, min(len(ends) + 3, effort.starts or _MOST_POOLED) - 1)
-        # Only the first two kinds of start are independent trials.
-        batch = [starts.draw(n + n // 2, guess)[0][blocks.shared] for n in numbers]
-        ends += workers.map(_pooled_fit, [(z, min(1e300, *(end.value for end in ends))) for z in batch])
+    starts = Starts(blocks.coordinates, guess, varied, effort.seed)
+
+    def draw(number: int, best: Floats) -> tuple[Floats, int]:
+        z, kind = starts.draw(number + number // 2, guess)  # only the kinds that are independent trials
+        return z[blocks.shared], kind
+
+    ends = multistart(
+        routes, ends, draw, _POOLED, replace(effort, report=lambda text: effort.report(f"Pooled: {text}"))
+    )
     # A runner-up on a plateau, as where all predictions are zero, is no optimum, and is slow to climb from.
     best = [
         own
@@ -103,7 +97,7 @@ def _at_best_modes(climb: Climb, objective: Marginal) -> Climb:
     rng = np.random.default_rng(0)
     for _ in range(5):
         point = climb.point
-        if not point.finite or isinstance(prior := objective.memory_at(point.z), str):
+        if not point.finite or isinstance(prior := objective.memory_at(point.z), Failure):
             break
         stages = cast(Sequence[MarginalStage], point.stages)
         old, typical = modes_at(point), prior.modes
@@ -155,8 +149,8 @@ def _beginning(blocks: Blocks, target: int, guess: Floats) -> tuple[Marginal, Cl
 def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats) -> Climb:
     """A climb that stands at the whole z where a fit ended."""
     (objective, base), (shared, effects) = _beginning(blocks, target, guess), blocks.split(z)
-    if isinstance(memory := replace(objective, effects=effects).memory_at(shared), str):
-        raise ValueError(f"The fit does not suit this model: {memory}. Fit it again.")
+    if isinstance(memory := replace(objective, effects=effects).memory_at(shared), Failure):
+        raise ValueError(f"The fit does not suit this model: {memory.reason}. Fit it again.")
     memory = replace(memory, modes=replace(memory.modes, effects=effects))
     point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()], 0)
     point = objective(shared, point.stages)
@@ -172,8 +166,8 @@ def marginal_search(
     objective, base = _beginning(blocks, target, guess)
     origin = base.origin
     with np.errstate(all="ignore"):
-        if isinstance(memory := objective.memory_at(origin), str):
-            return replace(base, point=replace(base.point, cause=memory)), []
+        if isinstance(memory := objective.memory_at(origin), Failure):
+            return replace(base, point=replace(base.point, cause=memory.reason)), []
         climbs: list[Climb] = []
         for z in _pooled_optima(base, blocks, memory, guess, effort):
             effort.report("Integrating the effects out")

@@ -12,7 +12,7 @@ from pmprofile._likelihood.exact import Exact
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.joint import Joint, Values
 from pmprofile._likelihood.marginal.modes import Modes, descended, integrated, times, typical
-from pmprofile._likelihood.objective import Objective, Point, Stages
+from pmprofile._likelihood.objective import Failure, Objective, Point, Stages
 from pmprofile._model.problem.settings import ExactSetting
 from pmprofile._numerics.machine import Accuracy
 from pmprofile._types import Floats
@@ -107,10 +107,10 @@ class Marginal(Objective):
             MarginalStage(p, ExactSetting(rows, Accuracy(**accuracy))) for p, rows in pairs
         ]
 
-    def memory_at(self, z: Floats) -> Memory | str:
+    def memory_at(self, z: Floats) -> Memory | Failure:
         """A start with every subject at the population's typical values."""
         prior = typical(Joint(self.blocks, z), self.effects)
-        return prior if isinstance(prior, str) else Memory(prior, np.linalg.inv(prior.axes))
+        return prior if isinstance(prior, Failure) else Memory(prior, np.linalg.inv(prior.axes))
 
     def _start(self, joint: Joint, old: Modes) -> Values:
         here = joint(old.predicted(joint.shared))
@@ -123,7 +123,7 @@ class Marginal(Objective):
 
     def _modes(
         self, z: Floats, stages: Sequence[Any], memory: Memory
-    ) -> tuple[Modes | str, Sequence[Accuracy]]:
+    ) -> tuple[Modes | Failure, Sequence[Accuracy]]:
         """The accuracies are tightened if the solution, or a failure, shows that they must be."""
         accuracies = [stage.setting.accuracy for stage in stages]
         joint, axes = Joint(self.blocks, z, fixed(accuracies)), memory.modes.axes
@@ -132,7 +132,7 @@ class Marginal(Objective):
             here, axes = descended(joint, here, axes, memory.spread)
         if here.cause or here.error > min(own.allowed for own in accuracies):
             if (here := replace(joint, accuracies=accuracies)(here.effects)).cause:
-                return here.cause, accuracies
+                return Failure(here.cause), accuracies
             accuracies = list(here.accuracies)
             joint = replace(joint, accuracies=fixed(accuracies))
             here, axes = descended(joint, here, axes, memory.spread)
@@ -140,11 +140,11 @@ class Marginal(Objective):
 
     def _evaluate(self, z: Floats, stages: Sequence[Any], level: int) -> Point:
         memory = stages[0].memory or self.memory_at(z)
-        if isinstance(memory, str):
-            return Point(z, stages, cause=memory)
+        if isinstance(memory, Failure):
+            return Point(z, stages, cause=memory.reason)
         modes, accuracies = self._modes(z, stages, memory)
-        if isinstance(modes, str):
-            return Point(z, stages, cause=modes)
+        if isinstance(modes, Failure):
+            return Point(z, stages, cause=modes.reason)
         weights = np.broadcast_to(self.weights, modes.value.shape)
         value, gradient, hessian = self.coordinates.rest(z, self.target, level > 0)
         value, slope = value + weights @ modes.value, weights @ modes.scores

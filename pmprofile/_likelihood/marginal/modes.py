@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmprofile._likelihood.marginal.joint import HALF_LOG_TAU, Joint, Values
+from pmprofile._likelihood.objective import Failure
 from pmprofile._types import Floats
 
 #: In conditional sds: how close to its mode a block must get, and within what Newton's step is trusted.
@@ -126,7 +127,7 @@ def descended(joint: Joint, here: Values, axes: Floats, spread: Floats | None) -
     return here, axes
 
 
-def integrated(joint: Joint, here: Values, axes: Floats) -> Modes | str:
+def integrated(joint: Joint, here: Values, axes: Floats) -> Modes | Failure:
     """Laplace's approximation at the modes, or why there is none.
 
     Minus its log is f + log det(H) / 2 less a constant. The gradient of log det(H) is the sum over the axes
@@ -136,7 +137,7 @@ def integrated(joint: Joint, here: Values, axes: Floats) -> Modes | str:
     step, width, size = max(_tolerance(joint) ** 0.25, _SHORTEST), axes.shape[2], joint.shared.size
     sides = [joint(here.effects + sign * step * axes[:, :, k]) for sign in (1, -1) for k in range(width)]
     if cause := next((side.cause for side in sides if side.cause), ""):
-        return cause
+        return Failure(cause)
 
     def differences(name: str) -> tuple[Floats, Floats, Floats]:
         """Of a gradient along each axis: the first and second, and the curvature on that axis."""
@@ -172,10 +173,10 @@ def integrated(joint: Joint, here: Values, axes: Floats) -> Modes | str:
     )
 
 
-def typical(joint: Joint, effects: Floats, axes: Floats | None = None) -> Modes | str:
+def typical(joint: Joint, effects: Floats, axes: Floats | None = None) -> Modes | Failure:
     """The modes of the effects' own distribution, from a start. `joint` leaves the data out."""
     if (here := joint(effects)).cause:
-        return here.cause
+        return Failure(here.cause)
     if axes is None:
         axes = np.where(effects == 0, 1, np.abs(effects))[:, :, None] * np.eye(effects.shape[1])
     return integrated(joint, *descended(joint, here, axes, None))
