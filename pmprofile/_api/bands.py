@@ -19,12 +19,11 @@ def _delta(
 ) -> xr.Dataset:
     curve, covariances = pick(fit._curves, ode), fit._of_curves()
     items, times = curve.directions, curve.frame.times(times)
-    problem = fit._solver(ode, times)
-    states = curve.path(times, problem, slopes=True, inputs=inputs)
+    states = fit._path(ode, times, slopes=True, inputs=inputs)
     value, moves = states[:, :, 0], states[:, :, 1:]
 
     se, d = path_errors(moves, items, covariances, cov), len(curve.frame.states)
-    se[..., :d] = np.hypot(se[..., :d], curve.spread(times, problem))
+    se[..., :d] = np.hypot(se[..., :d], curve.spread(times, fit._solver(ode, times)))
     half = normal_quantile(ci_prob) * se
     fields = {"estimate": value, "se": se, "lower": value - half, "upper": value + half}
     return xr.Dataset({name: curve.frame.labelled(values, times) for name, values in fields.items()})

@@ -111,7 +111,10 @@ def _derivatives(climb: Climb, directions: Floats) -> tuple[Floats, Floats, Floa
 
 
 def _crawl(climb: Climb, directions: Floats) -> Point:
-    """Finish without derivatives, which stall at the corners of a piecewise linear g."""
+    """Finish by SciPy's Nelder-Mead, since methods with derivatives stall at corners.
+
+    They stopped up to 0.4 standard errors short with Laplace noise, and 0.5 with a lag at a datum's time.
+    """
     point, size = climb.point, directions.shape[1]
     found = minimize(
         lambda u: climb.objective(point.z + directions @ u, point.stages, 0).value / point.unit,

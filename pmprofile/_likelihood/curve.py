@@ -18,6 +18,7 @@ from pmprofile._model.reading.clock import Clock
 from pmprofile._model.reading.columns import refuse_rows
 from pmprofile._model.reading.inputs import Table
 from pmprofile._numerics.interpolant import Interpolant
+from pmprofile._numerics.machine import CAUSES
 from pmprofile._types import Floats, Ints
 
 #: The most numbers, 160 MB of them, that halving the pieces of a curve's interpolants may lead to.
@@ -220,6 +221,23 @@ class Curve(ABC):
         if inputs and self.frame.inputs:
             result = self.frame.with_inputs(result, self._theta(problem, slopes), times)
         return result
+
+    def breakdown(self, path: Floats, times: Floats, problem: Problem | None) -> str:
+        """Where and why the march behind a `path` at these times failed. Empty if it did not."""
+        if problem is None or not (missing := np.isnan(path[:, :, 0]).any(axis=-1)).any():
+            return ""
+        (theta, _, origins), count = self._start(problem, False), problem.count
+        statuses = problem.machine.follow(
+            theta, np.arange(count), times.size * np.arange(count + 1), np.tile(np.sort(times), count),
+            origins=np.full(count, np.nan) if origins is None else origins,
+        ).statuses  # fmt: skip
+        missing &= (statuses[:, None] > 0) & (times >= problem.schedule.starts[:, None])
+        if not missing.any():
+            return ""
+        subject = int(np.argmax(missing.any(axis=1)))
+        time = self.frame.clock.labels(times[missing[subject]].min(keepdims=True))[0]
+        cause = CAUSES[statuses[subject]] + problem.schedule.describe(subject)
+        return f"The trajectory is NaN from time {time} on, since {cause}. Use earlier times."
 
     def spread(self, times: Floats, problem: Problem | None) -> Floats:
         """By subject, time and state, the sd that the path would have even if z were known."""

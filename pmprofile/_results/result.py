@@ -20,6 +20,7 @@ from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._model.problem.problem import Problem
 from pmprofile._results.display import Display
 from pmprofile._types import Flags, Floats
+from pmprofile._warnings import warn
 
 #: With no fingerprint, a model must give the fit's log-likelihood to within this, far above Newton's error.
 _SAME_LOGLIK = 1e-3
@@ -120,8 +121,15 @@ class Fit:
         """
         curve = pick(self._curves, ode)
         times = curve.frame.times(times)
-        path = curve.path(times, self._solver(ode, times), inputs=inputs, fitted=True)
-        return curve.frame.labelled(path[:, :, 0], times)
+        return curve.frame.labelled(self._path(ode, times, inputs=inputs, fitted=True)[:, :, 0], times)
+
+    def _path(self, ode: str | None, times: Floats, **options: bool) -> Floats:
+        """`Curve.path`, with a warning if it breaks off. A fit that failed has given its own."""
+        curve, problem = pick(self._curves, ode), self._solver(ode, times)
+        path = curve.path(times, problem, **options)
+        if np.isfinite(self.loglik) and (message := curve.breakdown(path, times, problem)):
+            warn(message)
+        return path
 
     def _solver(self, ode: str | None, times: Floats) -> Problem | None:
         """The problem, unless a loaded curve can do without it at these times."""

@@ -276,7 +276,8 @@ def test_a_start_whose_solution_blows_up():
     assert_maximum_likelihood(
         fit, lambda v: stats.norm.logpdf(y, np.tan(v[0] ** 0.5 * times) / v[0] ** 0.5, 0.05).sum(), {"a": 1}
     )
-    assert np.isnan(fit.trajectory([3.0])).all()
+    with pytest.warns(pmp.ProfilingWarning, match="NaN from time 3.0 on, since"):
+        assert np.isnan(fit.trajectory([3.0])).all()
 
 
 def test_a_fit_that_cannot_start_names_the_cause():
