@@ -16,7 +16,7 @@ import sundials4py
 from benchmarks import problems
 from benchmarks.running import hardware, show
 from benchmarks.speed import race
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._numerics.machine import Accuracy
 
 LIBRARY, POINTER, REAL = ctypes.CDLL(sundials4py.__file__), ctypes.c_void_p, ctypes.c_double

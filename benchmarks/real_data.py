@@ -11,7 +11,7 @@ import pymc as pm
 import pmprofile as pmp
 from benchmarks import real_models
 from benchmarks.running import hardware, show, silent_fit, timed
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._posterior.chart import Chart
 from pmprofile._posterior.density import density_of
 

@@ -23,8 +23,8 @@ from benchmarks.petab_problems import problems
 from benchmarks.running import hardware, show, silent_fit, timed
 from pmprofile._fitting.estimation import Stopping, estimate
 from pmprofile._fitting.search import Effort
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Objective
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 
 #: A climb has reached the best known optimum if it ends this close in log-likelihood.
 REACHED = 0.1

@@ -7,8 +7,8 @@ import xarray as xr
 
 from pmprofile._intervals.bands import path_errors
 from pmprofile._intervals.estimates import normal_quantile
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Frame
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._posterior.draws import paths_at, spread_out
 from pmprofile._results.result import Fit, pick
 from pmprofile._warnings import warn

@@ -14,11 +14,11 @@ from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort, Found
 from pmprofile._fitting.workers import check_executor
 from pmprofile._likelihood.choice import has_top
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import settings_restored
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.objective import Objective
-from pmprofile._likelihood.rest import LIKELIHOOD, POSTERIOR
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD, POSTERIOR
 from pmprofile._model.declared.options import read_lam
 from pmprofile._results.conclusion import conclude
 from pmprofile._results.marginal import conclude_marginal

@@ -10,9 +10,9 @@ from pmprofile._api.fitting import read_caps, up_to_date
 from pmprofile._fitting.estimation import at_lam
 from pmprofile._graph.forward import NO_JAX
 from pmprofile._intervals.estimates import row_labels
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import settings_restored
 from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._model.declared.options import read_lam
 from pmprofile._posterior.accuracy import accuracy
 from pmprofile._posterior.population import population_modes

@@ -10,7 +10,7 @@ from pmprofile._fitting.optimiser import Function, Space, minimise, model_hessia
 from pmprofile._likelihood.curvature import OPEN, correlation
 from pmprofile._likelihood.objective import Objective, Point, Stages
 from pmprofile._likelihood.profiled.member import Profiled
-from pmprofile._likelihood.rest import UNCONSTRAINED
+from pmprofile._likelihood.unconstrained.rest import UNCONSTRAINED
 from pmprofile._types import Flags, Floats
 
 #: How close to the optimum a climb goes, in standard errors: on the way, and at its end.

@@ -15,7 +15,7 @@ from pmprofile._fitting.smooth import smooth_start
 from pmprofile._likelihood.choice import why_spline
 from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.objective import Objective, Point
-from pmprofile._likelihood.rest import LIKELIHOOD, POSTERIOR
+from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD, POSTERIOR
 from pmprofile._types import Flags, Floats
 
 #: A scale of random effects has collapsed if its log falls by this much and goes on falling.

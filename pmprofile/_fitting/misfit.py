@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmprofile._likelihood.arguments import Arguments
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Point
 from pmprofile._likelihood.simulation import simulate
+from pmprofile._likelihood.unconstrained.arguments import Arguments
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.rows import Series
 from pmprofile._types import Floats

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pmprofile._fitting.optimiser import Space, minimise
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.objective import Fixed, Objective, Point
 from pmprofile._likelihood.profiled.adapting import reweighed
 from pmprofile._likelihood.profiled.leaveout import leave_out
 from pmprofile._likelihood.profiled.member import Profiled
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.levels import find_levels, level_weights, observed_states
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import SplineSetting

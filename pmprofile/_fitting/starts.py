@@ -12,7 +12,7 @@ from pymc.initial_point import make_initial_point_fn
 from scipy.special import expit, logit
 
 from pmprofile._graph.quick import quick_mode
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._types import Flags, Floats
 
 #: The kinds of start, which are drawn in turn: from the priors or the bounds, around the guess, and

@@ -11,7 +11,7 @@ from scipy.special import expit, logit, ndtri
 
 from pmprofile._graph.tracing import unknown
 from pmprofile._intervals.covariance import Geometry
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._types import Floats, Ints
 
 REGULAR, ON_BOUND, UNIDENTIFIED, UNUSED = range(4)

@@ -21,10 +21,10 @@ from pmprofile._intervals.estimates import (
     flattened,
     row_labels,
 )
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.objective import Point
-from pmprofile._likelihood.rest import LIKELIHOOD
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD
 from pmprofile._types import Floats
 
 _FLAGS = {

@@ -1,1 +1,1 @@
-"""A frozen copy of a model and its data: from free values and a setting to value, gradient and curvature."""
+"""The likelihoods, their protocol and the choice between them: from z to value, gradient and curvature."""

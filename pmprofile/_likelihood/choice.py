@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.exact import Exact, ExactCurve, step_work
 from pmprofile._likelihood.profiled.curve import SplineCurve
 from pmprofile._likelihood.profiled.member import Profiled, interval_work
 from pmprofile._likelihood.protocol import Likelihood
 from pmprofile._likelihood.sums import States
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.levels import first_spline
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import ExactSetting, Setting, SplineSetting

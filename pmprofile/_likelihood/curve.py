@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.protocol import Likelihood
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import Setting
 from pmprofile._model.reading.clock import Clock

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.curve import Curve, exact_states
 from pmprofile._likelihood.groups import group_of
 from pmprofile._likelihood.protocol import Likelihood
 from pmprofile._likelihood.sums import States
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import ExactSetting, Setting
 from pmprofile._numerics.machine import CAUSES, Accuracy

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._likelihood.arguments import Arguments
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Curve, Frame, exact_states
-from pmprofile._likelihood.rest import LIKELIHOOD
+from pmprofile._likelihood.unconstrained.arguments import Arguments
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD
 from pmprofile._model.problem.problem import Problem
 from pmprofile._types import Flags, Floats, Ints
 

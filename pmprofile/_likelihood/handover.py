@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Objective, Point
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._model.problem.settings import Setting
 from pmprofile._types import Flags, Floats
 

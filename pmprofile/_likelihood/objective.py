@@ -6,13 +6,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.choice import top_rung
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.protocol import Likelihood
-from pmprofile._likelihood.rest import LIKELIHOOD
 from pmprofile._likelihood.simulation import simulator
 from pmprofile._likelihood.sums import States, Sums
+from pmprofile._likelihood.unconstrained.arguments import Arguments
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD
 from pmprofile._model.problem.problem import Problem
 from pmprofile._types import Floats
 

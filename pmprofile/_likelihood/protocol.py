@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.sums import States
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import Setting
 from pmprofile._types import Flags, Floats

@@ -8,7 +8,7 @@ from pymc.pytensorf import compile as compile_with_seeds
 from pytensor.graph.replace import graph_replace
 
 from pmprofile._graph.quick import COMPILING, quick_mode
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._types import Floats
 
 

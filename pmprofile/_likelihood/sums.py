@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from pmprofile._likelihood.arguments import Arguments
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
 from pmprofile._types import Floats
 

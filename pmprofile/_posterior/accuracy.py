@@ -8,7 +8,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from pmprofile._likelihood.choice import has_top, likelihood_of
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._posterior.density import logliks
 from pmprofile._posterior.draws import BAD_K, LEAST_SMOOTHED, passed_by, spread_out
 from pmprofile._types import Floats

@@ -11,7 +11,7 @@ from arviz_base import dict_to_dataset
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, patch_nutpie_idata
 
 from pmprofile._fitting.progress import progress
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._posterior.chart import Chart
 from pmprofile._posterior.nuts import run_nuts
 from pmprofile._posterior.warmup import LEAST_TUNE, is_nearly_normal, starts_near_mode, warmed_up

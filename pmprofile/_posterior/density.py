@@ -17,8 +17,8 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
 from pmprofile._graph.unrolled import Unrolled
-from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.rest import UNCONSTRAINED
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.rest import UNCONSTRAINED
 from pmprofile._model.problem.settings import Setting
 from pmprofile._native.kernels import Table, at_address, export, run, view
 from pmprofile._numerics import states

@@ -9,10 +9,10 @@ from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
 from pmprofile._graph.unrolled import Unrolled
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.choice import as_sampled, likelihood_of
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Frame
+from pmprofile._likelihood.unconstrained.arguments import Arguments
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._types import Floats, Ints
 
 #: Importance sampling is unreliable above this Pareto k (Vehtari, Simpson, Gelman, Yao and Gabry 2024).

@@ -11,7 +11,7 @@ from pmprofile._fitting.meshing import refined
 from pmprofile._likelihood.choice import has_top
 from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.objective import Point
-from pmprofile._likelihood.rest import UNCONSTRAINED
+from pmprofile._likelihood.unconstrained.rest import UNCONSTRAINED
 from pmprofile._posterior.chart import laplace_factor
 from pmprofile._types import Flags, Floats
 

@@ -12,7 +12,7 @@ from pmprofile._fitting.population.search import resumed
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.member import modes_at
 from pmprofile._likelihood.objective import Objective
-from pmprofile._likelihood.rest import UNCONSTRAINED
+from pmprofile._likelihood.unconstrained.rest import UNCONSTRAINED
 from pmprofile._posterior.chart import MOST_DENSE, Factored, laplace_factor
 from pmprofile._posterior.modes import SAME_PLACE, Mode, distance, shares_of
 from pmprofile._types import Floats

@@ -14,13 +14,13 @@ from pmprofile._fitting.population.search import marginal_search
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort
 from pmprofile._likelihood.choice import has_top, why_spline
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.handover import publish
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.marginal.member import modes_at
 from pmprofile._likelihood.objective import Objective
-from pmprofile._likelihood.rest import UNCONSTRAINED
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.rest import UNCONSTRAINED
 from pmprofile._posterior.accuracy import NOTICEABLE, accuracy
 from pmprofile._posterior.chains import NUTPIE_OPTIONS, by_nutpie, by_pymc
 from pmprofile._posterior.chart import laplace_chart

@@ -10,8 +10,8 @@ from pytensor.graph.replace import graph_replace
 
 from pmprofile._graph.quick import COMPILING, quick_mode
 from pmprofile._intervals.estimates import normal_quantile
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.simulation import simulator
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._model.problem.problem import Problem
 from pmprofile._numerics.machine import Accuracy
 from pmprofile._reports.panels import legend, panels

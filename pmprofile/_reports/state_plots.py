@@ -9,9 +9,9 @@ import xarray as xr
 from pmprofile._api.bands import bands
 from pmprofile._intervals.estimates import select_rows
 from pmprofile._likelihood.choice import likelihood_of
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.protocol import Likelihood
 from pmprofile._likelihood.simulation import simulate
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._model.problem.problem import Problem
 from pmprofile._reports.panels import lam_positions, legend, panels
 from pmprofile._results.result import Fit, pick

@@ -24,7 +24,7 @@ from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.marginal.member import Marginal, modes_at
 from pmprofile._likelihood.marginal.modes import Modes
 from pmprofile._likelihood.objective import Failure
-from pmprofile._likelihood.rest import LIKELIHOOD
+from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Position
 from pmprofile._types import Floats

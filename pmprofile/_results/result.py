@@ -12,11 +12,11 @@ from pmprofile._fitting.climb import Climb
 from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates
 from pmprofile._likelihood.choice import has_top
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.fingerprint import Fingerprint, as_fitted, differences, other_layout
 from pmprofile._likelihood.objective import Objective, Point
-from pmprofile._likelihood.rest import LIKELIHOOD
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD
 from pmprofile._model.problem.problem import Problem
 from pmprofile._results.display import Display
 from pmprofile._types import Flags, Floats

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import pmprofile as pmp
 from pmprofile._api import comparing
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._posterior import density
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
 

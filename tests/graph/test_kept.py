@@ -18,8 +18,8 @@ from pytensor.tensor.elemwise import Elemwise
 import pmprofile as pmp
 from pmprofile._graph import kept as module
 from pmprofile._graph.kept import fingerprint, kept
-from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.rest import POSTERIOR, UNCONSTRAINED
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.rest import POSTERIOR, UNCONSTRAINED
 from pmprofile._native import disk, exporting
 from pmprofile._native import kernels as native
 from tests.decay import DATA, TIMES, quiet_fit, rhs

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.profiled.member import Profiled
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._numerics.spline import solver
 from tests.decay import quiet_fit
 from tests.oracles import differences

@@ -7,8 +7,8 @@ import pytest
 
 import pmprofile as pmp
 from pmprofile._fitting.misfit import misfit_notes
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Objective
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from tests.decay import quiet_fit, rhs
 
 

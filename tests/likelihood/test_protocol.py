@@ -10,10 +10,10 @@ import pytest
 
 import pmprofile as pmp
 from pmprofile._likelihood.choice import MEMBERS
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.exact import Exact
 from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.sums import Term
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from tests.decay import decay_model, quiet_fit
 
 ABOVE = ["_fitting", "_intervals", "_posterior", "_results", "_api", "_formats", "_reports"]

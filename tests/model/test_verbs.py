@@ -13,8 +13,8 @@ from pymc.model.fgraph import clone_model
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pmprofile as pmp
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Objective
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from tests.decay import quiet_fit
 
 T = np.linspace(0.5, 6, 6)

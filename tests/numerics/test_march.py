@@ -11,8 +11,8 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import pmprofile as pmp
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Objective
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from tests.oracles import differences, solve
 
 T = np.linspace(0.3, 12, 27)

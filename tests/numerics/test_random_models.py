@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.objective import Objective
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from tests.numerics.random_models import NOISE, RandomModel
 
 STEP = 1e-5

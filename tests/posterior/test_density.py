@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import pmprofile as pmp
-from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.rest import POSTERIOR
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.rest import POSTERIOR
 from pmprofile._numerics.density import compiled_density
 from pmprofile._posterior import chart as charts
 from pmprofile._posterior import density as densities

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmprofile._graph.derivatives import Entries
-from pmprofile._likelihood.arguments import Arguments, unpack
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.joint import Joint
 from pmprofile._likelihood.marginal.member import bend_of
 from pmprofile._likelihood.marginal.modes import Modes, typical
 from pmprofile._likelihood.objective import Failure
+from pmprofile._likelihood.unconstrained.arguments import Arguments, unpack
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._types import Floats
 
 #: A derivative below this share of what one sd of the effects does is only rounding.

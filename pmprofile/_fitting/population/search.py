@@ -23,7 +23,7 @@ from pmprofile._likelihood.marginal.joint import Joint
 from pmprofile._likelihood.marginal.member import Marginal, MarginalStage, Memory, fixed, modes_at
 from pmprofile._likelihood.marginal.modes import descended, times
 from pmprofile._likelihood.objective import Failure, Objective, Point
-from pmprofile._likelihood.rest import LIKELIHOOD, UNCONSTRAINED
+from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD, UNCONSTRAINED
 from pmprofile._types import Floats
 
 #: Pooled fits go on until three agree on the best, or there are sixteen.

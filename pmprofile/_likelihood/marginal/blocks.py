@@ -16,9 +16,9 @@ from scipy.sparse.csgraph import connected_components
 from pmprofile._graph.derivatives import evaluator
 from pmprofile._graph.quick import quick_function, tidied
 from pmprofile._graph.tracing import unknown
-from pmprofile._likelihood.coordinates import Coordinates
-from pmprofile._likelihood.frozen import Frozen
-from pmprofile._likelihood.vector import joined
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.frozen import Frozen
+from pmprofile._likelihood.unconstrained.vector import joined
 from pmprofile._types import Floats, Ints
 
 #: With more effects than this, NumPy's vectorised loops cost little beside the march, and spare writing code.

@@ -9,7 +9,7 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.math import Dot
 
-from pmprofile._likelihood.coordinates import Coordinates
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 
 #: With fewer items, a variable is a parameter with a prior, and no population.
 _LEAST_ITEMS = 3

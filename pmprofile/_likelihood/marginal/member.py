@@ -6,13 +6,13 @@ from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
-from pmprofile._likelihood.coordinates import Coordinates
 from pmprofile._likelihood.curvature import OPEN, correlation
 from pmprofile._likelihood.exact import Exact
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.joint import Joint, Values
 from pmprofile._likelihood.marginal.modes import Modes, descended, integrated, times, typical
 from pmprofile._likelihood.objective import Failure, Objective, Point, Stages
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._model.problem.settings import ExactSetting
 from pmprofile._numerics.machine import Accuracy
 from pmprofile._types import Floats

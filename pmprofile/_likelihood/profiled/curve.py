@@ -7,12 +7,12 @@ from typing import Any, Self, cast
 import numpy as np
 import xarray as xr
 
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.groups import group_of, read_group, split_by
 from pmprofile._likelihood.profiled.member import Profiled
 from pmprofile._likelihood.profiled.paths import ends_of, from_ends, overlaid
 from pmprofile._likelihood.protocol import Likelihood
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import Setting, SplineSetting
 from pmprofile._model.problem.weights import Weights

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.objective import Fixed
 from pmprofile._likelihood.sums import States, Sums, Term
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 
 
 @dataclass(frozen=True, eq=False)

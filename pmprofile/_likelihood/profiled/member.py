@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.profiled.adapting import adapted_meshes, roughness
 from pmprofile._likelihood.profiled.deviation import deviation, lam_deviation
 from pmprofile._likelihood.profiled.leaveout import leave_out
@@ -14,6 +13,7 @@ from pmprofile._likelihood.profiled.paths import states_at
 from pmprofile._likelihood.profiled.starting import bends_at, fitted_setting
 from pmprofile._likelihood.protocol import Likelihood
 from pmprofile._likelihood.sums import States
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import ExactSetting, Setting, SplineSetting
 from pmprofile._model.problem.weights import (

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pmprofile._graph.forward import IN_SAMPLE, NO_NOTICE
-from pmprofile._likelihood.arguments import Arguments
 from pmprofile._likelihood.profiled.leaveout import leave_out
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.settings import SplineSetting
 from pmprofile._numerics.spline.inner import Bends, Solution
 from pmprofile._types import Flags, Floats

@@ -11,7 +11,7 @@ from pmprofile._graph.derivatives import Differentiated
 from pmprofile._graph.kept import kept
 from pmprofile._graph.quick import quick_function
 from pmprofile._graph.unrolled import Unrolled
-from pmprofile._likelihood.vector import Vector
+from pmprofile._likelihood.unconstrained.vector import Vector
 from pmprofile._types import Floats
 
 #: What is added to the log-likelihood: nothing, the priors, or those and the transforms' Jacobian.

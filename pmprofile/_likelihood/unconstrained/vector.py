@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmprofile._graph.derivatives import Derivatives, uses_solution
 from pmprofile._graph.quick import COMPILING
-from pmprofile._likelihood.frozen import Frozen
+from pmprofile._likelihood.unconstrained.frozen import Frozen
 from pmprofile._types import Flags
 
 

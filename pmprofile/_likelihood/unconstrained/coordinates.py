@@ -15,11 +15,11 @@ from scipy.sparse import csc_array
 from pmprofile._graph.derivatives import Differentiated, Entries, evaluator
 from pmprofile._graph.tracing import unknown
 from pmprofile._graph.unrolled import Unrolled
-from pmprofile._likelihood.arguments import Arguments, unpack
-from pmprofile._likelihood.frozen import Frozen
-from pmprofile._likelihood.report import Report
-from pmprofile._likelihood.rest import LIKELIHOOD, Rest
-from pmprofile._likelihood.vector import Vector, joined
+from pmprofile._likelihood.unconstrained.arguments import Arguments, unpack
+from pmprofile._likelihood.unconstrained.frozen import Frozen
+from pmprofile._likelihood.unconstrained.report import Report
+from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD, Rest
+from pmprofile._likelihood.unconstrained.vector import Vector, joined
 from pmprofile._types import Flags, Floats
 
 _NO_ENTRIES = Entries(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))

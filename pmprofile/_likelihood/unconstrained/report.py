@@ -9,7 +9,7 @@ import numpy as np
 
 from pmprofile._graph.derivatives import Differentiated, evaluator, uses_solution
 from pmprofile._graph.unrolled import Unrolled
-from pmprofile._likelihood.vector import Vector, joined
+from pmprofile._likelihood.unconstrained.vector import Vector, joined
 from pmprofile._types import Floats
 
 
