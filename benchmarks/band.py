@@ -5,7 +5,7 @@ from numba import types
 from scipy.linalg.lapack import dpbtrf
 
 from pmprofile._native import kernels as native
-from pmprofile._numerics.lanes import LANES
+from pmprofile._native.lanes import LANES
 from pmprofile._numerics.spline import banded
 
 _SOURCE = """

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Apply
 from pmprofile._graph.borrowing import compiled_node, compiled_trigamma
 from pmprofile._graph.scalars import Algebra, Matrix, Scalar, Term, in_order
 from pmprofile._native.jit import MOST_OPTIMISED, Library
-from pmprofile._numerics.lanes import LANES
+from pmprofile._native.lanes import LANES
 
 _FLAGS = "contract arcp nsz"
 _VECTOR = f"<{LANES} x double>"

@@ -16,7 +16,7 @@ from pmprofile._graph.kept import kept
 from pmprofile._graph.scalars import in_order, items_read
 from pmprofile._graph.switching import Switches
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
-from pmprofile._numerics.lanes import LANES
+from pmprofile._native.lanes import LANES
 from pmprofile._numerics.march.sparse import analyse
 from pmprofile._numerics.plan import CURVED, STRAIGHT, UNTIMED
 from pmprofile._types import Ints

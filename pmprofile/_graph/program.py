@@ -15,8 +15,8 @@ from pmprofile._graph.kept import kept
 from pmprofile._graph.quick import tidied
 from pmprofile._graph.scalars import Scalar, items_read
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
+from pmprofile._native.lanes import LANES
 from pmprofile._numerics import structure as tasks
-from pmprofile._numerics.lanes import LANES
 from pmprofile._numerics.structure import Pointwise, SeriesStructure, Structure
 
 _SIGNATURE = "i64 %count, ptr %x, ptr %columns, ptr %theta, ptr %seed, ptr noalias %out"

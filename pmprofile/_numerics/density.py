@@ -5,7 +5,6 @@ integers and addresses is written by `_posterior.density`.
 """
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numba import types
@@ -13,6 +12,9 @@ from numba import types
 from pmprofile._native.kernels import (
     FLOATS,
     INTS,
+    Compiled,
+    FloatPointer,
+    IntPointer,
     call,
     copy,
     export_function,
@@ -43,7 +45,9 @@ _SUMS_WORDS = SUMS.itemsize // 8
 
 
 @kernel
-def _one_ode(table: Any, ode: Any, passed: Any, on_passed: Any) -> tuple[float, int]:
+def _one_ode(
+    table: IntPointer, ode: IntPointer, passed: FloatPointer, on_passed: FloatPointer
+) -> tuple[float, int]:
     """Minus one ODE's log-likelihood, and how many items of `passed` are its own."""
     setting, places = floats_at(ode[SETTING]), ints_at(ode[PLACES])
     plan = find_plan(setting)
@@ -67,13 +71,9 @@ def _one_ode(table: Any, ode: Any, passed: Any, on_passed: Any) -> tuple[float, 
     call(table[SOLVE], (setting, passed, rows, states, coefs, saved))
     if not saved[FAILED]:
         sums = record_at(block, SUMS)
-        sums.last = plan.n_subjects
-        sums.states = location(states)
-        sums.theta = location(passed)
-        sums.rows = location(rows)
-        sums.losses = location(losses)
-        sums.on_states = location(on_states)
-        sums.on_theta = location(on_passed)
+        sums.last, sums.losses = plan.n_subjects, location(losses)
+        sums.states, sums.theta, sums.rows = location(states), location(passed), location(rows)
+        sums.on_states, sums.on_theta = location(on_states), location(on_passed)
         sums.on_rows = location(on_rows) if n_items else 0
         call(plan.row_sums, (location(plan), block))
         for i in range(ode[N_PLACES]):
@@ -85,7 +85,7 @@ def _one_ode(table: Any, ode: Any, passed: Any, on_passed: Any) -> tuple[float, 
 
 
 @kernel
-def _evaluate(function: Any, z: Any, out: Any, scratch: Any) -> None:
+def _evaluate(function: IntPointer, z: FloatPointer, out: FloatPointer, scratch: FloatPointer) -> None:
     """Write the outputs of a piece of straight-line code, from its table."""
     call(function[FUNCTION], (1, z, scratch))
     copy(pointer(scratch, function[N_VARYING]), floats_at(function[CONSTANTS]), function[N_CONSTANTS])
@@ -93,7 +93,7 @@ def _evaluate(function: Any, z: Any, out: Any, scratch: Any) -> None:
         out[i] = scratch[ints_at(function[INDEX])[i]]
 
 
-def density(table: Any, z: Any, on_z: Any, value: Any) -> None:
+def density(table: IntPointer, z: FloatPointer, on_z: FloatPointer, value: FloatPointer) -> None:
     """The `DENSITY`: the priors and each ODE's log-likelihood, with the gradient by the chain rule."""
     size, n_passed, pattern = table[SIZE], table[N_PASSED], ints_at(table[PATTERN])
     value[0] = np.nan  # if there is no memory
@@ -121,7 +121,9 @@ def density(table: Any, z: Any, on_z: Any, value: Any) -> None:
     release(block)
 
 
-def losses(table: Any, count: Any, passed: Any, scratch: Any, values: Any) -> None:
+def losses(
+    table: IntPointer, count: int, passed: FloatPointer, scratch: FloatPointer, values: FloatPointer
+) -> None:
     """Write minus the ODEs' log-likelihood for each row of `passed`. `scratch` is as long as one row."""
     n_passed = table[N_PASSED]
     for i in range(count):
@@ -133,10 +135,10 @@ def losses(table: Any, count: Any, passed: Any, scratch: Any, values: Any) -> No
 
 
 @cache
-def compiled_losses() -> Any:
-    return export_function(losses, types.void(INTS, types.int64, FLOATS, FLOATS, FLOATS))
+def compiled_losses() -> Compiled:
+    return export_function(losses)
 
 
 @cache
-def compiled_density() -> Any:
+def compiled_density() -> Compiled:
     return export_function(density, DENSITY, "Compiling the sampler, once: it is kept on disk.")

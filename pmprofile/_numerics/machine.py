@@ -86,8 +86,8 @@ class Machine:
             return machine
 
     def _run(
-        self, theta: Floats, bounds: Ints, times: Floats, accuracy: Accuracy,
-        seeds: tuple[Ints, Floats] | None, **more: Any,
+        self, theta: Floats, bounds: Ints, times: Floats, accuracy: Accuracy, seeds: tuple[Ints,
+        Floats] | None, **more: Any,
     ) -> Path:  # fmt: skip
         n = 0 if seeds is None else seeds[1].shape[-1]
         path, slopes = np.empty((times.size, self.d)), np.full((times.size, self.d, n), np.nan)
@@ -123,8 +123,8 @@ class Machine:
         return self._run(theta, self.stop_bounds, self.stop_times, accuracy, seeds, **more)
 
     def follow(
-        self, theta: Floats, subjects: Ints, bounds: Ints, times: Floats,
-        seeds: tuple[Ints, Floats] | None = None, **more: Any,
+        self, theta: Floats, subjects: Ints, bounds: Ints, times: Floats, seeds: tuple[Ints,
+        Floats] | None = None, **more: Any,
     ) -> Path:  # fmt: skip
         """A march for each row of theta, to its share of the sorted `times`. `more` is fields of a `JOB`."""
         for floor in states.PATH_FLOORS:

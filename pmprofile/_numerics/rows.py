@@ -7,17 +7,21 @@ a distinct time of one subject.
 """
 
 from functools import cache
-from typing import Any
 
-from numba import types
+import numpy as np
 
 from pmprofile._native.kernels import (
+    Address,
+    Compiled,
+    FloatPointer,
+    Record,
     call,
     export_function,
     floats_at,
     ints_at,
     kernel,
     layout,
+    location,
     pointer,
     record_at,
     release,
@@ -47,7 +51,10 @@ SUMS = layout(
 
 
 @kernel
-def _pull(plan: Any, sums: Any, series: Any, subject: int, first: int, count: int, a: Any, seed: Any) -> None:
+def _pull(
+    plan: Record, sums: Record, series: Record, subject: int, first: int, count: int, a: FloatPointer,
+    seed: FloatPointer,
+) -> None:  # fmt: skip
     """Add the gradients that the cotangents `seed` of a batch's arguments give."""
     k, n_entries, entries = series.n_arguments, series.n_entries, ints_at(series.entries)
     stops, width, d = pointer(ints_at(plan.row_stops), first), k + n_entries, plan.d
@@ -69,12 +76,12 @@ def _pull(plan: Any, sums: Any, series: Any, subject: int, first: int, count: in
 
 
 @kernel
-def _push(plan: Any, sums: Any, series: Any, subject: int, first: int, count: int, a: Any) -> None:
+def _push(
+    plan: Record, sums: Record, series: Record, subject: int, first: int, count: int, a: FloatPointer
+) -> None:
     """Write the derivatives of a batch's arguments."""
-    k = series.n_arguments
-    n_entries = series.n_entries
+    k, n_entries, n = series.n_arguments, series.n_entries, sums.n_directions
     entries = ints_at(series.entries)
-    n = sums.n_directions
     for i in range(count):
         row = first + i
         for e in range(n_entries):
@@ -96,14 +103,18 @@ def _push(plan: Any, sums: Any, series: Any, subject: int, first: int, count: in
 
 
 @kernel
-def _store(target: int, first: int, count: int, stride: int, values: Any, step: int, k: int) -> None:
+def _store(
+    target: Address, first: int, count: int, stride: int, values: FloatPointer, step: int, k: int
+) -> None:
     for i in range(count if target else 0):
         for j in range(k):
             floats_at(target)[(first + i) * stride + j] = values[i * step + j]
 
 
 @kernel
-def _batch(plan: Any, sums: Any, series: Any, subject: int, first: int, count: int, work: Any) -> None:
+def _batch(
+    plan: Record, sums: Record, series: Record, subject: int, first: int, count: int, work: FloatPointer
+) -> None:
     k, width = series.n_arguments, series.n_arguments + series.n_entries
     stops, states = pointer(ints_at(plan.row_stops), first), floats_at(sums.states)
     theta = pointer(floats_at(sums.theta), subject * plan.n_theta)
@@ -113,9 +124,15 @@ def _batch(plan: Any, sums: Any, series: Any, subject: int, first: int, count: i
     call(series.arguments, (count, stops, states, theta, rows, plain, a))
     _store(sums.arguments, first, count, sums.width, a, width, k)
     if sums.seeds:
-        for i in range(count):
-            for j in range(k):
-                seed[i * k + j] = floats_at(sums.seeds)[(first + i) * sums.width + j]
+        _store(
+            location(seed),
+            np.int64(0),
+            count,
+            k,
+            pointer(floats_at(sums.seeds), first * sums.width),
+            sums.width,
+            k,
+        )
     elif sums.on_states or sums.pulls:
         call(series.slope, (count, stops, states, theta, rows, plain, seed))
     if sums.losses:
@@ -137,7 +154,7 @@ def _batch(plan: Any, sums: Any, series: Any, subject: int, first: int, count: i
         _push(plan, sums, series, subject, first, count, a)
 
 
-def row_sums(plan_address: int, sums_address: int) -> None:
+def row_sums(plan_address: Address, sums_address: Address) -> None:
     """Do what a `SUMS` asks. `pulls` and the gradients are those of minus g, the log-likelihood."""
     plan, sums = record_at(plan_address, PLAN), record_at(sums_address, SUMS)
     work, bounds = sums.work if sums.work else resize(0, plan.row_work), ints_at(plan.row_bounds)
@@ -157,5 +174,5 @@ def work_for(n_arguments: int, n_entries: int) -> int:
 
 
 @cache
-def compiled_row_sums() -> Any:
-    return export_function(row_sums, types.void(types.int64, types.int64))
+def compiled_row_sums() -> Compiled:
+    return export_function(row_sums)

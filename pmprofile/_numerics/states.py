@@ -5,15 +5,15 @@ one compiles nothing. It names its model by a *handle*, and not an address, so t
 """
 
 from functools import cache
-from typing import Any
 
-import llvmlite.binding
 import numpy as np
-from numba import types
 
 from pmprofile._native.kernels import (
-    FLOATS,
-    address_of,
+    Address,
+    Compiled,
+    FloatPointer,
+    Kernel,
+    Record,
     aligned,
     call,
     copy,
@@ -27,8 +27,9 @@ from pmprofile._native.kernels import (
     record_at,
     release,
     resize,
+    share,
 )
-from pmprofile._numerics.lanes import LANES
+from pmprofile._native.lanes import LANES
 from pmprofile._numerics.plan import JOB, LIKELIHOOD, PATH, PLAN, PULL_BACK, TOO_MANY_STEPS
 from pmprofile._numerics.rows import SUMS
 from pmprofile._numerics.spline.layout import N_UNKNOWNS, N_WORK
@@ -48,13 +49,15 @@ ALLOWED = 3e-3
 PATH_TOLERANCE, PATH_FLOORS = 1e-9, (1e-20, 1e-5)
 
 #: Pairs (handle, address of the `PLAN`), from the row that a handle's last bits give.
-REGISTRY = np.zeros((1 << 16, 2), np.int64)
-llvmlite.binding.add_symbol("pmprofile_registry", REGISTRY.ctypes.data)
-_registry = address_of("pmprofile_registry")
+_REGISTRY_ROWS = 1 << 16
+REGISTRY = np.zeros((_REGISTRY_ROWS, 2), np.int64)
+_registry = share("pmprofile_registry", REGISTRY)
+#: Two cotangents that differ by this share are the same but for rounding.
+_SAME = 1e-9
 _JOB_WORDS, _SUMS_WORDS = JOB.itemsize // 8, SUMS.itemsize // 8
 
 
-def bundle(head: dict[int, float], rows: Floats, *spline: Any) -> Floats:
+def bundle(head: dict[int, float], rows: Floats, *spline: Floats | Ints | None) -> Floats:
     """A setting, with the rows straight after its head. `spline` is the arrays from PLACES to GUIDE.
 
     nutpie takes over a second to compile each shared variable, in every call of `pm.sample`, hence one
@@ -76,18 +79,20 @@ def saved_size(n_theta: int, n_states: int, spline: int = 0) -> int:
 
 
 @kernel
-def find_plan(setting: Any) -> Any:
+def find_plan(setting: FloatPointer) -> Record:
     table, handle = ints_at(_registry()), int(setting[HANDLE])
-    row = handle & 0xFFFF
-    for _ in range(0x10000):
+    row = handle % _REGISTRY_ROWS
+    for _ in range(_REGISTRY_ROWS):
         if table[2 * row] == handle:
             break
-        row = (row + 1) & 0xFFFF
+        row = (row + 1) % _REGISTRY_ROWS
     return record_at(table[2 * row + 1], PLAN)
 
 
 @kernel
-def _run_job(plan: Any, block: int, task: int, setting: Any, theta: Any, states: Any) -> int:
+def _run_job(
+    plan: Record, block: Address, task: int, setting: FloatPointer, theta: FloatPointer, states: FloatPointer
+) -> int:
     """March all subjects, with the rest of the job as the caller set it. Returns the worst status."""
     job, status = record_at(block, JOB), 0
     job.task, job.count, job.theta, job.states = task, plan.n_subjects, location(theta), location(states)
@@ -101,7 +106,7 @@ def _run_job(plan: Any, block: int, task: int, setting: Any, theta: Any, states:
 
 
 @kernel
-def _new_job(plan: Any, more: int) -> int:
+def _new_job(plan: Record, more: int) -> int:
     """Memory for a blank job, the subjects' statuses, and `more` floats."""
     block = resize(0, _JOB_WORDS + plan.n_subjects + more)
     if block:
@@ -110,7 +115,9 @@ def _new_job(plan: Any, more: int) -> int:
 
 
 @kernel
-def _at_rest(plan: Any, setting: Any, theta: Any, block: int, on_rest: Any) -> Any:
+def _at_rest(
+    plan: Record, setting: FloatPointer, theta: FloatPointer, block: Address, on_rest: FloatPointer
+) -> FloatPointer:
     """A copy of theta whose initial values are the steady states, or if given their cotangent, its gradient.
 
     `block` is a new job, with room for that copy and the states.
@@ -129,13 +136,23 @@ def _at_rest(plan: Any, setting: Any, theta: Any, block: int, on_rest: Any) -> A
 
 
 @kernel
-def _by_spline(plan: Any, setting: Any, theta: Any, rows: Any, states: Any, coefs: Any, saved: Any) -> bool:
-    fitted_theta = pointer(setting, int(setting[FITTED]))
+def _data_have_changed(plan: Record, setting: FloatPointer, theta: FloatPointer) -> bool:
+    """Whether a known column of theta differs from what the spline was fitted with."""
+    fitted, changed = pointer(setting, int(setting[FITTED])), False
     for j in range(plan.n_subjects * plan.n_theta if setting[FITTED] else 0):
-        if fitted_theta[j] == fitted_theta[j] and fitted_theta[j] != theta[j]:
-            return False
+        changed |= fitted[j] == fitted[j] and fitted[j] != theta[j]
+    return changed
+
+
+@kernel
+def _by_spline(
+    plan: Record, setting: FloatPointer, theta: FloatPointer, rows: FloatPointer, states: FloatPointer,
+    coefs: FloatPointer, saved: FloatPointer,
+) -> bool:  # fmt: skip
+    if _data_have_changed(plan, setting, theta):
+        return False
     ints, d, n = ints_at(location(pointer(setting, int(setting[INTS])))), plan.d, plan.n_rows
-    n_items = n * plan.n_row if setting[PLACES] else 0
+    n_items = n * plan.n_row * (setting[PLACES] != 0)
     block = resize(0, d * n + plan.n_subjects * N_REPORT + n_items + ints[N_WORK])
     if not block:
         return False
@@ -164,7 +181,10 @@ def _by_spline(plan: Any, setting: Any, theta: Any, rows: Any, states: Any, coef
     return solved
 
 
-def solve(setting: Any, theta: Any, rows: Any, states: Any, coefs: Any, saved: Any) -> None:
+def solve(
+    setting: FloatPointer, theta: FloatPointer, rows: FloatPointer, states: FloatPointer, coefs: FloatPointer,
+    saved: FloatPointer,
+) -> None:  # fmt: skip
     """The states by stop, and the spline's coefficients. All are NaN if any subject's solve fails."""
     plan = find_plan(setting)
     n_theta, n_states = plan.n_subjects * plan.n_theta, ints_at(plan.stop_bounds)[plan.n_subjects] * plan.d
@@ -189,7 +209,10 @@ def solve(setting: Any, theta: Any, rows: Any, states: Any, coefs: Any, saved: A
 
 
 @kernel
-def _spline_back(plan: Any, setting: Any, saved: Any, on_states: Any, on_coefs: Any, on_theta: Any) -> None:
+def _spline_back(
+    plan: Record, setting: FloatPointer, saved: FloatPointer, on_states: FloatPointer, on_coefs: FloatPointer,
+    on_theta: FloatPointer,
+) -> None:  # fmt: skip
     ints, d, n = ints_at(location(pointer(setting, int(setting[INTS])))), plan.d, plan.n_rows
     block, stops = resize(0, d * n + ints[N_UNKNOWNS] + ints[N_WORK] + n), ints_at(plan.row_stops)
     if not block:
@@ -209,7 +232,9 @@ def _spline_back(plan: Any, setting: Any, saved: Any, on_states: Any, on_coefs: 
 
 
 @kernel
-def _through_rest(plan: Any, setting: Any, theta: Any, on_settled: Any, on_theta: Any) -> None:
+def _through_rest(
+    plan: Record, setting: FloatPointer, theta: FloatPointer, on_settled: FloatPointer, on_theta: FloatPointer
+) -> None:
     """Add to `on_theta` the gradient `on_settled`, whose initial values are the steady states."""
     count, d, first = plan.n_subjects, plan.d, plan.initial_at - plan.d - 1
     block = _new_job(plan, count * (plan.n_theta + 2 * d))
@@ -225,26 +250,19 @@ def _through_rest(plan: Any, setting: Any, theta: Any, on_settled: Any, on_theta
     release(block)
 
 
-def pull_back(setting: Any, theta: Any, saved: Any, on_states: Any, on_coefs: Any, on_theta: Any) -> None:
-    """Add the gradient in theta. Either cotangent may be null.
+@kernel
+def _march_back(
+    plan: Record, setting: FloatPointer, theta: FloatPointer, saved: FloatPointer, on_states: FloatPointer,
+    on_theta: FloatPointer,
+) -> None:  # fmt: skip
+    """The march has already pulled back the log-likelihood's cotangent, to estimate its error.
 
-    The march has already pulled back the log-likelihood's cotangent, to estimate its error. That is
-    nearly always the one that comes here. For any other it marches again.
+    That is nearly always the one that comes here. For any other it marches again.
     """
-    plan = find_plan(setting)
     n_theta, n_states = plan.n_subjects * plan.n_theta, ints_at(plan.stop_bounds)[plan.n_subjects] * plan.d
-    gradient, cotangent = pointer(saved, SAVED_HEAD), pointer(saved, SAVED_HEAD + n_theta)
-    if not saved[FAILED] and not saved[MARCHED]:
-        target = gradient if setting[RESTS] else on_theta  # the march's room is free
-        fill(gradient, n_theta, 0.0)
-        _spline_back(plan, setting, aligned(pointer(cotangent, n_states)), on_states, on_coefs, target)
-        if setting[RESTS]:
-            _through_rest(plan, setting, theta, gradient, on_theta)
-    if saved[FAILED] or not saved[MARCHED] or not location(on_states):
-        return
-    same = True
+    gradient, cotangent, same = pointer(saved, SAVED_HEAD), pointer(saved, SAVED_HEAD + n_theta), True
     for j in range(n_states):
-        same &= abs(on_states[j] - cotangent[j]) <= 1e-9 * abs(cotangent[j])
+        same &= abs(on_states[j] - cotangent[j]) <= _SAME * abs(cotangent[j])
     block = _new_job(plan, n_theta + n_states) if not same else 0
     if block:
         job, gradient = record_at(block, JOB), pointer(floats_at(block), _JOB_WORDS + plan.n_subjects)
@@ -256,9 +274,30 @@ def pull_back(setting: Any, theta: Any, saved: Any, on_states: Any, on_coefs: An
     release(block)
 
 
+def pull_back(
+    setting: FloatPointer, theta: FloatPointer, saved: FloatPointer, on_states: FloatPointer,
+    on_coefs: FloatPointer, on_theta: FloatPointer,
+) -> None:  # fmt: skip
+    """Add the gradient in theta. Either cotangent may be null."""
+    plan = find_plan(setting)
+    n_theta, n_states = plan.n_subjects * plan.n_theta, ints_at(plan.stop_bounds)[plan.n_subjects] * plan.d
+    gradient, cotangent = pointer(saved, SAVED_HEAD), pointer(saved, SAVED_HEAD + n_theta)
+    if saved[FAILED]:
+        return
+    if not saved[MARCHED]:
+        target = gradient if setting[RESTS] else on_theta  # the march's room is free
+        fill(gradient, n_theta, 0.0)
+        _spline_back(plan, setting, aligned(pointer(cotangent, n_states)), on_states, on_coefs, target)
+        if setting[RESTS]:
+            _through_rest(plan, setting, theta, gradient, on_theta)
+    elif location(on_states):
+        _march_back(plan, setting, theta, saved, on_states, on_theta)
+
+
 def predict(
-    setting: Any, theta: Any, origins: Any, bounds: Any, times: Any, states: Any, on: Any, out: Any
-) -> None:
+    setting: FloatPointer, theta: FloatPointer, origins: FloatPointer, bounds: FloatPointer,
+    times: FloatPointer, states: FloatPointer, on: FloatPointer, out: FloatPointer,
+) -> None:  # fmt: skip
     """The path at each subject's sorted times, and if `on` is not null, its pull-back into `out`."""
     plan = find_plan(setting)
     block = _new_job(plan, np.int64(0))
@@ -268,19 +307,18 @@ def predict(
     job = record_at(block, JOB)
     job.origins, job.bounds, job.times = location(origins), location(bounds), location(times)
     job.cotangent, job.gradient, job.tolerance = location(on), location(out), PATH_TOLERANCE
+    task = PULL_BACK if location(on) else PATH
     for floor in PATH_FLOORS:
         job.floor = floor
-        if (
-            _run_job(plan, block, PULL_BACK if location(on) else PATH, setting, theta, states)
-            != TOO_MANY_STEPS
-        ):
+        if _run_job(plan, block, task, setting, theta, states) != TOO_MANY_STEPS:
             break
     release(block)
 
 
 def measure(
-    setting: Any, theta: Any, rows: Any, states: Any, a: Any, on_theta: Any, on_rows: Any, on_states: Any
-) -> None:
+    setting: FloatPointer, theta: FloatPointer, rows: FloatPointer, states: FloatPointer, a: FloatPointer,
+    on_theta: FloatPointer, on_rows: FloatPointer, on_states: FloatPointer,
+) -> None:  # fmt: skip
     """Write each row's arguments into `a`, or if the last three are given, pull the cotangent `a` back."""
     plan = find_plan(setting)
     block = resize(0, _SUMS_WORDS)
@@ -289,8 +327,7 @@ def measure(
         sums = record_at(block, SUMS)
         sums.last, sums.width = plan.n_subjects, plan.n_arguments
         sums.states, sums.theta, sums.rows = location(states), location(theta), location(rows)
-        sums.on_theta = location(on_theta)
-        sums.on_rows = location(on_rows)
+        sums.on_theta, sums.on_rows = location(on_theta), location(on_rows)
         sums.on_states = location(on_states)
         sums.seeds, sums.arguments = (location(a), 0) if sums.on_states else (0, location(a))
         call(plan.row_sums, (location(plan), block))
@@ -298,9 +335,9 @@ def measure(
 
 
 @cache
-def compiled(function: Any) -> Any:
+def compiled(function: Kernel) -> Compiled:
     """One of `solve`, `pull_back`, `predict` and `measure`."""
-    return export_function(function, types.void(*[FLOATS] * function.__code__.co_argcount))
+    return export_function(function)
 
 
 def counted(places: Ints) -> Ints | None:

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pmprofile._native.kernels import run
-from pmprofile._numerics.lanes import LANES
+from pmprofile._native.kernels import Compiled, run
+from pmprofile._native.lanes import LANES
 from pmprofile._types import Floats, Ints
 
 #: 1 where f, without its protection against negative arguments, is NaN.
@@ -81,7 +80,7 @@ class Pointwise:
     """A model's compiled pointwise code, callable on NumPy arrays."""
 
     structure: Structure
-    function: Any
+    function: Compiled
 
     def _at_points(self, task: int, width: int, x: Floats, columns: Floats, theta: Floats) -> Floats:
         states = to_lanes(x)

@@ -8,7 +8,6 @@ Any such map gives the same posterior.
 """
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numba import types
@@ -16,6 +15,9 @@ from numba import types
 from pmprofile._native.kernels import (
     FLOATS,
     INTS,
+    Compiled,
+    FloatPointer,
+    IntPointer,
     call,
     copy,
     export_function,
@@ -36,7 +38,7 @@ _NO_DENSITY = 4
 
 
 @kernel
-def _add_product(table: Any, transpose: Any, x: Any, out: Any) -> None:
+def _add_product(table: IntPointer, transpose: FloatPointer, x: FloatPointer, out: FloatPointer) -> None:
     """Add a matrix times x to `out`. Going by the rows of its transpose lets the loop be vectorised."""
     n = table[SIZE]
     for j in range(n):
@@ -49,7 +51,7 @@ def _add_product(table: Any, transpose: Any, x: Any, out: Any) -> None:
 
 
 @kernel
-def _evaluate(table: Any, v: Any, on_v: Any, value: Any) -> None:
+def _evaluate(table: IntPointer, v: FloatPointer, on_v: FloatPointer, value: FloatPointer) -> None:
     n, scales, information = table[SIZE], ints_at(table[SCALES]), floats_at(table[INFORMATION])
     value[0], block = np.nan, resize(0, 3 * n)
     if not block:
@@ -72,7 +74,9 @@ def _evaluate(table: Any, v: Any, on_v: Any, value: Any) -> None:
     release(block)
 
 
-def log_density(size: int, v: Any, on_v: Any, value: Any, table: Any) -> int:
+def log_density(
+    size: int, v: FloatPointer, on_v: FloatPointer, value: FloatPointer, table: IntPointer
+) -> int:
     """Write the log density and its gradient. The signature is the one that nutpie calls."""
     _evaluate(table, v, on_v, value)
     total = value[0]
@@ -81,17 +85,17 @@ def log_density(size: int, v: Any, on_v: Any, value: Any, table: Any) -> int:
     return 0 if np.isfinite(total) else _NO_DENSITY
 
 
-def position(size: int, expanded: int, v: Any, stored: Any, table: Any) -> int:
+def position(size: int, expanded: int, v: FloatPointer, stored: FloatPointer, table: IntPointer) -> int:
     """Write what nutpie is to store of a draw, which is v itself."""
     copy(stored, v, table[SIZE])
     return 0
 
 
 @cache
-def compiled_log_density() -> Any:
+def compiled_log_density() -> Compiled:
     return export_function(log_density, types.int64(types.uint64, FLOATS, FLOATS, FLOATS, INTS))
 
 
 @cache
-def compiled_position() -> Any:
+def compiled_position() -> Compiled:
     return export_function(position, types.int64(types.uint64, types.uint64, FLOATS, FLOATS, INTS))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pmprofile._native.kernels import call, floats_at, ints_at, kernel, pointer
+from pmprofile._numerics.spline.banded import add_scaled
 from pmprofile._types import Ints
 
 
@@ -110,12 +111,6 @@ def divide_transposed(plan: Any, run: Any, b: Any) -> None:
         value = b[i]
         for e in range(starts[2 * i], diagonals[i]):
             b[columns[e]] -= lu[e] * value
-
-
-@kernel
-def add_scaled(target: Any, scale: float, source: Any, count: int) -> None:
-    for j in range(count if scale else 0):
-        target[j] += scale * source[j]
 
 
 @kernel

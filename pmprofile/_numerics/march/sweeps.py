@@ -14,7 +14,7 @@ and the backward sweep is the transpose of that. Its cost does not depend on the
 from typing import Any
 
 from pmprofile._native.kernels import call, copy, fill, floats_at, ints_at, kernel, merged, pointer
-from pmprofile._numerics.march.sparse import add_scaled, divide_many, divide_transposed, factorise, linearise
+from pmprofile._numerics.march.sparse import divide_many, divide_transposed, factorise, linearise
 from pmprofile._numerics.march.steps import dense_weight
 from pmprofile._numerics.march.tableaux import (
     EXPLICIT,
@@ -41,6 +41,7 @@ from pmprofile._numerics.march.tape import (
     routine,
     step_size,
 )
+from pmprofile._numerics.spline.banded import add_scaled
 
 
 @kernel

@@ -30,7 +30,7 @@ from pmprofile._native.kernels import (
     release,
     resize,
 )
-from pmprofile._numerics.lanes import LANES, get, larger, magnitude, put, splat
+from pmprofile._native.lanes import LANES, get, larger, magnitude, put, splat
 from pmprofile._numerics.march.advance import (
     adapt,
     advance,

@@ -4,15 +4,27 @@ With alpha = 1 / (2 n lambda) this is the inner problem up to a factor, and alph
 at infinite lambda.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pmprofile._native.kernels import aligned, call, fill, inlined, kernel, pointer, view
-from pmprofile._numerics.lanes import LANES, gather, get, offsets_at, put, registers, scatter, splat, total
+from pmprofile._native.kernels import (
+    FloatPointer,
+    aligned,
+    call,
+    fill,
+    inlined,
+    kernel,
+    pointer,
+    view,
+)
+from pmprofile._native.lanes import LANES, gather, get, offsets_at, put, registers, scatter, splat, total
 from pmprofile._numerics.spline.layout import Form, Subject, take
 from pmprofile._numerics.structure import CURVATURE, LOSS, PARAMETERS, RHS, SCORE
-from pmprofile._types import Floats
+from pmprofile._types import Floats, Ints
+
+#: Marks for a state whose equation holds a given parameter, and for one that such an equation reads.
+_FORCED, _READ = 2.0, 1.0
 
 
 class Work(NamedTuple):
@@ -38,11 +50,11 @@ class Work(NamedTuple):
     spare: Floats
     tied: Floats
     theta: Floats
-    rest: Any
+    rest: FloatPointer
 
 
 @kernel
-def carve(form: Form, subject: Subject, cursor: Any) -> Work:
+def carve(form: Form, subject: Subject, cursor: FloatPointer) -> Work:
     blocks, q, d, m = len(subject.basis), len(form.nodes), form.d, form.n_used
     rows, padded = subject.row_first.size, subject.size + form.stride
     x, cursor = take(aligned(cursor), (blocks, q, d, LANES))
@@ -87,7 +99,7 @@ def _by_node(form: Form, array: Floats, rows: int) -> Floats:
 
 @inlined
 def _spread(
-    form: Form, subject: Subject, block: int, on_value: Floats, on_slope: Floats, k: int, target: Any
+    form: Form, subject: Subject, block: int, on_value: Floats, on_slope: Floats, k: int, target: FloatPointer
 ) -> None:
     """Add state k's terms, given at the nodes of a block, to a vector over the unknowns."""
     basis, slope = _tables(form, subject, block)
@@ -105,12 +117,11 @@ def _spread(
         scatter(pointer(target, a * form.d + k), first, term + more)
 
 
-@kernel
-def evaluate_penalty(form: Form, subject: Subject, work: Work, theta: Any, dynamics: bool) -> float:
-    """The penalty at `work.c`, with its gradient in `work.gradient`. Without dynamics, f is 0."""
-    d, order, blocks = form.d, len(form.nodes), len(subject.basis)
-    on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
-    for block in range(blocks):
+@inlined
+def _at_nodes(form: Form, subject: Subject, work: Work) -> None:
+    """Write the spline into `work.x`, and its slope into `work.pull`."""
+    d, order = form.d, len(form.nodes)
+    for block in range(len(subject.basis)):
         first, rises = offsets_at(subject.first, block * LANES), registers(form.nodes)
         basis, slope = _tables(form, subject, block)
         for k in range(d):
@@ -125,6 +136,14 @@ def evaluate_penalty(form: Form, subject: Subject, work: Work, theta: Any, dynam
                     rate += get(slope, (q, a)) * get(rises, a * LANES)
                 put(work.x, (block, q, k), value)
                 put(work.pull, (block, q, k), rate)
+
+
+@kernel
+def evaluate_penalty(form: Form, subject: Subject, work: Work, theta: FloatPointer, dynamics: bool) -> float:
+    """The penalty at `work.c`, with its gradient in `work.gradient`. Without dynamics, f is 0."""
+    d, order, blocks = form.d, len(form.nodes), len(subject.basis)
+    on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
+    _at_nodes(form, subject, work)
     if dynamics:
         points = blocks * order * LANES
         call(form.function, (RHS, points, work.x, subject.columns, theta, work.pull, work.rhs))
@@ -153,7 +172,9 @@ def evaluate_penalty(form: Form, subject: Subject, work: Work, theta: Any, dynam
 
 
 @kernel
-def at_rows(form: Form, subject: Subject, start: int, count: int, coefs: Any, out: Any, step: int) -> None:
+def at_rows(
+    form: Form, subject: Subject, start: int, count: int, coefs: FloatPointer, out: FloatPointer, step: int
+) -> None:
     """Set `out[i * step]` to the spline at row `start + i`. The state's first coefficient is `coefs[0]`."""
     order, first = len(form.nodes), pointer(subject.row_first, start)
     for i in range(count):
@@ -166,8 +187,9 @@ def at_rows(form: Form, subject: Subject, start: int, count: int, coefs: Any, ou
 
 @kernel
 def add_at_rows(
-    form: Form, subject: Subject, start: int, count: int, target: Any, amounts: Any, step: int, scale: float
-) -> None:
+    form: Form, subject: Subject, start: int, count: int, target: FloatPointer, amounts: FloatPointer,
+    step: int, scale: float,
+) -> None:  # fmt: skip
     """The transpose of `at_rows`, times `scale`."""
     order, first = len(form.nodes), pointer(subject.row_first, start)
     for i in range(count):
@@ -180,7 +202,7 @@ def add_at_rows(
 
 @kernel
 def evaluate_data(
-    form: Form, subject: Subject, work: Work, theta: Any, rows: Any, alpha: float
+    form: Form, subject: Subject, work: Work, theta: FloatPointer, rows: FloatPointer, alpha: float
 ) -> tuple[float, int]:
     """Add the data's gradient. Returns sum(g), and the count of data left out as impossible."""
     value, impossible = 0.0, 0
@@ -205,64 +227,75 @@ def evaluate_data(
     return value, impossible
 
 
-@kernel
-def penalty_hessian(form: Form, subject: Subject, work: Work, theta: Any, exact: bool, band: Floats) -> None:
-    """Write the penalty's Hessian at the last `evaluate`: Gauss-Newton's, or the exact one."""
-    d, order, blocks = form.d, len(form.nodes), len(subject.basis)
+@inlined
+def _factors_at_nodes(form: Form, subject: Subject, work: Work, block: int, n_curvature: int) -> None:
+    """Write a block's `work.direct` and `work.square`."""
+    d, order = form.d, len(form.nodes)
+    direct, square = _by_node(form, work.direct, d * d), _by_node(form, work.square, d * d)
+    jacobian, curvature, pairs = (
+        pointer(form.jacobian, 0),
+        pointer(form.curvature, 0),
+        pointer(form.blocks, 0),
+    )
+    for e in range(len(form.blocks)):
+        for q in range(order):
+            put(square, (pairs[2 * e] * d + pairs[2 * e + 1], q), splat(0.0))
+    for e in range(len(form.jacobian)):
+        j, k = jacobian[2 * e], jacobian[2 * e + 1]
+        for q in range(order):
+            put(direct, (j * d + k, q), get(subject.weight, (block, q, j)) * get(work.rhs, (block, q, d + e)))
+        other = e  # the pattern is sorted, so the row's earlier entries come just before
+        while other >= 0 and jacobian[2 * other] == j:
+            pair = k * d + jacobian[2 * other + 1]
+            for q in range(order):
+                term = get(direct, (j * d + k, q)) * get(work.rhs, (block, q, d + other))
+                put(square, (pair, q), get(square, (pair, q)) + term)
+            other -= 1
+    for e in range(n_curvature):
+        pair = curvature[2 * e] * d + curvature[2 * e + 1]
+        for q in range(order):
+            put(square, (pair, q), get(square, (pair, q)) - get(work.curvature, (block, q, e)))
+
+
+@inlined
+def _add_to_band(form: Form, subject: Subject, work: Work, block: int, band: Floats) -> None:
+    """Integrate those factors against each pair of a block's basis functions."""
+    d, order, pairs = form.d, len(form.nodes), pointer(form.blocks, 0)
     direct, square = _by_node(form, work.direct, d * d), _by_node(form, work.square, d * d)
     by_value, by_slope = registers(form.nodes), registers(form.nodes)
-    jacobian = pointer(form.jacobian, 0)
-    curvature = pointer(form.curvature, 0)
-    pairs = pointer(form.blocks, 0)
-    n_curvature = len(form.curvature) if exact else 0
+    basis, slope = _tables(form, subject, block)
+    first = offsets_at(subject.first_band, block * LANES)
+    for e in range(len(form.blocks)):
+        k, n = pairs[2 * e], pairs[2 * e + 1]
+        own, pair = splat(1.0 if k == n else 0.0), k * d + n
+        for a in range(order):
+            for q in range(order):
+                value, rate = get(basis, (q, a)), get(slope, (q, a))
+                weight = own * get(subject.weight, (block, q, k))
+                put(by_value, q * LANES, value * get(square, (pair, q)) - rate * get(direct, (pair, q)))
+                put(by_slope, q * LANES, rate * weight - value * get(direct, (n * d + k, q)))
+            for b in range(a + 1 if k == n else order):
+                term, more = splat(0.0), splat(0.0)
+                for q in range(order):
+                    term += get(by_value, q * LANES) * get(basis, (q, b))
+                    more += get(by_slope, q * LANES) * get(slope, (q, b))
+                i, j = a * d + k, b * d + n
+                scatter(pointer(band, min(i, j) * form.stride + abs(i - j)), first, term + more)
+
+
+@kernel
+def penalty_hessian(
+    form: Form, subject: Subject, work: Work, theta: FloatPointer, exact: bool, band: Floats
+) -> None:
+    """Write the penalty's Hessian at the last `evaluate`: Gauss-Newton's, or the exact one."""
+    n_curvature, points = len(form.curvature) if exact else 0, len(subject.basis) * len(form.nodes) * LANES
     if n_curvature:
-        points = blocks * order * LANES
         call(form.function, (CURVATURE, points, work.x, subject.columns, theta, work.pull, work.curvature))
     fill(pointer(band, 0), band.size, 0.0)
-    fill(pointer(direct, 0), direct.size, 0.0)
-    for block in range(blocks):
-        for e in range(len(form.blocks)):
-            for q in range(order):
-                put(square, (pairs[2 * e] * d + pairs[2 * e + 1], q), splat(0.0))
-        for e in range(len(form.jacobian)):
-            j, k = jacobian[2 * e], jacobian[2 * e + 1]
-            for q in range(order):
-                weight = get(subject.weight, (block, q, j))
-                put(direct, (j * d + k, q), weight * get(work.rhs, (block, q, d + e)))
-            other = e  # the pattern is sorted, so the row's earlier entries come just before
-            while other >= 0 and jacobian[2 * other] == j:
-                pair = k * d + jacobian[2 * other + 1]
-                for q in range(order):
-                    term = get(direct, (j * d + k, q)) * get(work.rhs, (block, q, d + other))
-                    put(square, (pair, q), get(square, (pair, q)) + term)
-                other -= 1
-        for e in range(n_curvature):
-            pair = curvature[2 * e] * d + curvature[2 * e + 1]
-            for q in range(order):
-                put(square, (pair, q), get(square, (pair, q)) - get(work.curvature, (block, q, e)))
-
-        basis, slope = _tables(form, subject, block)
-        first = offsets_at(subject.first_band, block * LANES)
-        for e in range(len(form.blocks)):
-            k, n = pairs[2 * e], pairs[2 * e + 1]
-            own = splat(1.0 if k == n else 0.0)
-            for a in range(order):
-                for q in range(order):
-                    value, rate = get(basis, (q, a)), get(slope, (q, a))
-                    weight = own * get(subject.weight, (block, q, k))
-                    put(
-                        by_value,
-                        q * LANES,
-                        value * get(square, (k * d + n, q)) - rate * get(direct, (k * d + n, q)),
-                    )
-                    put(by_slope, q * LANES, rate * weight - value * get(direct, (n * d + k, q)))
-                for b in range(a + 1 if k == n else order):
-                    term, more = splat(0.0), splat(0.0)
-                    for q in range(order):
-                        term += get(by_value, q * LANES) * get(basis, (q, b))
-                        more += get(by_slope, q * LANES) * get(slope, (q, b))
-                    i, j = a * d + k, b * d + n
-                    scatter(pointer(band, min(i, j) * form.stride + abs(i - j)), first, term + more)
+    fill(pointer(work.direct, 0), work.direct.size, 0.0)
+    for block in range(len(subject.basis)):
+        _factors_at_nodes(form, subject, work, block, n_curvature)
+        _add_to_band(form, subject, work, block, band)
 
 
 @kernel
@@ -290,62 +323,75 @@ def data_hessian(form: Form, subject: Subject, work: Work, alpha: float, exact: 
 
 
 @kernel
-def penalty_cross(form: Form, subject: Subject, work: Work, theta: Any, exact: bool, cross: Floats) -> None:
-    """Write the penalty's d2F/dtheta dc, by slot."""
-    d, order, blocks = form.d, len(form.nodes), len(subject.basis)
+def _mark_slot(pattern: Ints, start: int, slot: int, touched: FloatPointer, mark: float) -> int:
+    """Mark the states of a slot's entries in a pattern, which begin at `start`. Returns their end."""
+    while start < len(pattern) and pattern[start, 1] == slot:
+        touched[pattern[start, 0]] = mark
+        start += 1
+    return start
+
+
+@inlined
+def _cross_at_nodes(
+    form: Form, subject: Subject, work: Work, block: int, forcing: tuple[int, int], mixed: tuple[int, int]
+) -> None:
+    """Write a block's `work.on_value` and `work.on_slope` for one slot, given the ranges of its entries."""
+    d, order, touched, jacobian = form.d, len(form.nodes), work.rest, pointer(form.jacobian, 0)
     on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
-    jacobian, forcing, mixed = pointer(form.jacobian, 0), pointer(form.forcing, 0), pointer(form.mixed, 0)
-    n_forcing, points = len(form.forcing), blocks * order * LANES
+    for k in range(d):
+        for q in range(order):
+            put(on_value, (k, q), splat(0.0))
+    for e in range(forcing[0], forcing[1]):
+        j = pointer(form.forcing, 0)[2 * e]
+        for q in range(order):
+            term = get(subject.weight, (block, q, j)) * get(work.parameters, (block, q, e))
+            put(on_slope, (j, q), splat(0.0) - term)
+    for e in range(len(form.jacobian)):
+        j, k = jacobian[2 * e], jacobian[2 * e + 1]
+        if touched[j] == _FORCED:
+            for q in range(order):
+                term = get(work.rhs, (block, q, d + e)) * get(on_slope, (j, q))
+                put(on_value, (k, q), get(on_value, (k, q)) - term)
+    for e in range(mixed[0], mixed[1]):
+        k = pointer(form.mixed, 0)[2 * e]
+        for q in range(order):
+            term = get(work.parameters, (block, q, len(form.forcing) + e))
+            put(on_value, (k, q), get(on_value, (k, q)) - term)
+
+
+@kernel
+def penalty_cross(
+    form: Form, subject: Subject, work: Work, theta: FloatPointer, exact: bool, cross: Floats
+) -> None:
+    """Write the penalty's d2F/dtheta dc, by slot."""
+    d, blocks, jacobian, touched = form.d, len(subject.basis), pointer(form.jacobian, 0), work.rest
+    on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
+    points = blocks * len(form.nodes) * LANES
     call(form.function, (PARAMETERS, points, work.x, subject.columns, theta, work.pull, work.parameters))
     fill(pointer(cross, 0), cross.size, 0.0)
-    # By state: 2 if the parameter is in its equation, 1 if it is in such an equation, or else 0.
-    touched = work.rest
     # Both patterns are sorted by slot, and each slot of `mixed` is in `forcing`.
-    e_stop = m_stop = 0
-    while e_stop < n_forcing:
-        slot, e_start, m_start = forcing[2 * e_stop + 1], e_stop, m_stop
+    e_stop = m_stop = np.int64(0)
+    while e_stop < len(form.forcing):
+        slot, e_start, m_start = form.forcing[e_stop, 1], e_stop, m_stop
         fill(touched, d, 0.0)
-        while m_stop < len(form.mixed) and mixed[2 * m_stop + 1] == slot:
-            touched[mixed[2 * m_stop]] = 1.0
-            m_stop += 1
-        while e_stop < n_forcing and forcing[2 * e_stop + 1] == slot:
-            touched[forcing[2 * e_stop]] = 2.0
-            e_stop += 1
+        m_stop = _mark_slot(form.mixed, m_start, slot, touched, _READ)
+        e_stop = _mark_slot(form.forcing, e_start, slot, touched, _FORCED)
         for e in range(len(form.jacobian)):
-            if touched[jacobian[2 * e]] == 2.0:
-                touched[jacobian[2 * e + 1]] = max(touched[jacobian[2 * e + 1]], 1.0)
+            if touched[jacobian[2 * e]] == _FORCED:
+                touched[jacobian[2 * e + 1]] = max(touched[jacobian[2 * e + 1]], _READ)
         fill(pointer(on_slope, 0), on_slope.size, 0.0)
+        target, mixed = pointer(cross, slot * cross.shape[1]), (m_start, m_stop if exact else m_start)
         for block in range(blocks):
-            for k in range(d):
-                for q in range(order):
-                    put(on_value, (k, q), splat(0.0))
-            for e in range(e_start, e_stop):
-                j = forcing[2 * e]
-                for q in range(order):
-                    term = get(subject.weight, (block, q, j)) * get(work.parameters, (block, q, e))
-                    put(on_slope, (j, q), splat(0.0) - term)
-            for e in range(len(form.jacobian)):
-                j, k = jacobian[2 * e], jacobian[2 * e + 1]
-                if touched[j] == 2.0:
-                    for q in range(order):
-                        term = get(work.rhs, (block, q, d + e)) * get(on_slope, (j, q))
-                        put(on_value, (k, q), get(on_value, (k, q)) - term)
-            for e in range(m_start, m_stop if exact else m_start):
-                k = mixed[2 * e]
-                for q in range(order):
-                    term = get(work.parameters, (block, q, n_forcing + e))
-                    put(on_value, (k, q), get(on_value, (k, q)) - term)
+            _cross_at_nodes(form, subject, work, block, (e_start, e_stop), mixed)
             for k in range(d):
                 if touched[k]:
-                    _spread(
-                        form, subject, block, on_value, on_slope, k, pointer(cross, slot * cross.shape[1])
-                    )
+                    _spread(form, subject, block, on_value, on_slope, k, target)
 
 
 @kernel
 def data_cross(
-    form: Form, subject: Subject, work: Work, theta: Any, rows: Any, alpha: float, moving: Any,
-    cross: Floats,
+    form: Form, subject: Subject, work: Work, theta: FloatPointer, rows: FloatPointer, alpha: float,
+    moving: FloatPointer, cross: Floats,
 ) -> None:  # fmt: skip
     """Add the data's d2F/dtheta dc, for the columns of theta that `moving` marks."""
     for s in range(len(form.series)):

@@ -5,15 +5,16 @@ length of spare rows, so no loop has an edge case. LAPACK's dpbtrf makes BLAS ca
 which dominate at the widths met here.
 """
 
-from typing import Any
-
-from pmprofile._native.kernels import inlined, kernel, pointer
-from pmprofile._numerics.lanes import LANES, get, head, item_of, put, splat, tail, total
+from pmprofile._native.kernels import FloatPointer, inlined, kernel, pointer
+from pmprofile._native.lanes import LANES, get, head, item_of, put, splat, tail, total
 from pmprofile._types import Floats
+
+#: The inverse of a larger one would underflow.
+_LARGEST_PIVOT = 1e300
 
 
 @kernel
-def dot(a: Any, b: Any, count: int) -> float:
+def dot(a: FloatPointer, b: FloatPointer, count: int) -> float:
     """Of two pointers, which must be readable up to the next multiple of LANES."""
     result = splat(0.0)
     for n in range(0, count, LANES):
@@ -21,14 +22,20 @@ def dot(a: Any, b: Any, count: int) -> float:
     return total(result)
 
 
+@kernel
+def add_scaled(target: FloatPointer, scale: float, source: FloatPointer, count: int) -> None:
+    for i in range(count if scale else 0):
+        target[i] += scale * source[i]
+
+
 @inlined
-def _factorise_narrow(band: Any, size: int) -> bool:
+def _factorise_narrow(band: FloatPointer, size: int) -> bool:
     """With the rows that a column changes in registers, and the pivot, which all wait for, as a scalar."""
     a, b, c, d = get(band, 0), get(band, LANES), get(band, 2 * LANES), get(band, 3 * LANES)
     e, f, g, h = get(band, 4 * LANES), get(band, 5 * LANES), get(band, 6 * LANES), get(band, 7 * LANES)
     pivot = band[0]
     for j in range(size):
-        if not 0.0 < pivot < 1e300:
+        if not 0.0 < pivot < _LARGEST_PIVOT:
             return False
         inverse = 1.0 / pivot
         pivot, own = item_of(b, 0) - item_of(a, 1) * inverse * item_of(a, 1), a * splat(inverse)
@@ -51,7 +58,7 @@ def factorise(band: Floats, size: int, width: int) -> bool:
         return _factorise_narrow(pointer(band, 0), size)
     for j in range(size):
         column = pointer(band, j * stride)
-        if not 0.0 < column[0] < 1e300:
+        if not 0.0 < column[0] < _LARGEST_PIVOT:
             return False
         inverse = 1.0 / column[0]
         for m in range(1, width):
@@ -65,7 +72,7 @@ def factorise(band: Floats, size: int, width: int) -> bool:
 
 
 @inlined
-def _substitute_narrow(factor: Any, size: int, x: Any) -> None:
+def _substitute_narrow(factor: FloatPointer, size: int, x: FloatPointer) -> None:
     """With the window in registers, as each row waits for the one before."""
     a, b, c, d, e, f, g = x[0], x[1], x[2], x[3], x[4], x[5], x[6]
     for j in range(size):

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pmprofile._native.kernels import Struct, run
 from pmprofile._numerics.spline import newton, solver
@@ -140,7 +140,7 @@ class InnerProblem:
         if slopes is None:
             slopes = np.zeros(self.structure.active.size * reference.coefs.size)
         trusted = np.broadcast_to(reference.trusted, len(self.parts))
-        arrays: list[Any] = [head, moving, trusted, reference.theta, reference.coefs, slopes]
+        arrays: list[ArrayLike] = [head, moving, trusted, reference.theta, reference.coefs, slopes]
         arrays += [reference.bends.logged, reference.bends.terms] if reference.bends else []
         return np.concatenate([np.ravel(array) for array in arrays], dtype=np.float64)
 

@@ -10,6 +10,8 @@ from pmprofile._types import Floats, Ints
 
 #: What the solution may do at a breakpoint: the order of its first discontinuous derivative.
 JUMP, KINK, BEND, SMOOTH = 0, 1, 2, 99
+#: This share of an interval is only rounding.
+_SLIVER = 1e-6
 
 
 @cache
@@ -40,7 +42,7 @@ class Mesh:
             # A break that misses a special time by rounding would leave a sliver of an interval.
             index = np.clip(np.searchsorted(breaks, special), 1, breaks.size - 1)
             fraction = (special - breaks[index - 1]) / (breaks[index] - breaks[index - 1])
-            close = np.r_[index[fraction > 1 - 1e-6], index[fraction < 1e-6] - 1]
+            close = np.r_[index[fraction > 1 - _SLIVER], index[fraction < _SLIVER] - 1]
             breaks = np.delete(breaks, close[(close > 0) & (close < breaks.size - 1)])
         merged = np.union1d(breaks, special)
         kinds = np.full(merged.size, SMOOTH)
@@ -160,7 +162,7 @@ class Mesh:
         count = np.r_[0, np.cumsum(pieces)]
         kept = np.union1d(np.flatnonzero(self.roughness != SMOOTH), [0, len(self)])
         spans = np.diff(count[kept])
-        whole = np.maximum(np.ceil(spans - 1e-6), 1).astype(np.int64)
+        whole = np.maximum(np.ceil(spans - _SLIVER), 1).astype(np.int64)
         position = np.r_[0, np.cumsum(whole)]
         targets = np.interp(np.arange(position[-1] + 1), position, count[kept])
         breaks = np.interp(targets, count, self.breaks)

@@ -9,29 +9,26 @@ turns a gradient in c into one in theta with a single band solve.
 """
 
 from functools import cache
-from typing import Any
-
-import numpy as np
 
 from pmprofile._native.kernels import (
     NODES,
+    Address,
+    Compiled,
+    FloatPointer,
+    IntPointer,
     call,
     copy,
     export_kernel,
     fill,
     inlined,
-    ints_at,
     kernel,
-    location,
     pointer,
-    record_at,
     view,
 )
-from pmprofile._numerics.lanes import LANES, get, splat, total
-from pmprofile._numerics.plan import JOB, PLAN
+from pmprofile._native.lanes import LANES, get, splat, total
 from pmprofile._numerics.spline import assembly
 from pmprofile._numerics.spline.assembly import Work, add_at_rows, at_rows
-from pmprofile._numerics.spline.banded import dot, substitute
+from pmprofile._numerics.spline.banded import add_scaled, dot, substitute
 from pmprofile._numerics.spline.layout import (
     N_ROWS,
     N_SUBJECTS,
@@ -43,28 +40,45 @@ from pmprofile._numerics.spline.layout import (
     read_subject,
     take,
 )
-from pmprofile._numerics.spline.newton import BLOW_UP, NO_CONVERGENCE, OUTSIDE_DOMAIN, SOLVED, minimise
-from pmprofile._numerics.spline.ties import fold_cross, fold_vector, impose, unfold
+from pmprofile._numerics.spline.newton import OUTSIDE_DOMAIN, SOLVED
+from pmprofile._numerics.spline.starts import (
+    ALPHA,
+    BENDS,
+    COLD,
+    DYNAMICS,
+    EXACT,
+    EXTRAS,
+    GUARDED,
+    ITERATIONS,
+    N_CONTROLS,
+    N_REPORT,
+    NEAR,
+    PENALTY,
+    START,
+    STATUS,
+    WARM,
+    predict,
+    search,
+)
+from pmprofile._numerics.spline.ties import fold_cross, fold_vector, unfold
 from pmprofile._numerics.structure import DOMAIN
 from pmprofile._types import Floats
 
-#: The head of the guide array. `inner.Controls` explains each; BENDS says if the guide has them.
-ALPHA, TOLERANCE, START, DYNAMICS, EXACT, EXTRAS, BENDS, N_CONTROLS = range(8)
-#: Where to start: from the ODE, from the guide's spline, or from the guide unless that ends badly.
-#: NEAR fails where GUARDED would start again.
-COLD, WARM, GUARDED, NEAR = range(4)
-#: Columns of the report, which has a row for each subject.
-STATUS, PENALTY, MISFIT, ITERATIONS, N_REPORT = range(5)
-_GUIDE, _MARCH, _FLAT, _BEST, _DONE = range(5)
-_JOB_WORDS = JOB.itemsize // 8
+__all__ = [
+    "COLD", "GUARDED", "ITERATIONS", "NEAR", "N_REPORT", "PENALTY", "STATUS", "WARM",
+    "compiled_pull_back", "compiled_solve",
+]  # fmt: skip
+
+#: The spline is moved by these shares of each state's peak in turn, to see if it only dips out of the domain.
+_SHIFTS = (0.02, -0.04, 0.0)
 
 
 @kernel
-def _outside_domain(form: Form, subject: Subject, work: Work, theta: Any) -> bool:
+def _outside_domain(form: Form, subject: Subject, work: Work, theta: FloatPointer) -> bool:
     """Whether the spline is further outside the domain of f than a dip below zero explains."""
     d, points = form.d, len(subject.basis) * len(form.nodes)
     x, flags = view(pointer(work.x, 0), (points, d, LANES)), pointer(work.pull, 0)
-    for shift in (0.02, -0.04, 0.0):
+    for shift in _SHIFTS:
         call(form.function, (DOMAIN, points * LANES, x, subject.columns, theta, x, flags))
         lanes = splat(0.0)
         for point in range(points):
@@ -82,118 +96,9 @@ def _outside_domain(form: Form, subject: Subject, work: Work, theta: Any) -> boo
     return True
 
 
-@kernel
-def _add(target: Any, scale: float, source: Any, count: int) -> None:
-    for i in range(count if scale else 0):
-        target[i] += scale * source[i]
-
-
-@kernel
-def _predict(
-    form: Form, subject: Subject, work: Work, origin: Any, slopes: Any, n_unknowns: int, curved: bool
-) -> None:
-    """Move `work.c` from `origin` to `work.theta` along its Taylor series. See `inner.Bends`."""
-    size, n_slots, u = subject.size, form.active.size, work.rest
-    first = pointer(work.step, 0)
-    second = pointer(work.base, 0)
-    logged = pointer(slopes, n_slots * n_unknowns)
-    term = pointer(logged, n_slots + subject.start)
-    fill(first, size, 0.0)
-    fill(second, size, 0.0)
-    for i in range(n_slots):
-        t, t0 = work.theta[form.active[i]], origin[form.active[i]]
-        u[i] = t0 * np.log(t / t0) if curved and logged[i] and 0.1 < t / t0 < 10 else t - t0
-        _add(first, u[i], pointer(slopes, i * n_unknowns + subject.start), size)
-        for j in range(i + 1 if curved else 0):
-            _add(second, u[i] * u[j], term, size)
-            term = pointer(term, n_unknowns)
-    _add(pointer(work.c, 0), 1.0, first, size)
-    if curved and dot(second, second, size) < dot(first, first, size):  # or else the series is no guide
-        _add(pointer(work.c, 0), 1.0, second, size)
-
-
-@kernel
-def _march(form: Form, subject: Subject, index: int, theta: Any, c: Floats, cursor: Any) -> bool:
-    """Set each coefficient to a rough solution at its site, from `c[:d]`. False if there is none."""
-    plan, words = record_at(form.plan, PLAN), _JOB_WORDS
-    fill(cursor, words, 0.0)
-    job, numbers = record_at(location(cursor), JOB), ints_at(location(pointer(cursor, words)))
-    numbers[0], numbers[1], numbers[2] = index, 0, subject.sites.size
-    copy(pointer(theta, plan.initial_at - form.d - 1), c, form.d)  # for those that are left free
-    job.count = 1
-    job.subjects = location(numbers)
-    job.bounds = location(numbers) + 8
-    job.status = location(numbers) + 24
-    job.theta, job.times, job.states = location(theta), location(subject.sites), location(c)
-    job.tolerance, job.floor, job.limit = 1e-4, 1e-6, 30_000
-    call(plan.march, (form.plan, location(cursor)))
-    return numbers[3] == 0
-
-
-@inlined
-def _search(
-    form: Form, subject: Subject, work: Work, theta: Any, rows: Any, factor: Floats,
-    guide: Any, index: int, trusted: float, report: Any,
-) -> None:  # fmt: skip
-    """Try the starts in turn and keep the best minimum. `work.c` comes as the guide's spline."""
-    alpha, start, size, d = guide[ALPHA], int(guide[START]), subject.size, form.d
-    c, best = pointer(work.c, 0), pointer(work.best, 0)
-    origin = pointer(work.rest, 0)
-    impose(subject.ties, theta, c)
-    copy(origin, c, d)
-    attempt, lowest, blew_up = (_MARCH if start == COLD else _GUIDE), np.inf, False
-    report[ITERATIONS] = 0
-    while attempt != _DONE:
-        if attempt == _BEST:
-            copy(c, best, size)
-        elif attempt != _GUIDE:
-            copy(c, origin, d)
-            if attempt == _MARCH and not _march(form, subject, index, theta, work.c, pointer(origin, d)):
-                blew_up, attempt = True, _FLAT
-            if attempt == _FLAT:
-                for i in range(d, size):
-                    c[i] = c[i - d]
-        marched = -np.inf
-        if attempt == _MARCH and start == COLD and alpha and guide[EXACT]:
-            marched = assembly.evaluate_data(form, subject, work, theta, rows, alpha)[0]
-        status, penalty, loss, iterations = minimise(
-            form, subject, work, theta, rows, factor, alpha, guide[TOLERANCE],
-            guide[DYNAMICS] != 0, guide[EXACT] != 0,
-            40 if attempt == _GUIDE and start >= GUARDED else 300,
-        )  # fmt: skip
-        report[STATUS], report[PENALTY], report[MISFIT] = status, penalty, loss
-        report[ITERATIONS] += iterations
-        value = 0.5 * penalty + alpha * loss if status == SOLVED else np.inf
-        if attempt == _BEST or start == WARM:
-            break
-        if attempt == _GUIDE:
-            if status == SOLVED and penalty <= trusted:
-                break
-            if start == NEAR:
-                report[STATUS] = NO_CONVERGENCE
-                break
-            attempt = _MARCH
-        elif marched - loss > 0.1 * min(subject.row_first.size, abs(loss)):
-            attempt = _FLAT  # the data pull hard, so the best spline may be far from the ODE's solution
-        elif value < lowest:
-            break
-        elif attempt == _MARCH and status != SOLVED:
-            attempt = _FLAT
-        else:
-            attempt = _BEST if lowest < np.inf else _DONE
-        if value < lowest:
-            lowest = value
-            copy(best, c, size)
-    # Where the ODE has no solution, a spline still exists. It only means something if the data,
-    # and not the penalty, hold it in place.
-    hold = 100 * alpha * (subject.row_first.size + abs(report[MISFIT]))
-    if blew_up and (report[STATUS] != SOLVED or report[PENALTY] > hold):
-        report[STATUS] = BLOW_UP
-
-
 @inlined
 def _differentiate(
-    form: Form, subject: Subject, work: Work, theta: Any, rows: Any, guide: Any,
+    form: Form, subject: Subject, work: Work, theta: FloatPointer, rows: FloatPointer, guide: FloatPointer,
     factor: Floats, cross: Floats, joint: Floats,
 ) -> None:  # fmt: skip
     """Write X with the ties substituted, and the derivatives of F in theta if `joint` has room."""
@@ -208,9 +113,27 @@ def _differentiate(
     fold_cross(ties, work.tied, subject.size, form.width, cross, joint)
 
 
+@inlined
+def _write_slopes(
+    form: Form, subject: Subject, work: Work, factor: Floats, cross: Floats, joint: Floats,
+    slopes: FloatPointer, n_unknowns: int,
+) -> None:  # fmt: skip
+    """Write dc/dtheta by slot, and if `joint` has room, take the coefficients' moves into its Hessian."""
+    size, step = subject.size, pointer(work.step, 0)
+    for slot in range(len(cross)):
+        for i in range(size):
+            step[i] = -cross[slot, i]
+        substitute(factor, size, form.width, work.step)
+        for other in range(len(joint) - 1):
+            joint[slot, other] += dot(pointer(cross, other * cross.shape[1]), step, size)
+        unfold(subject.ties, step, slot)
+        copy(pointer(slopes, slot * n_unknowns), step, size)
+
+
 def solve(
-    plan: int, ints: Any, floats: Any, guide: Any, thetas: Any, all_rows: Any,
-    coefs: Any, fitted: Any, reports: Any, saved: Any, extras: Any, scratch: Any,
+    plan: Address, ints: IntPointer, floats: FloatPointer, guide: FloatPointer, thetas: FloatPointer,
+    all_rows: FloatPointer, coefs: FloatPointer, fitted: FloatPointer, reports: FloatPointer,
+    saved: FloatPointer, extras: FloatPointer, scratch: FloatPointer,
 ) -> None:  # fmt: skip
     """Solve for every subject. `inner.InnerProblem.solve` describes the arrays."""
     form = read_form(plan, NODES, ints)
@@ -230,41 +153,32 @@ def solve(
         copy(c, pointer(known, subject.start), size)
         if guide[START] != COLD:
             origin = pointer(known_theta, index * form.n_theta)
-            _predict(form, subject, work, origin, slopes, n_unknowns, guide[BENDS] != 0)
-        _search(form, subject, work, theta, rows, factor, guide, index, trusted[index], report)
+            predict(form, subject, work, origin, slopes, n_unknowns, guide[BENDS] != 0)
+        search(form, subject, work, theta, rows, factor, guide, index, trusted[index], report)
 
-        if report[STATUS] == SOLVED:
-            if guide[DYNAMICS]:
-                n_joint = n_slots + 1 if guide[EXTRAS] and not guide[EXACT] else 0
-                start = n_slots * (n_unknowns + index * (n_slots + 1))
-                joint = view(pointer(extras, start), (n_joint, n_slots))
-                _differentiate(form, subject, work, theta, rows, guide, factor, cross, joint)
-            for i in range(size):
-                c[i] += work.step[i]
+        solved = report[STATUS] == SOLVED
+        fitting = solved & (guide[DYNAMICS] != 0)
+        n_joint = (n_slots + 1) * (guide[EXTRAS] > guide[EXACT])
+        joint = view(pointer(extras, n_slots * (n_unknowns + index * (n_slots + 1))), (n_joint, n_slots))
+        if fitting:
+            _differentiate(form, subject, work, theta, rows, guide, factor, cross, joint)
+        add_scaled(c, 1.0 * solved, pointer(work.step, 0), size)
         copy(pointer(coefs, subject.start), c, size)
-        if report[STATUS] == SOLVED and guide[DYNAMICS] and _outside_domain(form, subject, work, theta):
+        if fitting and _outside_domain(form, subject, work, theta):
             report[STATUS] = OUTSIDE_DOMAIN
         for k in range(d):
             out = pointer(fitted, k * ints[N_ROWS] + subject.row)
             at_rows(form, subject, 0, subject.row_first.size, pointer(c, k), out, 1)
-
-        if guide[EXTRAS] and guide[DYNAMICS] and report[STATUS] in (SOLVED, OUTSIDE_DOMAIN):
-            step = pointer(work.step, 0)
-            for slot in range(n_slots):
-                for i in range(size):
-                    step[i] = -cross[slot, i]
-                substitute(factor, size, form.width, work.step)
-                if not guide[EXACT]:
-                    joint = pointer(extras, n_slots * (n_unknowns + index * (n_slots + 1) + slot))
-                    for other in range(n_slots):
-                        joint[other] += dot(pointer(cross, other * cross.shape[1]), step, size)
-                unfold(subject.ties, step, slot)
-                copy(pointer(extras, slot * n_unknowns + subject.start), step, size)
+        if fitting and guide[EXTRAS]:
+            _write_slopes(
+                form, subject, work, factor, cross, joint, pointer(extras, subject.start), n_unknowns
+            )
 
 
 def pull_back(
-    ints: Any, floats: Any, saved: Any, on_coefs: Any, on_fitted: Any, on_theta: Any, scratch: Any
-) -> None:
+    ints: IntPointer, floats: FloatPointer, saved: FloatPointer, on_coefs: FloatPointer,
+    on_fitted: FloatPointer, on_theta: FloatPointer, scratch: FloatPointer,
+) -> None:  # fmt: skip
     """Add to `on_theta` the gradient that reaches it through the coefficients and fitted values."""
     form = read_form(0, NODES, ints)
     d, n_slots = form.d, form.active.size
@@ -286,11 +200,11 @@ def pull_back(
 
 
 @cache
-def compiled_solve(order: int) -> Any:
+def compiled_solve(order: int) -> Compiled:
     news = "Compiling the spline solver. This takes up to a minute, once: it is kept on disk."
     return export_kernel(solve, order, 1, 10, news)
 
 
 @cache
-def compiled_pull_back(order: int) -> Any:
+def compiled_pull_back(order: int) -> Compiled:
     return export_kernel(pull_back, order, 0, 6)

@@ -4,22 +4,20 @@ A tie is `c[i] = c[left] + theta[column]`, where an index of -1 leaves its term 
 substitutes it into a derivative, which leaves row i trivial; unfolding restores c[i] in a step.
 """
 
-from typing import Any
-
-from pmprofile._native.kernels import kernel
+from pmprofile._native.kernels import FloatPointer, kernel
 from pmprofile._numerics.spline.banded import entry
 from pmprofile._types import Floats, Ints
 
 
 @kernel
-def impose(ties: Ints, theta: Any, c: Any) -> None:
+def impose(ties: Ints, theta: FloatPointer, c: FloatPointer) -> None:
     for n in range(len(ties)):
         i, left, column = ties[n, 0], ties[n, 1], ties[n, 2]
         c[i] = (c[left] if left >= 0 else 0.0) + (theta[column] if column >= 0 else 0.0)
 
 
 @kernel
-def fold_vector(ties: Ints, vector: Any, by_slot: Any, keep: bool) -> None:
+def fold_vector(ties: Ints, vector: FloatPointer, by_slot: FloatPointer, keep: bool) -> None:
     """Fold a gradient. With `keep`, add to `by_slot` what reaches theta through the ties."""
     for n in range(len(ties) - 1, -1, -1):
         i, left, slot = ties[n, 0], ties[n, 1], ties[n, 3]
@@ -31,7 +29,7 @@ def fold_vector(ties: Ints, vector: Any, by_slot: Any, keep: bool) -> None:
 
 
 @kernel
-def unfold(ties: Ints, vector: Any, moved: int) -> None:
+def unfold(ties: Ints, vector: FloatPointer, moved: int) -> None:
     """Complete a change of the unknowns that goes with a unit change of slot `moved`, if any."""
     for n in range(len(ties)):
         i, left, slot = ties[n, 0], ties[n, 1], ties[n, 3]

@@ -5,12 +5,20 @@ vectorise them itself.
 """
 
 import operator
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from pmprofile._native.pointers import Intrinsic, Values
+from pmprofile._native.releases import relying_on
+
+with relying_on("numba"):
+    from numba.core import cgutils
+    from numba.core.base import BaseContext
+    from numba.core.datamodel import DataModelManager
+    from numba.core.typing import Context, Signature
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -26,11 +34,13 @@ _lanes = LanesType()
 
 @register_model(LanesType)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: DataModelManager, kind: LanesType) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
-def _locate(context: Any, builder: Any, kinds: Any, base: Any, index: Any) -> Any:
+def _locate(
+    context: BaseContext, builder: ir.IRBuilder, kinds: Sequence[types.Type], base: ir.Value, index: ir.Value
+) -> ir.Value:
     """Lanes start at `pointer[index]`, or fill the last axis of `array[index]`."""
     if isinstance(kinds[0], types.CPointer):
         item = builder.gep(base, [index])
@@ -41,23 +51,25 @@ def _locate(context: Any, builder: Any, kinds: Any, base: Any, index: Any) -> An
     return builder.bitcast(item, _VECTOR.as_pointer())
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _spread(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     kind = ir.VectorType(value.type, LANES)
     first = builder.insert_element(kind(None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
 @intrinsic
-def get(typingctx: Any, base: Any, index: Any) -> Any:
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def get(typing: Context, base: types.CPointer | types.Array, index: types.Type) -> Intrinsic:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         return builder.load(_locate(context, builder, signature.args, *args), align=8)
 
     return _lanes(base, index), codegen
 
 
 @intrinsic
-def put(typingctx: Any, base: Any, index: Any, value: Any) -> Any:
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def put(
+    typing: Context, base: types.CPointer | types.Array, index: types.Type, value: LanesType
+) -> Intrinsic:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         builder.store(args[2], _locate(context, builder, signature.args, *args[:2]), align=8)
         return context.get_dummy_value()
 
@@ -65,16 +77,16 @@ def put(typingctx: Any, base: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def splat(typingctx: Any, value: Any) -> Any:
+def splat(typing: Context, value: types.Float) -> Intrinsic:
     """The same number in every lane."""
     return _lanes(types.float64), lambda context, builder, _, args: _spread(builder, args[0])
 
 
 @intrinsic
-def head(typingctx: Any, value: Any, count: Any) -> Any:
+def head(typing: Context, value: LanesType, count: types.Integer) -> Intrinsic:
     """The first `count` lanes, with zeros in the rest."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         lane = ir.VectorType(ir.IntType(64), LANES)(list(range(LANES)))
         keep = builder.icmp_signed("<", lane, _spread(builder, args[1]))
         return builder.select(keep, args[0], _VECTOR(None))
@@ -83,10 +95,10 @@ def head(typingctx: Any, value: Any, count: Any) -> Any:
 
 
 @intrinsic
-def total(typingctx: Any, value: Any) -> Any:
+def total(typing: Context, value: LanesType) -> Intrinsic:
     """The sum over the lanes."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         result = ir.DoubleType()(0.0)
         for lane in range(LANES):
             result = builder.fadd(result, builder.extract_element(args[0], ir.IntType(32)(lane)))
@@ -96,10 +108,10 @@ def total(typingctx: Any, value: Any) -> Any:
 
 
 @intrinsic
-def registers(typingctx: Any, like: Any) -> Any:
+def registers(typing: Context, like: types.BaseTuple) -> Intrinsic:
     """A pointer to lanes for each item of a tuple. Nothing can overlap them, so they stay in registers."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         space = cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, len(like)))
         return builder.bitcast(space, ir.DoubleType().as_pointer())
 
@@ -107,11 +119,11 @@ def registers(typingctx: Any, like: Any) -> Any:
 
 
 @intrinsic
-def offsets_at(typingctx: Any, array: Any, start: Any) -> Any:
+def offsets_at(typing: Context, array: types.Array, start: types.Integer) -> Intrinsic:
     """An integer for each lane, read once."""
     kind = types.UniTuple(types.int64, LANES)
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         first = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
         items = [builder.load(builder.gep(first, [ir.IntType(32)(lane)])) for lane in range(LANES)]
         return context.make_tuple(builder, kind, items)
@@ -120,10 +132,10 @@ def offsets_at(typingctx: Any, array: Any, start: Any) -> Any:
 
 
 @intrinsic
-def gather(typingctx: Any, source: Any, offsets: Any) -> Any:
+def gather(typing: Context, source: types.CPointer, offsets: types.UniTuple) -> Intrinsic:
     """`source[offsets[lane]]` for each lane, where `source` is a pointer."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         result = _VECTOR(None)
         for lane, offset in enumerate(cgutils.unpack_tuple(builder, args[1])):
             item = builder.gep(args[0], [offset])
@@ -134,10 +146,10 @@ def gather(typingctx: Any, source: Any, offsets: Any) -> Any:
 
 
 @intrinsic
-def scatter(typingctx: Any, target: Any, offsets: Any, value: Any) -> Any:
+def scatter(typing: Context, target: types.CPointer, offsets: types.UniTuple, value: LanesType) -> Intrinsic:
     """`target[offsets[lane]] += value[lane]` for each lane; offsets may repeat."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         for lane, offset in enumerate(cgutils.unpack_tuple(builder, args[1])):
             item = builder.gep(args[0], [offset])
             term = builder.extract_element(args[2], ir.IntType(32)(lane))
@@ -148,15 +160,15 @@ def scatter(typingctx: Any, target: Any, offsets: Any, value: Any) -> Any:
 
 
 @intrinsic
-def item_of(typingctx: Any, value: Any, index: Any) -> Any:
+def item_of(typing: Context, value: LanesType, index: types.Type) -> Intrinsic:
     return types.float64(value, types.int64), lambda context, builder, _, args: builder.extract_element(*args)
 
 
 @intrinsic(prefer_literal=True)
-def tail(typingctx: Any, value: Any, start: Any) -> Any:
+def tail(typing: Context, value: LanesType, start: types.Integer) -> Intrinsic:
     """The lanes from `start`, a literal number, moved to the front and followed by zeros."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         picks = ir.VectorType(ir.IntType(32), LANES)([start.literal_value + n for n in range(LANES)])
         return builder.shuffle_vector(args[0], _VECTOR(None), picks)
 
@@ -164,8 +176,8 @@ def tail(typingctx: Any, value: Any, start: Any) -> Any:
 
 
 @intrinsic
-def magnitude(typingctx: Any, value: Any) -> Any:
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def magnitude(typing: Context, value: LanesType) -> Intrinsic:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
         return builder.call(
             cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{LANES}f64"), args
@@ -175,17 +187,19 @@ def magnitude(typingctx: Any, value: Any) -> Any:
 
 
 @intrinsic
-def larger(typingctx: Any, a: Any, b: Any) -> Any:
+def larger(typing: Context, a: LanesType, b: LanesType) -> Intrinsic:
     """The larger in each lane, or `a` if either is NaN."""
     return _lanes(a, b), lambda context, builder, _, args: builder.select(
         builder.fcmp_ordered("<", *args), *args[::-1]
     )
 
 
-def _arithmetic(instruction: str, *operators: Any) -> None:
+def _arithmetic(instruction: str, *operators: Callable[..., object]) -> None:
     @intrinsic
-    def apply(typingctx: Any, a: Any, b: Any) -> Any:
-        def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def apply(typing: Context, a: LanesType, b: LanesType) -> Intrinsic:
+        def codegen(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values
+        ) -> ir.Value:
             return getattr(builder, instruction)(*args, flags=("contract",))
 
         return _lanes(a, b), codegen
