@@ -1,185 +1,37 @@
 """Tables of dose records in NONMEM's form, as events."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmprofile._model.declared.forcing import Event
-from pmprofile._model.reading.columns import read_numbers, refuse_rows
-from pmprofile._model.reading.labels import Scaled
+from pmprofile._formats.dose_records import (
+    BY_DURATION,
+    BY_RATE,
+    check_codes,
+    read_cell,
+    read_records,
+    refuse,
+    refuse_parameter_columns,
+)
+from pmprofile._model.declared.forcing import Event, Listing, Scaled
+from pmprofile._model.reading.schedule import ROUNDING, snapped
+from pmprofile._types import Floats, Value
 from pmprofile._warnings import warn
 
-_NUMBERS = ("TIME", "AMT", "RATE", "DUR", "EVID", "II", "ADDL", "SS")
-#: `ADDL` is written out dose by dose, so a slip in it must not fill the memory.
-_MOST_DOSES = 1_000_000
-#: Tables round their rates, so `RATE` times `DUR` need only be this close to `AMT`.
-_ROUNDING = 0.01
-#: A dose from `ADDL` comes this share of its time after a sample that sees another dose at that time.
-_LATER = 1e-13
-#: The `RATE` which says that the duration is given instead.
-_BY_DURATION = -2
+#: How many moments late an event is, to follow the samples that are listed before it at its time, but not
+#: those after it, which are one moment late; and to follow them all, as a dose from `ADDL` does.
+_AFTER_EARLIER, _AFTER_ALL = 0.5, 5.0
 
-
-def _refuse(bad: Any, problem: str, remedy: str, values: Any = None) -> None:
-    refuse_rows(np.asarray(bad, dtype=bool), "The dose table", problem, remedy, values)
-
-
-def _cell(value: Any) -> Any:
-    """Text as the number that it spells, or None if it marks an empty cell."""
-    if not isinstance(value, str):
-        return value
-    try:
-        return float(value)
-    except ValueError:
-        return None if value.strip() in ("", ".") else value.strip()
-
-
-def _columns(table: Any) -> dict[str, pd.Series]:
-    """The columns that have a meaning, under their names in capitals."""
-    if not isinstance(table, pd.DataFrame):
-        raise TypeError(f"The dose table must be a pandas DataFrame, not a {type(table).__name__}.")
-    found: dict[str, pd.Series] = {}
-    for label, column in table.reset_index(drop=True).items():
-        # NONMEM skips a header that begins with # or @, so many files have "#ID".
-        if (name := str(label).strip("#@ \ufeff").upper()) in found:
-            raise ValueError(f"The dose table has two columns for {name}. Drop or rename one.")
-        if name in (*_NUMBERS, "ID", "CMT", "MDV"):
-            found[name] = column
-    for level in table.index.names:
-        if (name := str(level).upper()) in ("ID", "TIME") and name not in found:
-            found[name] = pd.Series(table.index.get_level_values(level))
-    if missing := [name for name in ("TIME", "AMT") if name not in found]:
-        raise ValueError(f"The dose table needs the columns {missing}, but has {list(table.columns)}.")
-    return found
-
-
-def _records(table: Any) -> pd.DataFrame:
-    """The table with every column, zero where a number is empty, and the kind of each row."""
-    columns = _columns(table)
-    records = pd.DataFrame(index=range(len(table)))
-    for name in _NUMBERS:
-        cells = [_cell(value) for value in columns[name]] if name in columns else [None] * len(table)
-        records[name] = read_numbers(cells, f"The dose table, `{name}`")
-    records = records.fillna({name: 0.0 for name in _NUMBERS if name not in ("TIME", "EVID")})
-    records["CMT"] = pd.Series(
-        [_cell(value) for value in columns.get("CMT", [None] * len(table))], dtype=object
-    )
-    records["ID"] = columns.get("ID", 0)
-    records["MDV"] = [
-        _cell(value) == 1 for value in columns.get("MDV", pd.Series([0] * len(table))).astype(str)
-    ]
-    implied = (records.AMT != 0) | ((records.SS != 0) & (records.RATE != 0))
-    code = records["EVID"] = records.EVID.fillna(implied.astype(float))
-    _refuse(~code.isin(range(5)), "an `EVID` that is not supported", "Use 0 to 4.", code)
-    records["dose"], records["reset"] = code.isin([1, 4]), code.isin([3, 4])
-    acts = records.dose | records.reset
-    _refuse(acts & records.TIME.isna(), "an empty `TIME`", "Fill it in.")
-    _refuse(acts & (records.ID.isna() | records.ID.isin(["."])), "an empty `ID`", "Fill it in.")
-    records.attrs["has_subjects"] = "ID" in columns
-    return records
-
-
-def _check_codes(records: pd.DataFrame) -> None:
-    amount, rate, duration, dose = records.AMT, records.RATE, records.DUR, records.dose
-    _refuse(~dose & (amount != 0), "an `AMT` that its `EVID` makes no dose", "Use 1 or 4 for a dose.", amount)
-    switched_off = records.CMT.map(lambda own: isinstance(own, numbers.Real) and own < 0)
-    _refuse(
-        switched_off,
-        "a negative `CMT`, which is not supported,",
-        "Use an `Event` with `reset=`.",
-        records.CMT,
-    )
-    for name in ("AMT", "DUR", "II", "ADDL"):
-        _refuse(dose & (records[name] < 0), f"a negative `{name}`", "Correct it.", records[name])
-    _refuse(
-        dose & (rate < 0) & ~((rate == _BY_DURATION) & (duration > 0)),
-        "a modelled `RATE`, which is not supported,",
-        "Give a rate or a `DUR`. To estimate a duration, use an `Event` with `duration=`.",
-        rate,
-    )
-    disagree = (rate > 0) & (duration > 0) & (abs(rate * duration - amount) > _ROUNDING * amount)
-    _refuse(dose & disagree, "a `RATE` and a `DUR` that do not give the `AMT`", "Leave one of them empty.")
-    _refuse(dose & ~records.SS.isin([0, 1]), "an `SS` that is not supported", "Use 0 or 1.", records.SS)
-    _refuse(
-        dose & (amount == 0) & (rate > 0),
-        "an infusion with no `AMT`, which is not supported,",
-        "For a constant one at steady state, give `AMT` and `II` so that each lasts until the next.",
-    )
-    _refuse(
-        dose & (records.ADDL % 1 != 0), "an `ADDL` that is not a whole number", "Correct it.", records.ADDL
-    )
-    repeated = dose & ((records.ADDL > 0) | (records.SS == 1))
-    _refuse(repeated & (records.II == 0), "`ADDL` or `SS` with no `II`", "Give the dosing interval.")
-    total = (dose * (1 + records.ADDL)).cumsum()
-    _refuse(
-        total > _MOST_DOSES, f"more than the limit of {_MOST_DOSES:,} doses", "Use `SS` for a long course."
-    )
-    subjects = records.groupby("ID", observed=True)
-    _refuse(
-        subjects.reset.transform("any").fillna(False).astype(bool) & (subjects.TIME.cummax() > records.TIME),
-        "a `TIME` that goes back, for a subject with a reset,",
-        "Let the time run on through a reset, or give each occasion its own `ID`.",
-        records.TIME,
-    )
-
-
-def _each_dose(records: pd.DataFrame) -> pd.DataFrame:
-    """A row for each dose that is given. A reset or a steady-state dose cancels those still to come."""
-    ordered = records[records.dose | records.reset].sort_values("TIME", kind="stable")
-    restarts = ordered.TIME.where(ordered.reset | (ordered.SS == 1))
-    until = restarts.groupby(ordered.ID, observed=True).shift(-1).groupby(ordered.ID, observed=True).bfill()
-    doses = ordered.assign(until=until)[ordered.dose & ((ordered.AMT > 0) | (ordered.SS == 1))]
-    doses = doses.loc[doses.index.repeat(1 + doses.ADDL.astype(int))]
-    turn = doses.groupby(level=0).cumcount()
-    doses = doses.assign(
-        TIME=doses.TIME + turn * doses.II, listed=turn == 0, steady=doses.II.where(turn == 0)
-    )
-    doses["steady"] = doses.steady.where(doses.SS == 1)
-    return doses[~(doses.until - 1e-12 * doses.until.abs() <= doses.TIME)]
-
-
-def _compartments(records: pd.DataFrame, into: Any) -> pd.Series:
-    """For each row, its key in `into`, or with one state that state's name."""
-    stated, dose = records.CMT.notna() & ~records.CMT.isin([0]), records.dose & (records.AMT > 0)
-    if isinstance(into, str):
-        if len(found := records.CMT[dose & stated].unique()) > 1:
-            raise ValueError(
-                f"The dose table has doses with the `CMT` {list(found)}. Give the state of each, as in "
-                "`into={1: 'gut', 2: 'central'}`."
-            )
-        return pd.Series(into, index=records.index)
-    if not (isinstance(into, Mapping) and into and all(isinstance(state, str) for state in into.values())):
-        raise TypeError("`into` must be a state's name, or a dict of names by `CMT`.")
-    _refuse(dose & ~stated & (len(into) > 1), "a dose with no `CMT`", "Fill it in.")
-    keys = {_cell(key): key for key in into}
-    remedy = f"`into` has {list(into)}; add it there."
-    _refuse(dose & stated & ~records.CMT.isin(keys), "an unknown `CMT`", remedy, records.CMT)
-    return pd.Series([keys.get(own, next(iter(into))) for own in records.CMT], dtype=object)
-
-
-def _for_compartment(value: Any, key: Any, into: Any, name: str, default: float) -> Any:
-    if isinstance(value, Mapping) and isinstance(into, Mapping):
-        if wrong := [own for own in value if own not in into]:
-            raise ValueError(f"`{name}` is a dict by `CMT`, but `into` has no {wrong}.")
-        value = value.get(key, default)
-    if isinstance(value, numbers.Real) and not 0 <= float(value) < np.inf:
-        raise ValueError(f"`{name}` must be zero or more, not {value}.")
-    return value
-
-
-def _times(value: Any, factors: Any, name: str) -> Any:
-    """A subject's value times a factor for each row."""
-    factors = np.asarray(factors, dtype=float)
-    return float(value) * factors if isinstance(value, numbers.Real) else Scaled(value, factors, f"`{name}`")
+type Into = str | Mapping[Hashable, str]
 
 
 def _listed_after(records: pd.DataFrame) -> pd.Series:
-    """Which rows are samples that follow a dose or a reset of their subject at their time."""
-    acts = (records.dose & (records.AMT > 0)) | records.reset
-    return ~acts & (acts.groupby([records.ID, records.TIME], observed=True).cumsum() > 0)
+    """Which rows do nothing, and follow a dose or a reset of their subject at their time."""
+    return ~records.acts & (records.acts.groupby([records.ID, records.TIME], observed=True).cumsum() > 0)
 
 
 def after_dose(table: pd.DataFrame) -> pd.Series:
@@ -188,7 +40,7 @@ def after_dose(table: pd.DataFrame) -> pd.Series:
     In NONMEM such a sample sees the dose, or the reset. The result has the table's index, so take the
     same rows of it as of the table.
     """
-    records = _records(table)
+    records = read_records(table)
     after = _listed_after(records)
     if (between := after & (records.EVID == 0) & _listed_after(records[::-1])[::-1]).any():
         warn(
@@ -198,67 +50,235 @@ def after_dose(table: pd.DataFrame) -> pd.Series:
     return pd.Series(after.to_numpy(), index=table.index, name="after_dose")
 
 
+def _with_order(records: pd.DataFrame) -> pd.DataFrame:
+    """Add what follows from the order of one subject's records at one time."""
+
+    def together(flags: pd.Series) -> "pd.api.typing.SeriesGroupBy":
+        return flags.groupby([records.ID, records.TIME], observed=True, dropna=False)
+
+    steady = records.dose & (records.SS > 0)
+    # A steady dose that is added to what has just been reset is the whole history.
+    replaces = steady & (
+        (records.SS != 2) | (together(records.reset).cumsum() > 0) & ~(together(steady).cumsum() > 1)
+    )
+    # A steady dose acts before the samples at its time, unless it is late.
+    late = together(steady & (together(~records.acts).cumsum() > 0)).transform("any")
+    return records.assign(
+        steady=steady,
+        replaces=replaces,
+        superposed=(records.index + 1) * (steady & ~replaces),
+        delay=_AFTER_EARLIER * late,
+        seen=together(_listed_after(records)).transform("any"),
+    )
+
+
+def _constant_infusions(records: pd.DataFrame) -> pd.DataFrame:
+    """Give a constant infusion a period, in which it is one steady dose that lasts until the next.
+
+    Any period is right. One on the table's own scale makes the steady state easy to find.
+    """
+    constant = records.steady & (records.AMT == 0) & ((records.RATE != 0) | (records.II == 0))
+    period = records.TIME.groupby(records.ID, observed=True).agg(np.ptp).max()
+    return records.assign(constant=constant, II=records.II.mask(constant, period if period > 0 else 1.0))
+
+
+def _each_dose(records: pd.DataFrame) -> pd.DataFrame:
+    """A row for each dose that is given. A reset or a steady-state dose cancels those still to come."""
+    ordered = records[records.acts].sort_values("TIME", kind="stable")
+    restarts = ordered.TIME.where(ordered.reset | ordered.replaces)
+    until = restarts.groupby(ordered.ID, observed=True).shift(-1).groupby(ordered.ID, observed=True).bfill()
+    doses = ordered.assign(until=until)[ordered.dose & ((ordered.AMT > 0) | ordered.steady)]
+    doses = doses.loc[doses.index.repeat(1 + doses.ADDL.astype(int))]
+    turn = doses.groupby(level=0).cumcount()
+    listed, times = turn == 0, doses.TIME + turn * doses.II
+    doses = doses.assign(
+        TIME=times,
+        seen=doses.seen & listed,
+        period=doses.II.where(listed & doses.steady),
+        superposed=doses.superposed * listed,
+        delay=np.where(listed, doses.delay, _AFTER_ALL * _at_samples(times, doses.ID, records)),
+    )
+    return doses[~(doses.until - ROUNDING * doses.until.abs() <= doses.TIME)]
+
+
+def _at_samples(times: pd.Series, subjects: pd.Series, records: pd.DataFrame) -> np.ndarray:
+    """Which times are, but for rounding, those of a sample that sees another dose of that subject."""
+    samples = records[_listed_after(records)]
+    found = snapped(times.to_numpy(), samples.TIME.to_numpy())
+    return pd.MultiIndex.from_arrays([subjects, found]).isin(
+        pd.MultiIndex.from_frame(samples[["ID", "TIME"]])
+    )
+
+
+def _compartments(records: pd.DataFrame, into: Into) -> pd.Series:
+    """For each row, its key in `into`, or with one state that state's name."""
+    stated = records.CMT.notna() & ~records.CMT.isin([0])
+    dose = records.dose & ((records.AMT > 0) | (records.RATE != 0))
+    if isinstance(into, str):
+        if len(found := records.CMT[dose & stated].unique()) > 1:
+            raise ValueError(
+                f"The dose table has doses with the `CMT` {list(found)}. Give the state of each, as in "
+                "`into={1: 'gut', 2: 'central'}`."
+            )
+        return pd.Series(into, index=records.index)
+    if not (isinstance(into, Mapping) and into and all(isinstance(state, str) for state in into.values())):
+        raise TypeError("`into` must be a state's name, or a dict of names by `CMT`.")
+    refuse(dose & ~stated & (len(into) > 1), "a dose with no `CMT`", "Fill it in.")
+    keys = {read_cell(key): key for key in into}
+    remedy = f"`into` has {list(into)}; add it there."
+    refuse(dose & stated & ~records.CMT.isin(keys), "an unknown `CMT`", remedy, records.CMT)
+    return pd.Series([keys.get(own, next(iter(into))) for own in records.CMT], dtype=object)
+
+
+@dataclass(frozen=True, eq=False)
+class _Route:
+    """How doses enter one compartment: its state, and its own values of `dose_events`' arguments."""
+
+    state: str
+    given: Mapping[str, Value]
+
+    @classmethod
+    def of(cls, key: Hashable, into: Into, arguments: Mapping[str, Value | None]) -> "_Route":
+        given = {}
+        for name, value in arguments.items():
+            if isinstance(value, Mapping) and isinstance(into, Mapping):
+                if wrong := [own for own in value if own not in into]:
+                    raise ValueError(f"`{name}` is a dict by `CMT`, but `into` has no {wrong}.")
+                value = value.get(key)
+            if isinstance(value, numbers.Real) and not 0 <= float(value) < np.inf:
+                raise ValueError(f"`{name}` must be zero or more, not {value}.")
+            given[name] = value
+        return cls(into if isinstance(into, str) else into[key], given)
+
+    def scaled(self, factors: pd.Series, times: str, over: str = "") -> Floats | Scaled:
+        """A factor for each row, times one argument and over another. One that is not given is 1."""
+        result, symbols = factors.to_numpy(dtype=float), []
+        for name, power in ((times, 1), (over, -1)):
+            value = self.given.get(name)
+            if isinstance(value, numbers.Real):
+                result, value = result * float(value) ** power, None
+            symbols.append({} if value is None else {name: value})
+        return Scaled(result, *symbols) if any(symbols) else result
+
+    def has(self, name: str) -> bool:
+        """Whether an argument is given, and is not the number zero."""
+        value = self.given[name]
+        return value is not None and not (isinstance(value, numbers.Real) and value == 0)
+
+    def duration(self, rows: pd.DataFrame, way: int) -> Floats | Scaled:
+        """Bioavailability shortens an infusion that has a rate, and slows one that has a length."""
+        if way == BY_RATE:
+            return self.scaled(rows.AMT, "bioavailability", "rate")
+        if way == BY_DURATION:
+            return self.scaled(rows.AMT * 0 + 1, "duration")
+        return self.scaled(rows.AMT / rows.RATE, "bioavailability") if way else rows.DUR.to_numpy()
+
+
+@dataclass(frozen=True, eq=False)
+class _Maker:
+    """Makes the Events of one table."""
+
+    has_subjects: bool
+    times: Floats
+    no_sample: np.ndarray
+
+    def event(self, rows: pd.DataFrame, at_once: pd.Series | bool, **options: Any) -> Event:
+        made = Event(
+            rows.TIME.to_numpy(), subject=rows.ID.to_numpy() if self.has_subjects else None, **options
+        )
+        # Only a steady dose that is late changes the states at its own time whatever its lag and duration.
+        sudden = rows.seen & (at_once | (rows.steady & (rows.delay == _AFTER_EARLIER)))
+        order = rows.delay.to_numpy(float), rows.superposed.to_numpy(float), sudden.to_numpy(bool)
+        made._listing = Listing(*order, self.times, self.no_sample)
+        return made
+
+    def doses(self, rows: pd.DataFrame, way: int, route: _Route) -> Event:
+        lag, known_lag = route.has("lag"), isinstance(route.given["lag"], numbers.Real)
+        return self.event(
+            rows,
+            (rows.DUR == 0) & (not way and not (lag and known_lag)),
+            add={route.state: route.scaled(rows.AMT, "bioavailability")},
+            lag=route.scaled(rows.AMT * 0 + 1, "lag") if lag else 0,
+            duration=route.duration(rows, way),
+            steady=rows.period.to_numpy() if rows.period.notna().any() else None,
+        )
+
+    def constant(self, rows: pd.DataFrame, way: int, route: _Route) -> Iterator[Event]:
+        """A constant infusion ends at its record's time. So the steady dose of that time is taken back."""
+        for sign, steady in ((1, rows.II.to_numpy()), (-1, None)):
+            amount = (
+                route.scaled(sign * rows.II, "rate")
+                if way == BY_RATE
+                else (sign * rows.II * rows.RATE).to_numpy()
+            )
+            yield self.event(
+                rows, False, add={route.state: amount}, duration=rows.II.to_numpy(), steady=steady
+            )
+
+
+def _ways(records: pd.DataFrame) -> pd.Series:
+    """What tells each dose's duration: 0 its `DUR`, 1 its `RATE`, or the code of a modelled `RATE`."""
+    return records.RATE.mask(records.RATE > 0, 1).mask((records.RATE == BY_DURATION) & (records.DUR > 0), 0)
+
+
+def _check_modelled(records: pd.DataFrame, routes: Mapping[Hashable, _Route]) -> None:
+    for way, name in ((BY_RATE, "rate"), (BY_DURATION, "duration")):
+        given = records.key.map({key: route.has(name) for key, route in routes.items()}).astype(bool)
+        remedy = f"Give `dose_events` the `{name}` that it stands for: a positive number or a model variable."
+        refuse(records.dose & (records.way == way) & ~given, "a modelled `RATE`", remedy, records.RATE)
+    unused = not (records.dose & (records.way < 0)).any()
+    if unused and any(route.has("rate") or route.has("duration") for route in routes.values()):
+        warn("`rate` and `duration` change nothing, since no dose in the table has a `RATE` of -1 or -2.")
+
+
 def dose_events(
-    table: pd.DataFrame, *, into: str | Mapping[Any, str], lag: Any = 0, bioavailability: Any = 1
-) -> list[Event]:
+    table: pd.DataFrame, *, into: Into, lag: Value = 0, bioavailability: Value = 1,
+    rate: Value | None = None, duration: Value | None = None,
+) -> list[Event]:  # fmt: skip
     """The doses and resets in a table of NONMEM records, for a `ProfiledODE`'s `events`.
 
     Parameters
     ----------
     table : pandas.DataFrame
         With the columns `TIME` and `AMT`, and any of `ID`, `RATE`, `DUR`, `EVID`, `CMT`, `II`,
-        `ADDL` and `SS`, in any letter case. ``"."`` and NaN are empty. Other columns are ignored,
-        but for a warning if a series fits rows with an `MDV` of 1.
+        `ADDL` and `SS`, in any letter case. ``"."`` and NaN are empty. Other columns that would change
+        the records' meaning to NONMEM are refused, as are records that are commented out.
         `ID` is the label on the ODE's `dims`; without it, every subject gets every dose.
     into : str or dict
         The state that doses go into, or a dict of states by `CMT`.
     lag, bioavailability : optional
         Each is a number or a model variable, one for each subject, or the name of an entry of
         `params`. If `into` is a dict, each may be a dict of those by `CMT`. As in NONMEM,
-        bioavailability shortens an infusion that has a `RATE`, and slows one that has a `DUR`.
+        bioavailability shortens an infusion that has a rate, and slows one that has a duration;
+        and a sample sees a lagged dose that arrives at its time.
+    rate, duration : optional
+        What a `RATE` of -1 and of -2 stand for, in the same forms.
 
     See Also
     --------
     after_dose : Which samples see a dose that is given at their time.
     """
-    records = _records(table)
-    _check_codes(records)
-    records["key"] = _compartments(records, into)
-    has_subjects = records.attrs["has_subjects"]
-    samples = set(records.loc[_listed_after(records), ["ID", "TIME"]].itertuples(index=False, name=None))
-
-    def event(rows: pd.DataFrame, at_once: Any, **options: Any) -> Event:
-        made = Event(rows.TIME.to_numpy(), subject=rows.ID.to_numpy() if has_subjects else None, **options)
-        made._listed_before_sample = at_once & np.array(
-            [own in samples for own in zip(rows.ID, rows.TIME, strict=True)]
-        )
-        return made
-
+    records = read_records(table)
+    check_codes(records)
+    maker = _Maker(
+        records.attrs["has_subjects"],
+        records.TIME.to_numpy(),
+        ((records.EVID != 0) | (records.MDV > 0)).to_numpy(),
+    )
+    records = _constant_infusions(
+        _with_order(records.assign(key=_compartments(records, into), way=_ways(records)))
+    )
+    arguments = {"lag": lag, "bioavailability": bioavailability, "rate": rate, "duration": duration}
+    routes = {key: _Route.of(key, into, arguments) for key in records.key.unique()}
+    _check_modelled(records, routes)
+    refuse_parameter_columns(table, records, lag, bioavailability)
     events = []
     if len(resets := records[records.reset].drop_duplicates(["ID", "TIME"])):
-        events.append(event(resets, True, reset="initial"))
-    doses, seeing = _each_dose(records), {(who, f"{time:.12g}") for who, time in samples}
-    seen = np.array(
-        [(who, f"{time:.12g}") in seeing for who, time in zip(doses.ID, doses.TIME, strict=True)], bool
-    )
-    doses["TIME"] += _LATER * doses.TIME.abs().to_numpy() * (seen & ~doses.listed.to_numpy())
-    for (key, by_rate), rows in doses.groupby([doses.key, doses.RATE > 0], sort=False):
-        delay = _for_compartment(lag, key, into, "lag", 0.0)
-        share = _for_compartment(bioavailability, key, into, "bioavailability", 1.0)
-        options = {
-            "add": {key if isinstance(into, str) else into[key]: _times(share, rows.AMT, "bioavailability")}
-        }
-        if not (isinstance(delay, numbers.Real) and delay == 0):
-            options["lag"] = _times(delay, np.ones(len(rows)), "lag")
-        if by_rate:
-            options["duration"] = _times(share, rows.AMT / rows.RATE, "bioavailability")
-        elif rows.DUR.any():
-            options["duration"] = rows.DUR.to_numpy()
-        if rows.steady.notna().any():
-            options["steady"] = rows.steady.to_numpy()
-        later = by_rate or (isinstance(delay, numbers.Real) and delay != 0)
-        events.append(event(rows, (rows.listed & (rows.DUR == 0) & (not later)).to_numpy(), **options))
+        events.append(maker.event(resets, True, reset="initial"))
+    for (key, way, constant), rows in _each_dose(records).groupby(["key", "way", "constant"], sort=False):
+        events += (
+            maker.constant(rows, way, routes[key]) if constant else [maker.doses(rows, way, routes[key])]
+        )
     if not events:
         raise ValueError("The dose table has no doses: no row has an `AMT` above zero.")
-    events[0]._table = records.TIME.to_numpy(), ((records.EVID != 0) | records.MDV).to_numpy()
     return events

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 
 import pmprofile as pmp
@@ -25,12 +26,12 @@ def infusion(t, start, amount, duration):
     return amount / duration / K * (1 - np.exp(-K * running)) * np.exp(-K * (t - start - running))
 
 
-def build(events, times, subject, state="A", **options):
+def build(events, times, subject, state="A", size=1, **options):
     with pm.Model(coords={"subject": np.unique(subject)}) as model:
         pmp.ProfiledODE(
             "pk",
-            lambda t, x, p: {"A": -p.k * x.A, "B": -p.k * x.B},
-            params={"k": pm.Normal("k", K), "F": 0.5},
+            lambda t, x, p: {"A": -p.k * p.size * x.A, "B": -p.k * x.B},
+            params={"k": pm.Normal("k", K), "F": 0.5, "size": size},
             initial={"A": 0, "B": 0},
             observations=[
                 pmp.Observed(
@@ -125,7 +126,7 @@ def test_a_sample_that_is_listed_after_a_dose_never_misses_it_in_silence():
     [
         ({"EVID": 5}, "`EVID` that is not supported"),
         ({"EVID": 0}, "makes no dose"),
-        ({"SS": 2, "II": 12}, "`SS` that is not supported"),
+        ({"SS": 4, "II": 12}, "`SS` that is not supported"),
         ({"SS": 1}, "no `II`"),
         ({"ADDL": 2}, "no `II`"),
         ({"ADDL": 1.5, "II": 1}, "not a whole number"),
@@ -133,7 +134,7 @@ def test_a_sample_that_is_listed_after_a_dose_never_misses_it_in_silence():
         ({"RATE": -1}, "modelled `RATE`"),
         ({"RATE": -2}, "modelled `RATE`"),
         ({"RATE": 1, "DUR": 1}, "do not give the `AMT`"),
-        ({"AMT": 0, "RATE": 1, "SS": 1}, "infusion with no `AMT`"),
+        ({"AMT": 0, "RATE": 1, "EVID": 1}, "infusion with no `AMT`"),
         ({"AMT": -1}, "negative `AMT`"),
         ({"AMT": "ten"}, "text, not a number"),
         ({"TIME": "8:30"}, "text, not a number"),
@@ -143,6 +144,22 @@ def test_a_sample_that_is_listed_after_a_dose_never_misses_it_in_silence():
         ({"CMT": -1}, "negative `CMT`"),
         ({"CMT": 3}, "unknown `CMT`"),
         ({"CMT": None}, "no `CMT`"),
+        ({"RATE": -3}, "`RATE` that is no code"),
+        ({"AMT": 0, "RATE": -2, "SS": 1}, "infusion with no `AMT`"),
+        ({"AMT": 0, "RATE": 1, "SS": 1, "II": 12}, "infusion with no `AMT`"),
+        ({"AMT": 0, "SS": 1}, "`SS` with no `AMT`"),
+        ({"ADDL": -5, "II": 1}, "negative `ADDL`"),
+        ({"MDV": 101}, "`MDV` that has NONMEM skip"),
+        ({"C": "C"}, "comment"),
+        ({"ID": "#1"}, "comment"),
+        ({"ID": "C1"}, "comment"),
+        ({"CONT": 1}, "`CONT`"),
+        ({"REPL_": 2}, "`REPL_`"),
+        ({"XVID2": 4}, "`XVID2`"),
+        ({"TINF": 2}, "`TINF`"),
+        ({"L1": 2}, "`L1`"),
+        ({"ALAG1": 0.5}, "`ALAG1`"),
+        ({"F1": 0.5}, "`F1`"),
     ],
 )
 def test_what_is_not_supported_is_refused_by_row(cells, message):
@@ -189,3 +206,123 @@ def test_a_table_that_cannot_be_read_is_refused():
         pmp.dose_events(table.assign(time=0), into="A")
     with pytest.raises(ValueError, match=r"`into` has no \[3\]"):
         pmp.dose_events(table, into={1: "A", 2: "B"}, lag={3: 1.0})
+
+
+def steady(t, start, amount, period):
+    return bolus(t, start, amount / (1 - np.exp(-K * period)))
+
+
+def samples_of(table, state="A", size=1, **options):
+    """The predictions for a table's own samples."""
+    events, after = pmp.dose_events(table, **{"into": "A"} | options), pmp.after_dose(table)
+    own = table.EVID == 0
+    return predicted(
+        events, table.TIME[own].to_numpy(float), table.ID[own], state, size, after_events=after[own]
+    )
+
+
+def test_modelled_rates_and_durations():
+    table = records("""
+        ID TIME AMT RATE CMT
+        a  0    8   -1   1
+        a  9    6   -2   1
+        b  1    8   -1   1
+        b  2    6   -2   2
+    """)
+    options = {
+        "rate": {1: pd.Series({"b": 1, "a": 2})},
+        "duration": {1: 3, 2: "F"},
+        "bioavailability": {1: "F"},
+    }
+    events = pmp.dose_events(table, into={1: "A", 2: "B"}, **options)
+    found = predicted(events, np.tile(T, 2), np.repeat(["a", "b"], T.size), lambda t, x, p: x.A + x.B)
+    expected = [infusion(T, 0, 4, 2) + infusion(T, 9, 3, 3), infusion(T, 1, 4, 4) + infusion(T, 2, 6, 0.5)]
+    np.testing.assert_allclose(found, np.ravel(expected), rtol=1e-4, atol=1e-5)
+    with pytest.warns(pmp.ProfilingWarning, match="change nothing"):
+        pmp.dose_events(table.assign(RATE=0, CMT=1), into="A", duration=2)
+
+
+def test_a_constant_infusion_ends_at_its_record_and_takes_no_lag_or_bioavailability():
+    table = records("""
+        ID TIME AMT RATE SS
+        1  0    0   3    1
+        2  0    10  .    .
+        2  5    0   -1   1
+    """)
+    events = pmp.dose_events(table, into="A", rate=6, lag=1, bioavailability="F")
+    found = predicted(events, np.tile(T, 2), np.repeat([1, 2], T.size))
+    expected = [bolus(T, 0, 3 / K), bolus(T, 1, 5) * (T < 5) + bolus(T, 5, 6 / K)]
+    np.testing.assert_allclose(found, np.ravel(expected), rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("code", [1, 4])
+def test_a_sample_that_is_listed_before_a_steady_dose_sees_the_old_history(code):
+    table = records(f"""
+        ID TIME AMT II SS EVID
+        1  0    .   .  .  0
+        1  0    10  4  1  {code}
+        1  0    .   .  .  0
+        1  7    .   .  .  0
+        1  7    3   2  1  {code}
+        1  7    .   .  .  0
+        1  8    .   .  .  0
+    """)
+    expected = [0, steady(1e-9, 0, 10, 4), steady(7, 0, 10, 4), steady(7 + 1e-9, 7, 3, 2), steady(8, 7, 3, 2)]
+    np.testing.assert_allclose(samples_of(table), expected, rtol=1e-4, atol=1e-5)
+    with pytest.warns(pmp.ProfilingWarning, match="after_dose"):
+        build(pmp.dose_events(table, into="A", lag=1), np.array([7.0]), [1])
+
+
+@pytest.mark.parametrize("lag", [0.5, "F", pytensor.shared(0.5)], ids=["number", "name", "data"])
+@pytest.mark.parametrize("first", [0, 1], ids=["plain", "steady"])
+def test_a_sample_sees_a_lagged_dose_that_arrives_at_its_time(lag, first):
+    table = records(f"""
+        ID TIME   AMT II  ADDL SS      EVID
+        1  1000.2 10  2.1 1    {first} 1
+        1  1000.2 .   .   .    .       0
+        1  1000.7 .   .   .    .       0
+        1  1002.8 .   .   .    .       0
+    """)
+    t = np.array([0, 0.5, 2.6]) + 1e-9
+    expected = bolus(t, 0.5, 10) + bolus(t, 2.6, 10) + first * steady(t, -1.6, 10, 2.1)
+    np.testing.assert_allclose(samples_of(table, lag=lag), expected, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(("interpolation", "size"), [("step", 1), ("linear", 0.6)])
+def test_a_steady_state_is_that_of_the_doses_own_covariates(interpolation, size):
+    table = records("""
+        ID TIME AMT II SS EVID
+        1  50   10  4  1  1
+        1  50   .   .  .  0
+        1  100  10  4  1  1
+        1  100  .   .  .  0
+    """)
+    covariate = pmp.Input([0, 100, 200], [1, 0.2, 3], interpolation=interpolation)
+    expected = 10 / (1 - np.exp(-4 * K * np.array([size, 0.2])))
+    np.testing.assert_allclose(samples_of(table, size=covariate), expected, rtol=1e-4)
+
+
+def test_an_id_that_comes_back_is_refused_unless_the_subject_plainly_goes_on():
+    table = pd.DataFrame({"ID": [1, 1, 2, 2, 1, 1], "TIME": [0, 2, 0, 2, 5, 7], "AMT": [4, 0] * 3})
+    for again in (table, table[:5], table.drop(4), table[::2].assign(TIME=0)):
+        with pytest.raises(ValueError, match="`ID` that comes back"):
+            pmp.dose_events(again, into="A")
+    blocks = table.sort_values(["AMT", "ID"])
+    for same in (table.sort_values("TIME"), blocks):
+        found = predicted(pmp.dose_events(same, into="A"), np.array([7.0, 2]), [1, 2])
+        np.testing.assert_allclose(found, [bolus(7, 0, 4) + bolus(7, 5, 4), bolus(2, 0, 4)], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["DATE", "dat2"])
+def test_a_date_is_refused_where_time_may_be_the_time_of_day(name):
+    table = pd.DataFrame({name: ["1-1", ".", "1-2"], "TIME": [8, 9, 10], "AMT": 1})
+    with pytest.raises(ValueError, match=f"change of `{name.upper()}`.* row 2"):
+        pmp.dose_events(table, into="A")
+    for harmless in (table[:2], table.assign(TIME=[0, 1, 26])):
+        assert list(pmp.dose_events(harmless, into="A")[0]._times) == list(harmless.TIME)
+
+
+def test_columns_that_only_look_like_marks_change_nothing():
+    table = pd.DataFrame({"ID": ["C1", "C2"], "TIME": 0, "AMT": 5, "C": [0.1, 0.2], "F1": 1, "CONT": 0})
+    found = predicted(pmp.dose_events(table, into="A"), np.ones(2), table.ID)
+    np.testing.assert_allclose(found, bolus(1, 0, 5), rtol=1e-4)

@@ -1,26 +1,79 @@
 """What is done to the system from outside: inputs, events, and a start from rest."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeGuard
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmprofile._model.reading.columns import read_labels, read_numbers, read_times, refuse_rows, same_length
+from pmprofile._model.reading.columns import (
+    read_labels,
+    read_numbers,
+    read_times,
+    refuse_missing,
+    same_length,
+)
 from pmprofile._model.reading.labels import by_row
+from pmprofile._types import Column, Flags, Floats, Tensor, Value
+
+#: A function (t, x, p) of the time, the states and the parameters.
+type Formula = Callable[..., Tensor]
+type Interpolation = Literal["linear", "step", "next", "cubic"]
+
+_NEEDS_A_CHANGE = "An Event needs `add={state: amount}` or `reset={state: value}`."
 
 
-def is_symbolic(value: Any) -> bool:
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """For an event: a factor for each row, times and over values that belong to the row's subject.
+
+    Each of those is the name of an entry of `params`, or anything that could be one, by its argument's name.
+    """
+
+    factors: Floats
+    times: Mapping[str, Value]
+    over: Mapping[str, Value]
+
+
+class Change(NamedTuple):
+    """What an Event does to one state: it adds the value, or sets the state to it."""
+
+    state: str
+    value: Value | Scaled | Formula
+    adds: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """What the order of a table of dose records means for the rows of an Event that was made from it."""
+
+    #: How many moments (see `schedule.moment`) each row is late, so that it follows the samples at its time.
+    delays: Floats
+    #: For a steady dose that is added to the history, a number that no other has; otherwise 0.
+    superposed: Floats
+    #: Which rows act at once, and are followed by a sample at their time.
+    before_sample: Flags
+    #: For each record of the whole table, its time and whether it is no sample.
+    table_times: Floats
+    no_sample: Flags
+
+
+def is_symbolic(value: object) -> bool:
     """Whether this is a model variable, or a list that holds one."""
     items = value if isinstance(value, list | tuple) else [value]
     return any(isinstance(item, Variable) for item in items)
 
 
-def is_formula(value: Any) -> bool:
+def is_formula(value: object) -> TypeGuard[Formula]:
     return callable(value) and not isinstance(value, Variable)
 
 
-def _refuse_symbolic_subject(subject: Any, where: str) -> None:
+def _is_given(value: object) -> bool:
+    return not (value is None or (isinstance(value, int | float) and value == 0))
+
+
+def _refuse_symbolic_subject(subject: object, where: str) -> None:
     if is_symbolic(subject):
         raise TypeError(
             f"{where}, `subject` is read once, so give plain labels and not `pm.Data` or a variable."
@@ -44,11 +97,11 @@ class Input:
 
     def __init__(
         self,
-        times: Any,
-        values: Any,
+        times: Column,
+        values: Value,
         *,
         interpolation: Literal["linear", "step"] = "linear",
-        subject: Any = None,
+        subject: Column | None = None,
     ) -> None:
         if interpolation not in ("linear", "step"):
             raise ValueError(f"`interpolation` must be 'linear' or 'step', not {interpolation!r}.")
@@ -60,12 +113,14 @@ class Input:
             )
         self._times = read_times(by_row(times, subject, "Input, `times`"), "Input, `times`")
         self._labels, self._given_times = read_labels(subject, self._times.size, "Input, `subject`"), times
-        self._step, self._estimated, self._values = interpolation == "step", is_symbolic(values), values
+        self._interpolation, self._estimated, self._values = interpolation, is_symbolic(values), values
+        self._lag: Value = 0
+        self._numbers = np.zeros(self._times.size)
         if not self._estimated:
             where = "Input, `values`"
-            self._values = read_numbers(by_row(values, subject, where), where)
-            refuse_rows(np.isnan(self._values), where, "a missing value", "Fill it in or drop the row.")
-            same_length(where, self._times.size, self._values.size)
+            self._values = self._numbers = read_numbers(by_row(values, subject, where), where)
+            refuse_missing(np.isnan(self._numbers), where)
+            same_length(where, self._times.size, self._numbers.size)
 
 
 class Event:
@@ -88,7 +143,8 @@ class Event:
         `add` flows in evenly over this time, as an infusion. With 0 it is added at once.
     steady : number or array-like, optional
         The dose has been given with this period for ever, and this one is the last. From the row's
-        own time on, that history replaces the subject's. NaN in a row means an ordinary dose.
+        own time on, that history replaces the subject's. Inputs keep their value at that time.
+        NaN in a row means an ordinary dose.
     when : callable, optional
         In place of `times`: the event happens whenever the condition ``when(t, x, p)`` turns true.
         At one time it comes after all events that have `times`.
@@ -96,65 +152,66 @@ class Event:
 
     def __init__(
         self,
-        times: Any = None,
+        times: Column | None = None,
         *,
-        add: Mapping[str, Any] | None = None,
-        reset: Mapping[str, Any] | Literal["initial"] | None = None,
-        subject: Any = None,
-        lag: Any = 0,
-        duration: Any = 0,
-        steady: Any = None,
-        when: Callable[..., Any] | None = None,
+        add: Mapping[str, Value | Formula] | None = None,
+        reset: Mapping[str, Value | Formula] | Literal["initial"] | None = None,
+        subject: Column | None = None,
+        lag: Value = 0,
+        duration: Value = 0,
+        steady: Value | None = None,
+        when: Formula | None = None,
     ) -> None:
-        self._restarts = isinstance(reset, str) and reset == "initial"
-        changes: list[Any] = [{} if self._restarts else reset or {}, add or {}]
-        if not all(isinstance(own, Mapping) for own in changes) or not (any(changes) or self._restarts):
-            raise ValueError("An Event needs `add={state: amount}` or `reset={state: value}`.")
-        if (times is None) == (when is None) or not (when is None or is_formula(when)):
-            raise ValueError("An Event needs either `times`, or a function `when=lambda t, x, p: x.A > 1`.")
         _refuse_symbolic_subject(subject, "Event")
         self._when, self._subject, self._given_times = when, subject, times
-        self._moving = (
-            times if is_symbolic(times) or (isinstance(times, str) and times.isidentifier()) else None
+        self._restarts = isinstance(reset, str) and reset == "initial"
+        self._changes = self._read_changes(None if self._restarts else reset, False) + self._read_changes(
+            add, True
         )
-        known = when is None and self._moving is None
-        self._times = (
-            read_times(by_row(times, subject, "Event, `times`"), "Event, `times`") if known else np.empty(0)
-        )
-        if known:
-            read_labels(subject, self._times.size, "Event, `subject`")
-        self._changes = [
-            (state, by_row(value, subject, f"The event's value for {state!r}", bare=True), keeps)
-            for keeps, own in zip((False, True), changes, strict=True)
-            for state, value in own.items()
-        ]
+        if not (self._changes or self._restarts):
+            raise ValueError(_NEEDS_A_CHANGE)
+        self._read_times(times)
         self._lag, self._duration, self._steady = (
             by_row(value, subject, f"Event, `{name}`", bare=True)
             for name, value in {"lag": lag, "duration": duration, "steady": steady}.items()
         )
-        self._has_formulas = when is not None or any(is_formula(value) for _, value, _ in self._changes)
-        #: Set by `dose_events`: which rows act at once, and are followed by a sample at their time.
-        self._listed_before_sample = np.zeros(0, dtype=bool)
-        #: And for the whole table, each row's time and whether NONMEM takes it for no sample.
-        self._table = np.empty(0), np.zeros(0, dtype=bool)
-        self._check_combination()
-
-    def _check_combination(self) -> None:
-        def given(value: Any) -> bool:
-            return not (value is None or (isinstance(value, int | float) and value == 0))
-
-        if is_symbolic(self._steady):
-            raise TypeError("`steady` is the period of the doses: give numbers, not a model variable.")
-        only_adds = all(keeps for *_, keeps in self._changes) and self._changes and not self._has_formulas
-        if (given(self._duration) or given(self._steady)) and not only_adds:
-            raise ValueError(
-                "`duration` and `steady` go with `add` of known or estimated amounts. Give resets, and "
-                "functions of the states, an Event of their own."
-            )
-        if self._when is not None and (given(self._lag) or self._subject is not None or self._restarts):
+        self._has_formulas = when is not None or any(is_formula(own.value) for own in self._changes)
+        #: Set by `dose_events`.
+        self._listing: Listing | None = None
+        self._check_doses()
+        if when is not None and any([_is_given(self._lag), subject is not None, self._restarts]):
             raise ValueError(
                 "An Event with `when` takes no `lag`, `subject` or reset='initial'. To have it happen to "
                 "some subjects only, read a flag from `params` in the condition."
+            )
+
+    def _read_changes(self, values: object, adds: bool) -> list[Change]:
+        if not isinstance(values := values or {}, Mapping):
+            raise ValueError(_NEEDS_A_CHANGE)
+        return [
+            Change(state, by_row(value, self._subject, f"The event's value for {state!r}", bare=True), adds)
+            for state, value in values.items()
+        ]
+
+    def _read_times(self, times: Column | None) -> None:
+        """`_times` are the known ones, and `_moving` a variable or the name of an entry of `params`."""
+        if (times is None) == (self._when is None) or not (self._when is None or is_formula(self._when)):
+            raise ValueError("An Event needs either `times`, or a function `when=lambda t, x, p: x.A > 1`.")
+        self._times, self._moving, where = np.empty(0), None, "Event, `times`"
+        if is_symbolic(times) or (isinstance(times, str) and times.isidentifier()):
+            self._moving = times
+        elif times is not None:
+            self._times = read_times(by_row(times, self._subject, where), where)
+            read_labels(self._subject, self._times.size, "Event, `subject`")
+
+    def _check_doses(self) -> None:
+        if is_symbolic(self._steady):
+            raise TypeError("`steady` is the period of the doses: give numbers, not a model variable.")
+        only_adds = {own.adds for own in self._changes} == {True} and not self._has_formulas
+        if (_is_given(self._duration) or _is_given(self._steady)) and not only_adds:
+            raise ValueError(
+                "`duration` and `steady` go with `add` of known or estimated amounts. Give resets, and "
+                "functions of the states, an Event of their own."
             )
 
 
@@ -173,8 +230,14 @@ class SteadyState:
     """
 
     def __init__(
-        self, guess: Mapping[str, Any], *, params: Mapping[str, Any] | None = None, subjects: Any = None
+        self,
+        guess: Mapping[str, Value],
+        *,
+        params: Mapping[str, Value] | None = None,
+        subjects: Collection[object] | None = None,
     ) -> None:
         if not isinstance(guess, Mapping) or not isinstance(params or {}, Mapping):
             raise TypeError("`SteadyState` takes a dict of guesses by state, and `params` as a dict.")
         self._guess, self._params, self._subjects = dict(guess), dict(params or {}), subjects
+        #: Whether the time runs from 0 while the states settle, as in PEtab. Otherwise it stands at t0.
+        self._clock_runs = False

@@ -12,22 +12,28 @@ from pmprofile._graph.operators import symbolic_equality
 from pmprofile._model.reading.columns import (
     data_among,
     only_column,
+    read_complete,
     read_labels,
     read_numbers,
     read_times,
     refuse_rows,
     same_length,
 )
-from pmprofile._model.reading.labels import by_row
-from pmprofile._model.reading.tables import Grid, is_table
+from pmprofile._model.reading.labels import Coords, by_row
+from pmprofile._model.reading.tables import Dims, Grid, is_table
+from pmprofile._types import Column, Flags, Ints, Tensor, Value
+
+#: A distribution's argument: a state's name, a function (t, x, p), or a number or variable.
+type Argument = str | Callable[..., Tensor] | Value | None
 
 
 class Observations:
     """Data with their times, one row for each datum. Rows whose value is missing are left out."""
 
     def __init__(
-        self, name: str, times: Any, observed: Any, subject: Any, dims: Any = None,
-        after_events: Any = None, params: Any = None, item: Any = None,
+        self, name: str, times: Column, observed: Value, subject: Column | None, dims: Dims = None,
+        after_events: Column | None = None, params: Mapping[str, Value] | None = None,
+        item: Column | None = None,
     ) -> None:  # fmt: skip
         if not isinstance(name, str):
             raise TypeError(f"A series needs a name as its first argument, not {name!r}.")
@@ -43,26 +49,39 @@ class Observations:
         #: The data that were read once, and that `pm.set_data` must not change.
         self._read_once = data_among(where, subject=subject, after_events=after_events, item=item)
         self._after = (
-            None if after_events is None else _by_time(after_events, count, f"{where}, `after_events`") != 0
+            None
+            if after_events is None
+            else read_complete(after_events, count, f"{where}, `after_events`") != 0
         )
+        self._always_before = after_events is False
         self._items = None if item is None else _read_items(item, count, f"{where}, `item`")
-        if not isinstance(params or {}, Mapping):
-            raise TypeError(f"{where}: `params` must be a dict whose keys are names.")
-        self._params = {
-            k: only_column(by_row(v, subject, f"{where}, `{k}`")) for k, v in (params or {}).items()
-        }
+        self._params = self._by_row(params or {}, subject)
+        self._has_data = True
+        self._read_values(observed, dims)
+
+    def _by_row(self, values: Mapping[str, Argument], subject: Column | None) -> dict[str, Argument]:
+        if not isinstance(values, Mapping):
+            raise TypeError(f"{self._where}: `params` must be a dict whose keys are names.")
+        return {k: only_column(by_row(v, subject, f"{self._where}, `{k}`")) for k, v in values.items()}
+
+    def _read_values(self, observed: Value, dims: Dims) -> None:
         self._table: Grid | None = None
-        self._dim, self._given = None, (observed, dims)
+        self._dim, self._given, where = None, (observed, dims), f"{self._where}, `observed`"
         if isinstance(self, Observed) and is_table(observed):
             self._read_table({})
         else:
-            self._values, self._dim = read_numbers(observed, f"{where}, `observed`"), single_dim(dims, where)
-            same_length(f"{where}, `observed`", count, self._values.size)
+            self._values, self._dim = read_numbers(observed, where), single_dim(dims, self._where)
+            same_length(where, self._times.size, self._values.size)
         self._kept = np.flatnonzero(~np.isnan(self._values))
         if not self._kept.size:
-            raise ValueError(f"{where} has no values: it is empty or all are missing. Leave it out.")
+            raise ValueError(f"{self._where} has no values: it is empty or all are missing. Leave it out.")
 
-    def _read_table(self, coords: Mapping[str, Any]) -> None:
+    @property
+    def _sees_events(self) -> Flags:
+        """For each row that is kept, whether it sees the events at its time."""
+        return np.zeros(self._kept.size, bool) if self._after is None else self._after[self._kept]
+
+    def _read_table(self, coords: Coords) -> None:
         """Make a row of each cell, with the columns in the order of their coordinate."""
         where, first = f"{self._where}, `observed`", self._table is None
         self._table = Grid.of(*self._given, coords, where)
@@ -78,7 +97,7 @@ class Observations:
                 own if own is None else own.repeat(m) for own in (self._labels, self._after)
             )
 
-    def _in_model(self, coords: Mapping[str, Any]) -> "Observations":
+    def _in_model(self, coords: Coords) -> "Observations":
         """The series with a table's columns matched to the model's labels."""
         if self._table is None:
             return self
@@ -87,23 +106,15 @@ class Observations:
         return own
 
 
-def _by_time(values: Any, count: int, where: str) -> Any:
-    column = read_numbers(values, where)
-    refuse_rows(np.isnan(column), where, "a missing value", "Fill it in or drop the row.")
-    if np.ndim(values):
-        same_length(where, count, column.size)
-    return np.broadcast_to(column, count)
-
-
-def _read_items(values: Any, count: int, where: str) -> Any:
-    items = _by_time(values, count, where)
+def _read_items(values: Column, count: int, where: str) -> Ints:
+    items = read_complete(values, count, where)
     refuse_rows(
         (items < 0) | (items % 1 > 0), where, "a value that is no index", "Count the items from 0.", items
     )
     return items.astype(np.int64)
 
 
-def single_dim(dims: Any, where: str) -> str | None:
+def single_dim(dims: Dims, where: str) -> str | None:
     if isinstance(dims, tuple | list) and len(dims) == 1:
         dims = dims[0]
     if dims is not None and not isinstance(dims, str):
@@ -146,19 +157,19 @@ class Observed(Observations):
     def __init__(
         self,
         name: str,
-        distribution: Any,
+        distribution: Callable[..., Tensor],
         *,
-        times: Any,
-        observed: Any,
-        subject: Any = None,
+        times: Column,
+        observed: Value,
+        subject: Column | None = None,
         dims: str | tuple[str, str] | None = None,
-        after_events: Any = None,
-        params: Mapping[str, Any] | None = None,
-        item: Any = None,
-        **arguments: Any,
+        after_events: Column | None = None,
+        params: Mapping[str, Value] | None = None,
+        item: Column | None = None,
+        **arguments: Argument,
     ) -> None:
         # A user's own function may have arguments with the names of these options.
-        options = {"after_events": after_events, "params": params, "item": item}
+        options: dict[str, Any] = {"after_events": after_events, "params": params, "item": item}
         if inspect.isfunction(distribution):
             taken = options.keys() & inspect.signature(distribution).parameters.keys()
             arguments |= {key: value for key in taken if (value := options.pop(key)) is not None}
@@ -169,17 +180,18 @@ class Observed(Observations):
                 "arguments given as keywords."
             )
         self._distribution = getattr(distribution, "dist", distribution)
-        self._arguments = {
-            name: only_column(by_row(value, subject, f"{self._where}, `{name}`"))
-            for name, value in arguments.items()
-        }
-        if self._distribution is not distribution:  # PyMC would ignore a misspelt argument
-            own = inspect.signature(self._distribution).parameters.values()
-            known = [p.name for p in own if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-            if wrong := [name for name in arguments if name not in known]:
-                raise TypeError(f"{self._where}: {distribution.__name__} takes {known}, not {wrong}.")
+        self._arguments = self._by_row(arguments, subject)
+        if self._distribution is not distribution:
+            self._refuse_unknown_arguments(distribution.__name__)
 
-    def _make(self, **arguments: Any) -> Any:
+    def _refuse_unknown_arguments(self, family: str) -> None:
+        """PyMC would ignore a misspelt one."""
+        own = inspect.signature(self._distribution).parameters.values()
+        known = [p.name for p in own if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        if wrong := [name for name in self._arguments if name not in known]:
+            raise TypeError(f"{self._where}: {family} takes {known}, not {wrong}.")
+
+    def _make(self, **arguments: Argument) -> Tensor:
         with symbolic_equality():
             return self._distribution(**arguments)
 
@@ -198,8 +210,8 @@ class Loss(Observations):
     """
 
     def __init__(
-        self, name: str, g: Callable[..., Any], *, times: Any, observed: Any, subject: Any = None,
-        after_events: Any = None,
+        self, name: str, g: Callable[..., Tensor], *, times: Column, observed: Column,
+        subject: Column | None = None, after_events: Column | None = None,
     ) -> None:  # fmt: skip
         super().__init__(name, times, observed, subject, after_events=after_events)
         if not callable(g):

@@ -2,19 +2,22 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmprofile._graph.builder import Source
 from pmprofile._graph.tracing import unknown
+from pmprofile._model.reading.columns import shape_of
 from pmprofile._model.reading.schedule import Schedule, snapped
 from pmprofile._numerics.spline import inner
-from pmprofile._types import Floats
+from pmprofile._types import Column, Floats, Value
+
+#: Higher orders gain nothing, and their bases are badly conditioned.
+_HIGHEST_ORDER = 10
 
 
-def read_lam(lam: Any, free: bool = False) -> float:
+def read_lam(lam: object, free: bool = False) -> float:
     """`free` tells whether some initial value is left to the inner problem."""
     if isinstance(lam, bool) or not isinstance(lam, numbers.Real) or not float(lam) > 0:
         raise ValueError(
@@ -29,7 +32,7 @@ def read_lam(lam: Any, free: bool = False) -> float:
     return float(lam)
 
 
-def _read_weights(weights: Any, states: Mapping[str, Source]) -> Floats:
+def _read_weights(weights: Value, states: Mapping[str, Source]) -> Floats:
     if isinstance(weights, Mapping):
         for name in weights:
             if name not in states:
@@ -53,29 +56,31 @@ class Options:
     """None means that the choice is left to the fit."""
 
     def __init__(
-        self, lam: Any, knots: Any, order: Any, weights: Any,
+        self, lam: float | None, knots: Column | None, order: int, weights: Value | None,
         states: Mapping[str, Source], free: bool, schedule: Schedule,
     ) -> None:  # fmt: skip
-        if not isinstance(order, numbers.Integral) or not 2 <= int(order) <= 10:
-            raise ValueError(f"`order` must be a whole number from 2 to 10 (4 is cubic), not {order!r}.")
-        self.order = int(order)
-        self.n_states = sum(len(source.items) for source in states.values())
-        self.lam = None if lam is None else read_lam(lam, free)
-        self.weights = None if weights is None else _read_weights(weights, states)
-        self.knots: int | Floats | None = None
+        if not isinstance(order, numbers.Integral) or not 2 <= int(order) <= _HIGHEST_ORDER:
+            raise ValueError(
+                f"`order` must be a whole number from 2 to {_HIGHEST_ORDER} (4 is cubic), not {order!r}."
+            )
+        self.order: int = int(order)
+        self.n_states: int = sum(len(source.items) for source in states.values())
+        self.lam: float | None = None if lam is None else read_lam(lam, free)
+        self.weights: Floats | None = None if weights is None else _read_weights(weights, states)
+        self.knots: int | Floats | None = None if knots is None else self._read_knots(knots, schedule)
+
+    def _read_knots(self, knots: Column, schedule: Schedule) -> int | Floats:
         if isinstance(knots, Variable):
             raise TypeError("`knots` is read once, so give plain numbers and not `pm.Data` or a variable.")
-        if knots is not None and np.ndim(knots) == 0:
-            if isinstance(knots, bool) or not isinstance(knots, numbers.Integral) or int(knots) < 1:
-                raise ValueError(
-                    f"`knots` must be a positive whole number of intervals, or the breakpoints, "
-                    f"not {knots!r}."
-                )
-            self.knots = int(knots)
-            self.check_size(self.knots * schedule.count)
-        elif knots is not None:
-            self.check_size(len(knots) - 1)
-            self.knots = self._read_breaks(schedule.clock.numbers(knots, "`knots`"), schedule)
+        if shape := shape_of(knots):
+            self.check_size(shape[0] - 1)
+            return self._read_breaks(schedule.clock.numbers(knots, "`knots`"), schedule)
+        if isinstance(knots, bool) or not isinstance(knots, numbers.Integral) or int(knots) < 1:
+            raise ValueError(
+                f"`knots` must be a positive whole number of intervals, or the breakpoints, not {knots!r}."
+            )
+        self.check_size(int(knots) * schedule.count)
+        return int(knots)
 
     @staticmethod
     def _read_breaks(breaks: Floats, schedule: Schedule) -> Floats:

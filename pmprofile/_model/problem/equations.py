@@ -1,7 +1,6 @@
 """Tracing `rhs`, and the formulas of events, for one time point."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,14 +13,16 @@ from pmprofile._graph.builder import Source
 from pmprofile._graph.dynamics import Rule
 from pmprofile._graph.lowering import shapes_of
 from pmprofile._graph.tracing import Namespace, closure, trace, unknown
-from pmprofile._model.declared.forcing import Event, Input, is_formula
+from pmprofile._model.declared.forcing import Event, Formula, Input, is_formula
+from pmprofile._model.problem.forcing.inputs import InputReader
 from pmprofile._model.problem.parameters import Parameters, Piece
-from pmprofile._model.reading.inputs import Table, read_input
+from pmprofile._model.reading.columns import shape_of
+from pmprofile._model.reading.inputs import Table
 from pmprofile._model.reading.schedule import Schedule
-from pmprofile._types import Floats
+from pmprofile._types import Floats, Tensor, Value
 
 
-def _named(values: Any, what: str) -> dict[str, Any]:
+def _named[T](values: Mapping[str, T], what: str) -> dict[str, T]:
     if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
         raise TypeError(f"`{what}` must be a dict whose keys are names.")
     return dict(values)
@@ -36,7 +37,10 @@ def _only_shapes(variable: Variable) -> bool:
 class Equations:
     """The placeholders that the user's functions see, and where each gets its value."""
 
-    def __init__(self, parameters: Parameters, params: Any, initial: Any, schedule: Schedule) -> None:
+    def __init__(
+        self, parameters: Parameters, params: Mapping[str, Value | Input],
+        initial: Mapping[str, Value | None], schedule: Schedule,
+    ) -> None:  # fmt: skip
         self.parameters = parameters
         params, initial = _named(params, "params"), _named(initial, "initial")
         if not initial:
@@ -46,31 +50,25 @@ class Equations:
         self.p = {name: pt.dscalar(name) for name in inputs}
         self.columns = [self.t, *self.p.values()]
         self.sources = {variable: Source("columns", i) for i, variable in enumerate(self.columns)}
-        self.params = {
-            name: parameters.entry(value, f"params[{name!r}]")
-            for name, value in params.items()
-            if name not in inputs
-        }
-        self.p |= {name: piece.placeholder for name, piece in self.params.items()}
+        self.params: dict[str, Piece] = {}
+        for name, value in params.items():
+            if not isinstance(value, Input):
+                self.params[name] = parameters.entry(value, f"params[{name!r}]")
+                self.p[name] = self.params[name].placeholder
         self.states: dict[str, Source] = {}
+        self.x: dict[str, Tensor] = {}
         self.initial: list[Piece] = []
         self.free: list[bool] = []
-        for name, value in initial.items():
-            where = f"initial[{name!r}]"
-            free = value is None or (isinstance(value, list | tuple) and all(v is None for v in value))
-            piece = parameters.entry(np.zeros(np.shape(value)) if free else value, where)
-            self.states[name] = Source("x", len(self.free), piece.source.shape, True)
-            self.initial.append(piece)
-            self.free += [free] * len(piece.source.items)
-        self.x = {name: pt.tensor(name, dtype="float64", shape=s.shape) for name, s in self.states.items()}
-        self.sources |= {self.x[name]: source for name, source in self.states.items()}
+        for name, start in initial.items():
+            self._add_state(name, start)
         #: Each input's table for each subject, and the graphs of those that are estimated.
         self.tables: dict[str, list[Table]] = {}
         self._estimated_inputs = {}
         for name, source in inputs.items():
-            self.tables[name], graph = read_input(name, source, schedule, parameters, self.t)
-            if graph is not None:
-                self._estimated_inputs[self.p[name]] = graph
+            reader = InputReader(name, source, schedule, parameters, self.t)
+            self.tables[name] = reader.tables
+            if reader.graph is not None:
+                self._estimated_inputs[self.p[name]] = reader.graph
         #: Pieces that the inner problem holds at a reference, the floors among them, and those
         #: that set a distribution's spread or shape and not its location.
         self.held: list[Piece] = []
@@ -81,6 +79,15 @@ class Equations:
         #: The entries of `params` that a variable replaces while the states settle.
         self.replaced: set[str] = set()
 
+    def _add_state(self, name: str, value: Value | None) -> None:
+        free = value is None or (isinstance(value, list | tuple) and all(v is None for v in value))
+        piece = self.parameters.entry(np.zeros(shape_of(value)) if free else value, f"initial[{name!r}]")
+        self.states[name] = Source("x", len(self.free), piece.source.shape, True)
+        self.x[name] = piece.placeholder.type(name)
+        self.sources[self.x[name]] = self.states[name]
+        self.initial.append(piece)
+        self.free += [free] * len(piece.source.items)
+
     def all_sources(self) -> dict[Variable, Source]:
         return self.sources | {piece.placeholder: piece.source for piece in self.parameters.pieces}
 
@@ -90,11 +97,13 @@ class Equations:
         if name in self.params:
             self.params[name] = self.parameters.made_varying(self.params[name])
 
-    def call(self, function: Callable[..., Any], where: str, *first: Any, more: Any = None) -> Any:
-        x, p = Namespace("state", self.x, where), Namespace("parameter", self.p | (more or {}), where)
+    def call[T](
+        self, function: Callable[..., T], where: str, *first: Tensor, more: Mapping[str, Tensor] | None = None
+    ) -> T:
+        x, p = Namespace("state", self.x, where), Namespace("parameter", {**self.p, **(more or {})}, where)
         return trace(function, where, *first, self.t, x, p)
 
-    def opened(self, outputs: Sequence[Any], where: str) -> tuple[list[Any], list[Piece]]:
+    def opened(self, outputs: Sequence[Tensor], where: str) -> tuple[list[Tensor], list[Piece]]:
         """The graphs with what they close over moved into theta."""
         pieces, replacements = [], {}
         for leaf in closure(outputs, list(self.all_sources())):
@@ -106,7 +115,7 @@ class Equations:
         opened = graph_replace(list(outputs), replacements, strict=False) if replacements else outputs
         return list(opened), pieces
 
-    def with_estimated_inputs(self, graphs: list[Any]) -> list[Any]:
+    def with_estimated_inputs(self, graphs: list[Tensor]) -> list[Tensor]:
         """The graphs with each estimated input as a function of the time and theta."""
         return (
             list(graph_replace(graphs, self._estimated_inputs, strict=False))
@@ -114,7 +123,7 @@ class Equations:
             else graphs
         )
 
-    def shapes(self, outputs: Sequence[Any], where: str) -> list[tuple[int, ...]]:
+    def shapes(self, outputs: Sequence[Tensor], where: str) -> list[tuple[int, ...]]:
         read = set(ancestors(outputs))
         try:
             return shapes_of(
@@ -123,8 +132,7 @@ class Equations:
         except (ValueError, IndexError) as error:
             raise ValueError(f"{where}: shapes or indices do not fit together ({error}).") from error
 
-    def rhs(self, function: Callable[..., Any]) -> Any:
-        """f as one vector."""
+    def _derivatives(self, function: Callable[..., Mapping[str, Value]]) -> list[Tensor]:
         if not callable(function):
             raise TypeError("`rhs` must be a function (t, x, p) that returns a dict by state.")
         result = self.call(function, "`rhs`")
@@ -138,8 +146,11 @@ class Equations:
                 raise unknown(name, "state", list(self.x), "`rhs` returns a derivative")
         if missing := [name for name in self.x if name not in result]:
             raise ValueError(f"`rhs` returns no derivative for {missing}. Add one, 0 for a constant state.")
-        parts = [self.parameters.tensor(result[name], f"The derivative of {name!r}") for name in self.x]
-        parts = self.opened(parts, "`rhs`")[0]
+        return [self.parameters.tensor(result[name], f"The derivative of {name!r}") for name in self.x]
+
+    def rhs(self, function: Callable[..., Mapping[str, Value]]) -> Tensor:
+        """f as one vector."""
+        parts = self.opened(self._derivatives(function), "`rhs`")[0]
         for name, shape in zip(self.x, self.shapes(parts, "`rhs`"), strict=True):
             if shape != self.states[name].shape:
                 raise ValueError(
@@ -149,16 +160,13 @@ class Equations:
                 )
         return pt.concatenate([part.astype("float64").ravel() for part in parts])
 
-    def _formula(self, value: Any, where: str, allowed: tuple[int, ...]) -> Any:
-        if isinstance(value, str) and value not in self.p:
-            raise unknown(value, "parameter", list(self.p), where)
-        value = (
-            self.p[value]
-            if isinstance(value, str)
-            else self.call(value, where)
-            if is_formula(value)
-            else value
-        )
+    def _formula(self, value: Value | Formula, where: str, allowed: tuple[int, ...]) -> Tensor:
+        if isinstance(value, str):
+            if value not in self.p:
+                raise unknown(value, "parameter", list(self.p), where)
+            value = self.p[value]
+        elif is_formula(value):
+            value = self.call(value, where)
         (graph,) = self.opened([self.parameters.tensor(value, where)], where)[0]
         if (shape := self.shapes([graph], where)[0]) not in ((), allowed):
             raise ValueError(
@@ -169,23 +177,24 @@ class Equations:
 
     def rule(self, event: Event) -> Rule:
         """The new states after an Event with formulas."""
-        new: dict[str, Any] = {}
-        for name, value, keeps in event._changes:
+        new: dict[str, Tensor] = {}
+        for name, value, adds in event._changes:
             if name not in self.x:
                 raise unknown(name, "state", list(self.x), "Event")
             graph = self._formula(value, f"The event's value for {name!r}", self.states[name].shape)
-            new[name] = graph + new.get(name, self.x[name]) if keeps else graph
+            new[name] = graph + new.get(name, self.x[name]) if adds else graph
         when = None if event._when is None else self._formula(event._when, "Event, `when`", ())
         targets = tuple(item for name in new for item in self.states[name].items)
         return Rule(targets, pt.concatenate([graph.ravel() for graph in new.values()]), when)
 
-    def with_infusions(self, f: Any, infusions: Floats) -> Any:
+    def with_infusions(self, f: Tensor, infusions: Floats) -> Tensor:
         """f for the spline, with the rows of `EventTable.infusions` as terms that switch on and off."""
         theta = pt.concatenate([piece.placeholder.ravel() for piece in self.parameters.pieces])
         for state, column in np.unique(infusions[:, 3:].astype(int), axis=0).tolist():
             own = infusions[(infusions[:, 3] == state) & (infusions[:, 4] == column)]
             owners = own[:, 0].astype(int)
-            places = np.array([np.count_nonzero(owners[:i] == owner) for i, owner in enumerate(owners)])
+            order, places = np.argsort(owners, kind="stable"), np.empty_like(owners)
+            places[order] = np.arange(order.size) - np.searchsorted(owners[order], owners[order])
             times = np.zeros((self.parameters.count, 2, places.max() + 1))
             times[owners, :, places] = own[:, 1:3]
             spans = self.parameters.add(pt.constant(times), "Event", per_subject=True).placeholder

@@ -2,21 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pmprofile._graph.builder import Source
 from pmprofile._graph.quick import quick_function
-from pmprofile._types import Floats
+from pmprofile._types import Floats, Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class Formulas:
     """`graphs` are f, and then the new values and conditions of events with formulas."""
 
-    graphs: Sequence[Any]
-    sources: Mapping[Any, Source]
+    graphs: Sequence[Tensor]
+    sources: Mapping[Tensor, Source]
     params: list[str]  # the keys of `params` in order, with the inputs last
     origins: list[str]  # for each column of theta, the argument that it comes from
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pymc as pm
@@ -17,17 +17,28 @@ from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pmprofile._graph.builder import Source
 from pmprofile._graph.measuring import Measurement
 from pmprofile._graph.tracing import closure, dependents, floored, protected, rebuilt, unknown
-from pmprofile._model.declared.forcing import is_formula
-from pmprofile._model.declared.observations import Loss, Observations, Observed
+from pmprofile._model.declared.forcing import Formula, is_formula
+from pmprofile._model.declared.observations import Argument, Loss, Observations, Observed
 from pmprofile._model.problem.equations import Equations
-from pmprofile._model.reading.columns import find_subjects, read_numbers, refuse_rows, same_length
+from pmprofile._model.problem.parameters import is_random
+from pmprofile._model.reading.columns import (
+    find_subjects,
+    read_numbers,
+    refuse_missing,
+    refuse_rows,
+    same_length,
+    shape_of,
+)
 from pmprofile._model.reading.labels import of_one_subject
+from pmprofile._types import Floats, Tensor, Value
 
 #: Below this many expected counts a mean is bent to stay positive: in the likelihood, and in the
 #: inner problem, where a sharper bend would stall Newton's method.
 OUTER_FLOOR, INNER_FLOOR = 1e-9, 1e-2
 #: The arguments of a distribution that may be infinite.
 BOUNDS = ("lower", "upper")
+#: The floor of a probability is that of a count, over the number of trials but at least this many.
+_FEWEST_TRIALS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,26 +48,26 @@ class Traced:
     source: Observations
     measurement: Measurement
     #: The distribution's arguments, as graphs of the measurement's inputs.
-    arguments: dict[str, Any] = field(default_factory=dict)
+    arguments: dict[str, Argument] = field(default_factory=dict)
     #: By placeholder, the values that differ by row, for each kept row: arrays or tensors.
-    rows: dict[Any, Any] = field(default_factory=dict)
+    rows: dict[Tensor, Floats | Tensor] = field(default_factory=dict)
 
-    def losses(self) -> list[Any]:
+    def losses(self) -> list[Tensor]:
         """g as a graph of the states, for each item."""
         own = self.measurement
 
-        def of_item(placeholder: Any, graph: Any, item: int | None) -> Any:
+        def of_item(placeholder: Tensor, graph: Tensor, item: int | None) -> Tensor:
             return graph if graph.ndim == placeholder.ndim else graph[0 if graph.type.shape == (1,) else item]
 
-        items: Sequence[Any] = own.items or [None]
+        items: Sequence[int | None] = own.items or [None]
         return [
             graph_replace(own.g, {k: of_item(k, v, item) for k, v in own.inputs.items()}, strict=False)
             for item in items
         ]
 
 
-def _is_random(variable: Variable) -> bool:
-    return any(v.owner and isinstance(v.owner.op, RNGConsumerOp) for v in ancestors([variable]))
+def _holds_random(variable: Variable) -> bool:
+    return any(map(is_random, ancestors([variable])))
 
 
 class _Tracer:
@@ -65,64 +76,66 @@ class _Tracer:
         self.parameters = equations.parameters
         self.series = series
         self.where = series._where
-        self.y, self.rows, self.inputs = pt.dscalar(), dict[Any, Any](), dict[Any, Any]()
+        self.y, self.rows, self.inputs = pt.dscalar(), dict[Tensor, Floats | Tensor](), dict[Tensor, Tensor]()
         equations.sources[self.y] = Source("columns", len(equations.columns))
         self.own_params = {name: self.data(name, value) for name, value in series._params.items()}
         if clashes := sorted(self.own_params.keys() & equations.p.keys()):
             raise ValueError(f"{self.where}: {clashes} are in the ODE's `params` too. Give them other names.")
 
-    def call(self, function: Any, where: str, *first: Any) -> Any:
+    def call(self, function: Formula, where: str, *first: Tensor) -> Tensor:
         more = {
             k: v if isinstance(v, Variable) else self.parameters.tensor(v, where)
             for k, v in self.own_params.items()
         }
         return self.parameters.tensor(self.equations.call(function, where, *first, more=more), where)
 
-    def data(self, name: str, value: Any) -> Any:
+    def of_variable(self, value: Tensor, where: str) -> tuple[Tensor, tuple[int, ...], bool]:
+        """A variable as a tensor, its shape, and whether it went by subject and now goes by row."""
+        series, parameters = self.series, self.parameters
+        by_subject = parameters.for_each_subject(value, series._times.size, where) is not None
+        value = parameters.tensor(value, where)
+        shape = parameters.guess(value, where).shape
+        if by_subject or shape == (1,) or series._table:
+            value = parameters.same_shape(value, where, shape)
+        if not by_subject:
+            return value, shape, False
+        index = [find_subjects(series._labels, parameters.subjects, where)]
+        index += [series._items] * (len(shape) == 2 and series._items is not None)
+        return value[*index], (series._times.size, *shape[len(index) :]), True
+
+    def data(self, name: str, value: Value | None) -> Value | None:
         """A number or variable as it is, or a placeholder if it has a value for each row."""
-        series, parameters, where = self.series, self.parameters, f"{self.where}, `{name}`"
+        series, where, count = self.series, f"{self.where}, `{name}`", self.series._times.size
         if isinstance(value, Variable):
-            own = parameters.for_each_subject(value, series._times.size, where)
-            value = parameters.tensor(value, where)
-            shape = parameters.guess(value, where).shape
-            if own is not None:
-                by_item = [series._items] if len(shape) == 2 and series._items is not None else []
-                owners = find_subjects(series._labels, parameters.subjects, where)
-                value = parameters.same_shape(own, where, shape)[owners, *by_item]
-                shape = shape[1 + len(by_item) :]
-                shape = (series._times.size, *shape)
-            elif shape == (1,) or series._table:
-                value = parameters.same_shape(value, where, shape)
+            value, shape, in_rows = self.of_variable(value, where)
         else:
             if series._only_subject is not None:
-                value = of_one_subject(
-                    value, series._only_subject, parameters.subjects, series._times.size, where
-                )
-            own, shape = None, np.shape(value)
-        if shape == (1,) and series._times.size > 1:
-            return parameters.tensor(value, where)[0] if name not in BOUNDS else pt.as_tensor(value)[0]
-        if series._table and shape and own is None:
-            value, shape = series._table.spread(value, shape, where), series._times.shape
+                value = of_one_subject(value, series._only_subject, self.parameters.subjects, count, where)
+            shape, in_rows = shape_of(value), False
+        if shape == (1,) and count > 1:
+            return (pt.as_tensor(value) if name in BOUNDS else self.parameters.tensor(value, where))[0]
+        if series._table and shape and not in_rows:
+            value, shape = series._table.spread(value, shape, where), (count,)
         if len(shape) != 1:
             return value
-        same_length(where, series._times.size, shape[0])
+        same_length(where, count, shape[0])
+        return self.column(name, value, where)
+
+    def column(self, name: str, value: Value, where: str) -> Tensor:
+        """A placeholder for a value that differs by row."""
+        series, parameters = self.series, self.parameters
         if not isinstance(value, Variable):
             value = read_numbers(value, where, infinite=name in BOUNDS)
-            refuse_rows(
-                np.isnan(value) & ~np.isnan(series._values),
-                where,
-                "a missing value",
-                "Fill it in or drop the row.",
-            )
+            refuse_missing(np.isnan(value) & ~np.isnan(series._values), where)
         varies = isinstance(value, Variable) and bool(parameters.unknowns(value))
         if varies:
             self.refuse_without_model(where)
         placeholder, column = pt.dscalar(name), len(self.equations.columns) + 1 + len(self.rows)
         self.equations.sources[placeholder] = Source("columns", column, (), varies)
-        self.rows[placeholder] = value if series._kept.size == shape[0] else value[series._kept]
+        self.rows[placeholder] = value if series._kept.size == series._times.size else value[series._kept]
         return placeholder
 
-    def argument(self, name: str, value: Any) -> Any:
+    def argument(self, name: str, value: Argument) -> Argument:
         equations, where = self.equations, f"{self.where}, `{name}`"
         if isinstance(value, str):
             if value not in equations.x and value not in equations.p:
@@ -137,7 +150,7 @@ class _Tracer:
                 "put it there and read it with a function, as in `lambda t, x, p: p.sigma`."
             )
 
-    def opened(self, graphs: dict[str, Any]) -> dict[str, Any]:
+    def opened(self, graphs: dict[str, Tensor]) -> dict[str, Tensor]:
         """Open the graphs, and note what the inner problem must hold."""
         equations = self.equations
         opened, pieces = equations.opened(list(graphs.values()), self.where)
@@ -154,7 +167,7 @@ class _Tracer:
                 )
         return dict(zip(graphs, equations.with_estimated_inputs(opened), strict=True))
 
-    def note_dispersion(self, arguments: Mapping[str, Any]) -> None:
+    def note_dispersion(self, arguments: Mapping[str, Argument]) -> None:
         """All but the first argument that reads a state set the spread or shape."""
         values = []
         for name in sorted(arguments, key=lambda name: name != "mu"):
@@ -170,7 +183,7 @@ class _Tracer:
             piece for piece in self.parameters.pieces if piece.placeholder in others
         ]
 
-    def distribution(self, arguments: Mapping[str, Any], ndim: int = 0) -> Any:
+    def distribution(self, arguments: Mapping[str, Argument], ndim: int = 0) -> Tensor:
         assert isinstance(self.series, Observed)
         try:
             variable = self.series._make(**arguments)
@@ -180,50 +193,71 @@ class _Tracer:
             raise TypeError(f"{self.where} needs a univariate distribution with scalar arguments.")
         return variable
 
-    def kept_positive(self, arguments: dict[str, Any]) -> dict[str, Any]:
+    def kept_positive(self, arguments: dict[str, Argument]) -> dict[str, Argument]:
         """Protect the cases in which the likelihood itself does not keep a state's error above zero."""
-        states, floors = list(self.equations.x.values()), self.equations.floors
+        states = list(self.equations.x.values())
         variable = self.distribution(arguments, self.series._items is not None)
-        names = [name for name, value in arguments.items() if isinstance(value, Variable)]
-        values = [arguments[name] for name in names]
+        graphs = {name: value for name, value in arguments.items() if isinstance(value, Variable)}
         if isinstance(variable.owner.op, CensoredRV):
-            return arguments | dict(zip(names, protected(values, states, (ps.Log,)), strict=True))
-        reading = dependents(values, states)
-        for name in ("mu", "p"):
-            if variable.dtype.startswith("int") and name in names and arguments[name] in reading:
-                if not floors:
-                    floors.append(self.parameters.add(pt.constant(np.float64(OUTER_FLOOR)), name))
-                floor, value = floors[0].placeholder, arguments[name]
-                if name == "p":
-                    floor = floor / pt.maximum(arguments.get("n", 0), 100)
-                    value = pt.switch(value < 0.5, floored(value, floor), 1 - floored(1 - value, floor))
-                arguments = arguments | {name: value if name == "p" else floored(value, floor)}
+            return arguments | dict(
+                zip(graphs, protected(list(graphs.values()), states, (ps.Log,)), strict=True)
+            )
+        if not variable.dtype.startswith("int"):
+            return arguments
+        reading, arguments = dependents(list(graphs.values()), states), dict(arguments)
+        if (mean := graphs.get("mu")) in reading:
+            arguments["mu"] = floored(mean, self.floor("mu"))
+        if (p := graphs.get("p")) is not None and p in reading:
+            floor = self.floor("p") / pt.maximum(arguments.get("n", 0), _FEWEST_TRIALS)
+            arguments["p"] = pt.switch(p < 0.5, floored(p, floor), 1 - floored(1 - p, floor))
         return arguments
 
-    def input_for(self, graph: Any) -> Any:
+    def floor(self, name: str) -> Tensor:
+        """All series share one column of theta for it."""
+        floors = self.equations.floors
+        if not floors:
+            floors.append(self.parameters.add(pt.constant(np.float64(OUTER_FLOOR)), name))
+        return floors[0].placeholder
+
+    def input_for(self, graph: Tensor) -> Tensor:
         """A scalar placeholder for one of the law's inputs."""
         placeholder = pt.dscalar()
         self.inputs[placeholder] = graph.astype("float64")
         return placeholder.astype(graph.dtype if "int" in graph.dtype else "float64")
 
-    def on_inputs(self, argument: Any) -> Any:
+    def on_inputs(self, argument: Argument) -> Argument:
         """An argument as a graph of the law's inputs. One that is a distribution has its own."""
         if not isinstance(argument, Variable):
             return argument
-        if not _is_random(argument):
+        if not _holds_random(argument):
             return self.input_for(argument)
         placed = dependents([argument], list(self.equations.all_sources()))
 
-        def change(node: Apply, inputs: list[Any]) -> None:
+        def change(node: Apply, inputs: list[Tensor]) -> None:
             for i, own in enumerate(node.inputs if isinstance(node.op, RNGConsumerOp) else []):
                 if (
                     getattr(own, "dtype", None)
                     and (own in placed or own.type.shape == (1,))
-                    and not _is_random(own)
+                    and not _holds_random(own)
                 ):
                     inputs[i] = self.input_for(own)
 
         return rebuilt([argument], change)[0]
+
+    def check_lengths(self, lengths: set[int], needed: int) -> None:
+        """A table has a column for each item of the vectors, and a long one may leave some out."""
+        is_table = self.series._table is not None
+        if is_table and needed > 1 and not lengths:
+            raise ValueError(
+                f"{self.where} has {needed} columns of data, but no argument is a vector. Give `observed` "
+                "one column, or make a series for each. Put replicates below each other, with their times."
+            )
+        length = min(lengths, default=needed)
+        if len(lengths) > 1 or length < needed or (is_table and length > needed):
+            raise ValueError(
+                f"{self.where} has data for {needed} items, but its arguments have {sorted(lengths)}. "
+                "Give `observed` one column for each item."
+            )
 
     def items(self) -> list[int] | None:
         """The items that the kept rows have, once each vector is seen to be long enough."""
@@ -232,19 +266,7 @@ class _Tracer:
             return None
         shapes = self.equations.shapes(list(self.inputs.values()), self.where)
         lengths = {shape[0] for shape in shapes if shape not in ((), (1,))}
-        needed = series._table.shape[1] if series._table else series._items.max() + 1
-        if series._table and needed > 1 and not lengths:
-            raise ValueError(
-                f"{self.where} has {needed} columns of data, but no argument is a vector. Give `observed` "
-                "one column, or make a series for each. Put replicates below each other, with their times."
-            )
-        if len(lengths) > 1 or (
-            lengths and (min(lengths) < needed or (series._table and min(lengths) > needed))
-        ):
-            raise ValueError(
-                f"{self.where} has data for {needed} items, but its arguments have {sorted(lengths)}. "
-                "Give `observed` one column for each item."
-            )
+        self.check_lengths(lengths, series._table.shape[1] if series._table else int(series._items.max()) + 1)
         self.inputs = {
             k: v[0] if shape == (1,) else v for (k, v), shape in zip(self.inputs.items(), shapes, strict=True)
         }
@@ -281,17 +303,20 @@ class _Tracer:
             raise ValueError(
                 f"{self.where}: pass the variables that the distribution uses as keyword arguments."
             )
-        normal = None
-        if series._distribution in (pm.Normal.dist, pm.LogNormal.dist) and arguments.keys() == {
-            "mu",
-            "sigma",
-        }:
-            pair = arguments["mu"], arguments["sigma"]
-            normal = pair if all(isinstance(v, Variable) and v in self.inputs for v in pair) else None
-        items = self.items()
+        normal, items = self.normal(series, arguments), self.items()
         return Traced(
             series, Measurement(g.astype("float64"), self.y, self.inputs, items, normal), arguments, self.rows
         )
+
+    def normal(self, series: Observed, arguments: Mapping[str, Argument]) -> tuple[Tensor, Tensor] | None:
+        """The inputs that are the location and the scale, if the law is a normal or log-normal one."""
+        if series._distribution not in (pm.Normal.dist, pm.LogNormal.dist) or arguments.keys() != {
+            "mu",
+            "sigma",
+        }:
+            return None
+        pair = arguments["mu"], arguments["sigma"]
+        return pair if all(isinstance(v, Variable) and v in self.inputs for v in pair) else None
 
 
 def trace_series(equations: Equations, series: Observations) -> Traced:

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pmprofile._graph.dynamics import Cells, Dynamics
-from pmprofile._model.reading.events import EventTable
+from pmprofile._model.problem.forcing.inputs import corner_rows
+from pmprofile._model.reading.events import EventTable, by_owner
 from pmprofile._model.reading.inputs import Table
 from pmprofile._model.reading.schedule import Schedule, snapped
 from pmprofile._numerics import plan
-from pmprofile._numerics.spline.mesh import JUMP, KINK
+from pmprofile._numerics.spline.mesh import BEND, JUMP, KINK
 from pmprofile._types import Flags, Floats, Ints
 
+#: When a subject with an estimated t0 settles: before any datum.
 _LONG_AGO = -1e100
 _CELL_FIELDS = [plan.TIME_AT, plan.LAG_AT, plan.DURATION_AT, plan.AMOUNT_AT, plan.NEXT_AT]
 
@@ -37,11 +38,11 @@ class Timeline:
 
 
 def timelines(events: EventTable, inputs: Sequence[Sequence[Table]], kinks: Floats) -> list[Timeline]:
-    result = []
+    result, infusions = [], by_owner(events.infusions[:, 1:3], events.infusions[:, 0], len(events.jumps))
     for subject, (times, jumps) in enumerate(events.jumps):
         tables = [own[subject] for own in inputs]
-        flows = events.infusions[events.infusions[:, 0] == subject, 1:3]
-        groups = [(times, JUMP), (np.r_[kinks, flows.ravel()], KINK), *(table.corners() for table in tables)]
+        groups = [(times, JUMP), (kinks, KINK), (infusions[subject].ravel(), KINK)]
+        groups += [(table.corners, KINK if table.step else BEND) for table in tables]
         special = np.concatenate([own for own, _ in groups])
         special = snapped(special, times) if times.size else special
         roughness = np.concatenate([np.full(own.size, kind) for own, kind in groups])
@@ -57,12 +58,13 @@ class Beginning:
     onset: int  # the column of an estimated t0, or -1
     settling: Flags  # by subject
     swaps: Ints  # pairs of cells to exchange while it settles; -1 is a cell that holds zero
+    clock_runs: bool = False  # whether the time runs from 0 meanwhile
 
 
 def march_fields(
     events: EventTable, inputs: Sequence[Sequence[Table]], beginning: Beginning, kinks: Floats,
     schedule: Schedule, cells: Cells, dynamics: Dynamics, d: int,
-) -> dict[str, Any]:  # fmt: skip
+) -> dict[str, int | np.ndarray]:  # fmt: skip
     """The fields of a `PLAN` for the events, and the layout of the march's vector."""
     offset, everyone, rows = d + 1, np.arange(schedule.count), events.rows.copy()
     flowing = rows[:, plan.FLOW] >= 0
@@ -71,10 +73,15 @@ def march_fields(
     starts[:, plan.KIND], starts[:, plan.TIME_AT] = plan.START, beginning.onset
     starts[:, plan.TIME] = schedule.starts if beginning.onset < 0 else 0
     settles = starts[beginning.settling]
-    settles[:, plan.KIND] = plan.SETTLE
+    settles[:, plan.KIND], settles[:, plan.AMOUNT] = plan.SETTLE, beginning.clock_runs
     if beginning.onset >= 0:  # the data before the onset see the rest state too
         settles[:, plan.TIME], settles[:, plan.TIME_AT] = _LONG_AGO, -1
-    corners = [table.events(offset + cells.of_input(i)) for i, own in enumerate(inputs) for table in own]
+    steady = events.steady_times()
+    corners = [
+        corner_rows(table, offset + cells.of_input(i), times)
+        for i, own in enumerate(inputs)
+        for table, times in zip(own, steady, strict=True)
+    ]
     pauses = plan.blank_events(kinks.size)
     pauses[:, plan.KIND], pauses[:, plan.TIME] = plan.PAUSE, kinks
     corners += [pauses] * schedule.count
@@ -86,7 +93,9 @@ def march_fields(
     fields = dynamics.fields
     home = offset + cells.modes + fields["n_switches"] + fields["n_triggers"]
     goes_home = np.isin(rows[:, plan.KIND], (plan.STEADY, plan.RESTART)).any()
-    spare = home + d * goes_home
+    # After the initial values there is room for the states and flows to which a steady dose is added.
+    superposes = rows[rows[:, plan.KIND] == plan.STEADY, plan.NEXT].any()
+    spare = home + d * goes_home + (d + len(cells.infused)) * superposes
     size = spare + max(2 * d, fields["rule_targets"].size) + len(beginning.swaps)
     swaps = np.where(
         beginning.swaps < 0, size - 1 - np.arange(len(beginning.swaps))[:, None], beginning.swaps + offset

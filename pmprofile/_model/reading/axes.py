@@ -1,7 +1,6 @@
 """The dimensions of an expression's axes, from those of the model's variables that it is made of."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
@@ -15,14 +14,18 @@ from pytensor.xtensor.basic import TensorFromXTensor
 Dims = tuple[str | None, ...]
 
 
+def _indexed(dims: Dims, cuts: Sequence[object]) -> Dims:
+    """An index drops its axis, and a part of an axis no longer has its dimension."""
+    kept = [(dim, cut) for dim, cut in zip(dims, cuts, strict=False) if isinstance(cut, slice)]
+    return *(dim if cut == slice(None) else None for dim, cut in kept), *dims[len(cuts) :]
+
+
 def _of_result(node: Apply, inputs: Sequence[Dims]) -> Dims | None:
-    op: Any = getattr(node.op, "core_op", node.op)
+    op = getattr(node.op, "core_op", node.op)
     if isinstance(op, DimShuffle):
         return tuple(None if axis == "x" else inputs[0][axis] for axis in op.new_order)
     if isinstance(op, Subtensor):
-        cuts = [*op.idx_list, *[slice(None)] * len(inputs[0])]
-        kept = [(dim, cut) for dim, cut in zip(inputs[0], cuts, strict=False) if isinstance(cut, slice)]
-        return tuple(dim if cut == slice(None) else None for dim, cut in kept)
+        return _indexed(inputs[0], op.idx_list)
     if isinstance(op, Dot) and len(inputs[0]) == 2:
         return inputs[0][0], inputs[1][-1]
     if isinstance(op, Elemwise):
@@ -30,11 +33,11 @@ def _of_result(node: Apply, inputs: Sequence[Dims]) -> Dims | None:
     return inputs[0] if isinstance(op, ViewOp | SpecifyShape | TensorFromXTensor) else None
 
 
-def dims_of(value: Variable, named: Mapping[str, Sequence[Any]]) -> Dims:
+def dims_of(value: Variable, named: Mapping[str, Sequence[str | None]]) -> Dims:
     """Each axis' dimension, or None where that cannot be told. `named` has the dims by variable name."""
     found: dict[Variable, Dims] = {}
 
-    def own(variable: Any) -> Dims:
+    def own(variable: Variable) -> Dims:
         stated = named.get(variable.name) or getattr(variable.type, "dims", None)
         return tuple(stated or found.get(variable) or [None] * getattr(variable, "ndim", 0))
 

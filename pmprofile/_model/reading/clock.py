@@ -5,13 +5,13 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from pmprofile._model.reading.columns import read_times, refuse_rows
-from pmprofile._types import Floats
+from pmprofile._model.reading.columns import Times, read_times, refuse_rows, shape_of
+from pmprofile._types import Floats, Value
 
 _SECOND = 10**9
 #: The units of fixed length, in nanoseconds. "M" and "MS" are absent: in pandas they are months.
@@ -32,7 +32,7 @@ _UNITS = {
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 
 
-def _nanoseconds(times: Any) -> Any:
+def _nanoseconds(times: np.ndarray) -> np.ndarray:
     """Dates since 1970, or durations, as Python's integers: NumPy's overflow after 292 years."""
     seconds = times.astype(f"{times.dtype.kind}8[s]")
     rest = (times - seconds).astype("m8[ns]")
@@ -53,7 +53,7 @@ def _length(unit: str) -> Fraction:
     return sum((count * _UNITS[name] for count, name in terms), Fraction())
 
 
-def _unit_text(unit: Any) -> str | None:
+def _unit_text(unit: object) -> str | None:
     if isinstance(unit, np.timedelta64) and np.datetime_data(unit.dtype)[0] in _UNITS:
         return f"{unit.astype(np.int64)}{np.datetime_data(unit.dtype)[0]}"
     if isinstance(unit, datetime.timedelta):
@@ -63,12 +63,12 @@ def _unit_text(unit: Any) -> str | None:
     raise ValueError(f"time_unit={unit!r} is not a fixed length of time. Give text such as 'h' or '7D'.")
 
 
-def _has_zone(times: Any) -> bool:
+def _has_zone(times: Times) -> bool:
     return isinstance(times, pd.DatetimeIndex) and times.tz is not None
 
 
-def _universal(times: Any) -> Any:
-    return times.tz_convert(None).to_numpy() if _has_zone(times) else times
+def _universal(times: Times) -> np.ndarray:
+    return times.tz_convert(None).to_numpy() if isinstance(times, pd.DatetimeIndex) else times
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Clock:
     zoned: bool | None = None
 
     @classmethod
-    def of(cls, columns: Mapping[str, Any], t0: Any, unit: Any) -> "Clock":
+    def of(cls, columns: Mapping[str, Times], t0: Times | None, unit: object) -> "Clock":
         """The clock for the observations' times, given by where they come from, and for t0."""
         dated = [where for where, times in columns.items() if times.dtype.kind == "M"]
         if not dated:
@@ -92,7 +92,7 @@ class Clock:
         origin = min(firsts, key=lambda date: _nanoseconds(np.array([date]))[0])
         return cls(_unit_text(unit), str(origin), _has_zone(columns[dated[0]]))
 
-    def numbers(self, times: Any, where: str, *, infinite: bool = False) -> Floats:
+    def numbers(self, times: Value, where: str, *, infinite: bool = False) -> Floats:
         """Times or durations in the clock's unit. `infinite` allows +inf, the time of a steady state."""
         if not (type(times) is np.ndarray and times.dtype == float and times.ndim == 1):
             times = read_times(times, where, infinite=infinite)
@@ -112,7 +112,19 @@ class Clock:
         step = _length(self.unit)
         return (elapsed * step.denominator / step.numerator).astype(float)
 
-    def _check_dates(self, times: Any, where: str) -> None:
+    def lengths(self, value: Value, where: str) -> Value:
+        """Durations as numbers in the clock's unit, with their labels and gaps. Anything else is kept."""
+        if isinstance(value, Mapping) or (column := pd.Series(np.asarray(value).ravel())).dtype.kind != "m":
+            return value
+        numbers = np.full(column.size, np.nan)
+        numbers[column.notna()] = self.numbers(column.dropna(), where)
+        if isinstance(value, xr.DataArray):
+            return value.copy(data=numbers.reshape(value.shape))
+        if isinstance(value, pd.Series | pd.DataFrame):
+            return pd.Series(numbers, value.index)
+        return numbers.reshape(shape_of(value))
+
+    def _check_dates(self, times: Times, where: str) -> None:
         if self.origin is None:
             raise ValueError(f"{where} holds dates, but the observations have numbers. Use one kind.")
         if self.zoned is not None and self.zoned != _has_zone(times):
@@ -128,7 +140,7 @@ class Clock:
             return False
         return np.array_equal(self.labels(np.arange(2.0)), other.labels(np.arange(2.0)))
 
-    def labels(self, times: Floats) -> Any:
+    def labels(self, times: Floats) -> np.ndarray:
         """The inverse of `numbers`, for the coordinates of results. Dates with a zone come out in UTC."""
         if self.origin is None:
             return times

@@ -4,7 +4,7 @@ import datetime
 import decimal
 import numbers
 from contextlib import suppress
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,13 @@ from pytensor.graph.utils import MissingInputError
 from pytensor.tensor.random.type import RandomType
 
 from pmprofile._graph.quick import quick_function
-from pmprofile._types import Flags, Floats, Ints
+from pmprofile._types import Flags, Floats, Ints, Value
+
+#: Floats, dates or durations; dates with a time zone are an index.
+type Times = np.ndarray | pd.DatetimeIndex
 
 
-def refuse_rows(bad: Flags, where: str, problem: str, remedy: str, values: Any = None) -> None:
+def refuse_rows(bad: Flags, where: str, problem: str, remedy: str, values: Value | None = None) -> None:
     """Raise if any row is bad, naming the first by its position."""
     if bad.any():
         row = int(np.argmax(bad))
@@ -27,37 +30,40 @@ def refuse_rows(bad: Flags, where: str, problem: str, remedy: str, values: Any =
         raise ValueError(f"{where}: {problem} in row {row}{shown}{more}. {remedy}")
 
 
-def _shown(values: Any, row: int) -> str:
-    dated = isinstance(values, np.ndarray | pd.Index) and values.dtype.kind in "mM"
-    return str(values[row]) if dated else repr(np.asarray(values, dtype=object)[row])
+def _shown(values: Value, row: int) -> str:
+    if isinstance(values, np.ndarray | pd.Index) and values.dtype.kind in "mM":
+        return str(values[row])
+    return repr(np.asarray(values, dtype=object)[row])
 
 
-def only_column(values: Any) -> Any:
+def refuse_missing(missing: Flags, where: str, what: str = "value") -> None:
+    refuse_rows(missing, where, f"a missing {what}", "Fill it in or drop the row.")
+
+
+def as_array(values: Value) -> Value:
+    """A list as an array of objects, which may have gaps. Anything else is returned as it is."""
+    return np.array(values, dtype=object) if isinstance(values, list | tuple) else values
+
+
+def shape_of(values: object) -> tuple[int, ...]:
+    """That of a number, a label, a list or an array of any library. A tensor's lengths may be None."""
+    return values.type.shape if isinstance(values, Variable) else np.shape(cast(np.ndarray, values))
+
+
+def only_column(values: Value) -> Value:
     """A table of one column as that column. Anything else is returned as it is."""
     if isinstance(values, Variable) or tuple(getattr(values, "shape", ()))[1:] != (1,):
         return values
     if isinstance(values, pd.DataFrame):
         return values.iloc[:, 0]
-    return values.column(0) if hasattr(values, "column_names") else values[:, 0]  # Arrow, or the rest
+    if hasattr(values, "column_names") and hasattr(values, "column"):  # Arrow
+        return values.column(0)
+    return cast(np.ndarray, values)[:, 0]
 
 
-def _series(values: Any, where: str) -> pd.Series:
+def _series(values: Value, where: str) -> pd.Series:
     """Any kind of column as a pandas one, with a NumPy type where it can have one."""
-    if isinstance(values, Variable):
-        values = known_values(values, where)
-        if values.ndim > 1:
-            raise ValueError(f"{where} must be one column, but has shape {values.shape}.")
-    else:
-        values = only_column(np.array(values, dtype=object) if isinstance(values, list | tuple) else values)
-    if isinstance(values, xr.DataArray) and isinstance(values.dtype, pd.DatetimeTZDtype):
-        values = values.variable.to_index_variable().to_index()  # NumPy would drop a time zone
-    if np.ma.isMaskedArray(values) and values.ndim <= 1:
-        return _series(values.data, where).mask(np.atleast_1d(np.ma.getmaskarray(values)))
-    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        column = pd.Series(values.to_flat_index() if isinstance(values, pd.MultiIndex) else values)
-    else:
-        column = _foreign(values, where)
-    column = column.reset_index(drop=True)
+    column = _in_pandas(values, where).reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     elif isinstance(column.dtype, pd.ArrowDtype | pd.Float32Dtype):
@@ -67,7 +73,22 @@ def _series(values: Any, where: str) -> pd.Series:
     return column
 
 
-def known_values(variable: Variable, where: str) -> Any:
+def _in_pandas(values: Value, where: str) -> pd.Series:
+    if isinstance(values, Variable):
+        if (known := known_values(values, where)).ndim > 1:
+            raise ValueError(f"{where} must be one column, but has shape {known.shape}.")
+        values = known
+    values = only_column(as_array(values))
+    if isinstance(values, xr.DataArray) and isinstance(values.dtype, pd.DatetimeTZDtype):
+        values = values.variable.to_index_variable().to_index()  # NumPy would drop a time zone
+    if isinstance(values, np.ma.MaskedArray) and values.ndim <= 1:
+        return _series(values.data, where).mask(np.atleast_1d(np.ma.getmaskarray(values)))
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values.to_flat_index() if isinstance(values, pd.MultiIndex) else values)
+    return _foreign(values, where)
+
+
+def known_values(variable: Variable, where: str) -> np.ndarray:
     """The present value of data. A random variable has none, though evaluating it gives a draw."""
     if not any(isinstance(v.type, RandomType) for v in ancestors([variable])):
         with suppress(MissingInputError):
@@ -78,12 +99,12 @@ def known_values(variable: Variable, where: str) -> Any:
     )
 
 
-def data_among(where: str, **arguments: Any) -> dict[str, Variable]:
+def data_among(where: str, **arguments: Value | None) -> dict[str, Variable]:
     """The arguments that are tensors, by where each was given."""
     return {f"{where}, `{name}`": value for name, value in arguments.items() if isinstance(value, Variable)}
 
 
-def _foreign(values: Any, where: str) -> pd.Series:
+def _foreign(values: Value, where: str) -> pd.Series:
     array = np.atleast_1d(np.asarray(values))
     if array.ndim > 1:
         raise ValueError(
@@ -97,7 +118,7 @@ def _foreign(values: Any, where: str) -> pd.Series:
     return column.dt.tz_localize("UTC") if zoned and array.dtype.kind == "M" else column
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if value is np.ma.masked or value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, np.ndarray | xr.DataArray) and not value.ndim:
@@ -107,7 +128,7 @@ def _plain(value: Any) -> Any:
     return pd.Timestamp(value) if isinstance(value, datetime.date | np.datetime64) else value
 
 
-def read_array(values: Any, where: str) -> Floats:
+def read_array(values: Value, where: str) -> Floats:
     """A number or an array of any shape as floats. What is missing or infinite is refused by row."""
     try:
         array = np.ma.array(values, dtype=object if isinstance(values, list | tuple) else None)
@@ -130,11 +151,11 @@ def read_array(values: Any, where: str) -> Floats:
     return result
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real | np.bool_) and not isinstance(value, np.timedelta64)
 
 
-def read_numbers(values: Any, where: str, *, infinite: bool = False) -> Floats:
+def read_numbers(values: Value, where: str, *, infinite: bool = False) -> Floats:
     """A column as floats, with NaN for what is missing. `infinite` allows infinite values."""
     column = _series(values, where)
     if column.dtype.kind not in "biuf":
@@ -159,10 +180,10 @@ def _common_dates(column: pd.Series, where: str) -> pd.Series:
     return dates.dt.tz_localize("UTC") if zoned[0] else dates
 
 
-def read_times(values: Any, where: str, *, infinite: bool = False) -> Any:
+def read_times(values: Value, where: str, *, infinite: bool = False) -> Times:
     """A column of times as an array of floats, dates or durations, or an index of dates with a zone."""
     column = _series(values, where)
-    refuse_rows(column.isna().to_numpy(), where, "a missing time", "Fill it in or drop the row.")
+    refuse_missing(column.isna().to_numpy(), where, "time")
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype == object and len(column) and all(isinstance(v, pd.Timestamp) for v in column):
@@ -180,15 +201,26 @@ def read_times(values: Any, where: str, *, infinite: bool = False) -> Any:
     return read_numbers(column, where, infinite=infinite)
 
 
-def read_labels(values: Any, count: int, where: str) -> Any:
+def read_labels(values: Value | None, count: int, where: str) -> np.ndarray | None:
     """Each row's subject, or None. One label stands for all rows."""
-    if values is None:
-        return None
-    single = not isinstance(values, list | tuple) and np.ndim(values) == 0
+    return None if values is None else each_label(values, count, where)
+
+
+def each_label(values: Value, count: int, where: str) -> np.ndarray:
+    single = not isinstance(values, list | tuple) and not shape_of(values)
     column = _series([values] * count if single else values, where)
-    refuse_rows(column.isna().to_numpy(), where, "a missing subject", "Fill it in or drop the row.")
+    refuse_missing(column.isna().to_numpy(), where, "subject")
     same_length(where, count, len(column))
     return column.to_numpy()
+
+
+def read_complete(values: Value, count: int, where: str) -> Floats:
+    """A number for each of `count` times, with none missing. One number stands for all."""
+    column = read_numbers(values, where)
+    refuse_missing(np.isnan(column), where)
+    if shape_of(as_array(values)):
+        same_length(where, count, column.size)
+    return np.broadcast_to(column, count)
 
 
 def same_length(where: str, n_times: int, n_values: int) -> None:
@@ -198,7 +230,7 @@ def same_length(where: str, n_times: int, n_values: int) -> None:
         )
 
 
-def find_subjects(labels: Any, subjects: pd.Index | None, where: str) -> Ints | None:
+def find_subjects(labels: np.ndarray | None, subjects: pd.Index | None, where: str) -> Ints | None:
     """The position of each label on the subject dimension; None for rows that all subjects share."""
     if labels is None:
         return None

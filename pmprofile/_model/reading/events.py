@@ -1,8 +1,8 @@
 """Turning events into columns of theta, and rows of the march's table (see `_numerics.plan`)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,11 +10,16 @@ import pytensor.tensor as pt
 from pmprofile._graph.builder import Source
 from pmprofile._graph.tracing import unknown
 from pmprofile._model.declared.forcing import Event
+from pmprofile._model.problem.forcing.occurrences import Occurrences, Values
 from pmprofile._model.problem.parameters import Parameters, Piece
-from pmprofile._model.reading.occurrences import Occurrences, Values
-from pmprofile._model.reading.schedule import Schedule, snapped
+from pmprofile._model.reading.schedule import Schedule
 from pmprofile._numerics import plan
-from pmprofile._types import Floats, Ints
+from pmprofile._types import Flags, Floats, Ints, Tensor
+
+#: A reset or addition at a known time. Its value is the item `item` of all the events' vectors, joined.
+_JUMP = np.dtype(
+    [("owner", "i8"), ("time", "f8"), ("state", "i8"), ("item", "i8"), ("adds", "?"), ("estimated", "?")]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,106 +28,188 @@ class EventTable:
 
     owners: Ints
     rows: Floats
-    #: For each subject, the plain events' times and rows (state, keeps, column), which the spline has too.
+    #: For each subject, the times of its jumps and rows (state, keeps, column), which the spline has too.
     jumps: list[tuple[Floats, Ints]]
     #: The rows that are infusions at known times, as (subject, start, end, state, column of the amount).
     infusions: Floats
     #: Why the spline cannot serve, if so.
     obstacle: str
 
-
-class _Plain:
-    """Resets and additions at known times. Those of one state at one time are summed in one column."""
-
-    def __init__(self, parameters: Parameters) -> None:
-        self.parameters, self.vectors, self.offset = parameters, list[Any](), 0
-        #: By (subject, time, state): the items of `vectors` to sum.
-        self.sums: dict[tuple[int, float, int], list[int]] = {}
-        self.resets, self.estimated = set[Any](), set[Any]()
-
-    def add(self, owners: Ints, times: Floats, name: str, state: Source, values: Values, keeps: bool) -> None:
-        varies = bool(self.parameters.unknowns(values.vector))
-        for (occurrence, component), item in np.ndenumerate(values.items):
-            key = int(owners[occurrence]), float(times[occurrence]), state.start + component
-            self.sums.setdefault(key, []).append(self.offset + int(item))
-            if not keeps and key in self.resets:
-                raise ValueError(f"Events reset {name!r} twice at time {key[1]:g}. Keep one of them.")
-            if not keeps:
-                self.resets.add(key)
-            if varies:
-                self.estimated.add(key)
-        self.vectors.append(values.vector)
-        self.offset += self.parameters.guess(values.vector, "Event").size
-
-    def jumps(self) -> list[tuple[Floats, Ints]]:
-        parameters, count = self.parameters, self.parameters.count
-        jumps: list[list[tuple[float, int, bool, int]]] = [[] for _ in range(count)]
-        # Known amounts get columns of their own, which need no derivatives.
-        for keys in (sorted(self.estimated), sorted(self.sums.keys() - self.estimated)):
-            used, places = np.zeros(count, np.int64), []
-            for key in keys:
-                subject, time, state = key
-                jumps[subject].append((time, state, key not in self.resets, parameters.size + used[subject]))
-                places += [(subject, used[subject], item) for item in self.sums[key]]
-                used[subject] += 1
-            if places:
-                subjects, columns, items = np.array(places).T
-                shape = (count, int(used.max()))
-                vectors = self.vectors
-                if keys[0] not in self.estimated:
-                    vectors = [
-                        np.zeros(parameters.guess(v, "Event").size) if parameters.unknowns(v) else v
-                        for v in vectors
-                    ]
-                table = pt.zeros(shape)[subjects, columns].inc(pt.concatenate(vectors)[items])
-                table = parameters.folded(pt.specify_shape(table, shape), "Event")
-                parameters.add(table, "An event's value", per_subject=True)
-        tables = [np.array(own, dtype=float).reshape(-1, 4) for own in jumps]
-        return [(table[:, 0], table[:, 1:].astype(np.int64)) for table in tables]
+    def steady_times(self) -> list[Floats]:
+        """For each subject, the known times of its steady doses."""
+        heads = (self.rows[:, plan.KIND] == plan.STEADY) & (self.rows[:, plan.TIME_AT] < 0)
+        return by_owner(self.rows[heads, plan.TIME], self.owners[heads], len(self.jumps))
 
 
-def _timed_rows(own: Occurrences, chosen: Any, times: Floats, lagged: bool) -> Floats:
-    """Rows with only their timing filled in."""
-    rows = plan.blank_events(int(chosen.sum()))
-    rows[:, plan.TIME], rows[:, plan.WIDTH] = times[chosen], own.periods[chosen]
-    flows = own.duration.known is None or own.duration.known[chosen].any()
-    cells = {
-        plan.TIME_AT: own.moving,
-        plan.LAG_AT: own.lag if lagged else None,
-        plan.DURATION_AT: own.duration if flows else None,
-    }
-    for field, values in cells.items():
-        if values is not None:
-            rows[:, field] = own.columns(values, chosen)[:, 0]
+def by_owner(rows: np.ndarray, owners: np.ndarray, count: int) -> list[np.ndarray]:
+    """Each of `count` subjects' rows, in the order that they have."""
+    order = np.argsort(owners, kind="stable")
+    return np.split(rows[order], np.searchsorted(owners[order], np.arange(1, count)))
+
+
+class _Change(NamedTuple):
+    state: Source
+    values: Values
+    adds: bool
+
+
+class _Timed:
+    """An Event with times. Its occurrences are *jumps* if they act at once, at known times, by plain values.
+
+    With `cancels`, a steady dose or a restart may cancel what was given before it, so a lag must stay apart
+    from the time. Otherwise a known one is added to it.
+    """
+
+    def __init__(self, own: Occurrences, states: Mapping[str, Source], cancels: bool) -> None:
+        self.own, self.changes, lag = own, list[_Change](), own.lag.known
+        self.lagged = bool(lag is None or (cancels and lag.any()))
+        self.times = own.times if self.lagged else own.arrivals()
+        self.jumps = np.zeros(own.times.size, bool)
+        if own.event._has_formulas:
+            return
+        if own.moving is None and not self.lagged and own.duration.known is not None:
+            self.jumps = (own.duration.known == 0) & (own.periods == 0)
+        for name, value, adds in own.event._changes:
+            if name not in states:
+                raise unknown(name, "state", list(states), "Event")
+            values = own.values(value, f"The event's value for {name!r}", states[name])
+            self.changes.append(_Change(states[name], values, adds))
+
+    def jumps_of(self, change: _Change, offset: int) -> np.ndarray:
+        items = change.values.items[self.jumps]
+        jumps = np.empty(items.shape, _JUMP)
+        jumps["owner"], jumps["time"] = self.own.owners[self.jumps, None], self.times[self.jumps, None]
+        jumps["state"], jumps["item"], jumps["adds"] = change.state.items, offset + items, change.adds
+        jumps["estimated"] = change.values.estimated
+        return jumps.ravel()
+
+    def _timing(self, chosen: Flags) -> Floats:
+        """Rows with only their timing filled in."""
+        own, rows = self.own, plan.blank_events(int(chosen.sum()))
+        rows[:, plan.TIME], rows[:, plan.WIDTH] = self.times[chosen], own.periods[chosen]
+        rows[:, plan.NEXT] = own.superposed[chosen]
+        flows = own.duration.known is None or own.duration.known[chosen].any()
+        cells = {
+            plan.TIME_AT: own.moving,
+            plan.LAG_AT: own.lag if self.lagged else None,
+            plan.DURATION_AT: own.duration if flows else None,
+        }
+        for field, values in cells.items():
+            if values is not None:
+                rows[:, field] = own.columns(values, chosen)[:, 0]
+        return rows
+
+    def rows(self, rule: int, infusions: list[Floats]) -> Iterator[tuple[Ints, Floats]]:
+        """The subjects and rows of all but the jumps. Those that the spline needs join `infusions`."""
+        own, chosen = self.own, ~self.jumps
+        if own.event._restarts:
+            rows = _acting(self._timing(np.ones_like(chosen)), plan.RESTART, -1)
+            rows[:, [plan.DURATION_AT, plan.FLOW]] = -1
+            yield own.owners, rows
+        if not chosen.any():
+            return
+        timing, owners, starts = self._timing(chosen), own.owners[chosen], self.times[chosen]
+        if own.event._has_formulas:
+            yield owners, _acting(timing, plan.RULE, rule)
+        for state, values, adds in self.changes:
+            for target, columns in zip(state.items, own.columns(values, chosen).T, strict=True):
+                yield owners, _acting(timing, plan.ADD if adds else plan.RESET, target, columns)
+                if own.duration.known is not None:
+                    ends = starts + own.duration.known[chosen]
+                    infusions.append(
+                        np.column_stack([owners, starts, ends, np.full(owners.size, target), columns])
+                    )
+
+    @property
+    def obstacle(self) -> str:
+        if self.own.moving is not None or self.own.lag.known is None or self.own.duration.known is None:
+            return (
+                "an Event's time, lag or duration is a model variable, and a mesh cannot follow a moving time"
+            )
+        return "an Event has `steady` doses" if self.own.periods.any() else ""
+
+
+def _acting(timing: Floats, kind: int | Ints, target: int | Ints, columns: int | Ints = -1) -> Floats:
+    rows = timing.copy()
+    rows[:, plan.KIND], rows[:, plan.TARGET], rows[:, plan.AMOUNT_AT] = kind, target, columns
+    rows[:, plan.FLOW] = np.where(rows[:, plan.DURATION_AT] >= 0, target, -1)
     return rows
 
 
-def _steady_heads(owners: Ints, rows: Floats) -> tuple[Ints, Floats]:
-    """A STEADY row for each time at which a subject has steady doses."""
+def _summed(keys: np.ndarray, terms: np.ndarray, items: Ints, vector: Tensor, parameters: Parameters) -> Ints:
+    """Give each of the sorted `keys` a column of theta, with the sum of the `items` whose term it is."""
+    places = np.arange(len(keys)) - np.searchsorted(keys["owner"], keys["owner"])
+    shape, first = (parameters.count, int(places.max()) + 1), parameters.size
+    table = pt.zeros(shape)[keys["owner"][terms], places[terms]].inc(vector[items])
+    parameters.add(
+        parameters.folded(pt.specify_shape(table, shape), "Event"), "An event's value", per_subject=True
+    )
+    return first + places
+
+
+def _jump_rows(
+    every: Sequence[_Timed], states: Mapping[str, Source], parameters: Parameters
+) -> tuple[Ints, Floats]:
+    """The rows of all jumps, with their subjects. Those of one state at one time are summed in one."""
+    changes = [(timed, change) for timed in every for change in timed.changes]
+    offsets = np.cumsum([0, *(change.values.size for _, change in changes)])
+    jumps = [
+        timed.jumps_of(change, offset) for (timed, change), offset in zip(changes, offsets, strict=False)
+    ]
+    joined = np.concatenate([np.empty(0, _JUMP), *jumps])
+    keys, terms = np.unique(joined[["owner", "time", "state"]], return_inverse=True)
+    resets = np.bincount(terms, ~joined["adds"], len(keys))
+    _refuse_double_resets(keys[resets > 1], states)
+    estimated, columns = np.bincount(terms, joined["estimated"], len(keys)) > 0, np.empty(len(keys), np.int64)
+    # Known amounts get columns of their own, which need no derivatives.
+    for group, known in ((estimated, False), (~estimated, True)):
+        if group.any():
+            vector, own = Values.joined([change.values for _, change in changes], known), group[terms]
+            places = np.cumsum(group)[terms[own]] - 1
+            columns[group] = _summed(keys[group], places, joined["item"][own], vector, parameters)
+    rows, order = plan.blank_events(len(keys)), np.argsort(columns, kind="stable")
+    rows[:, plan.TIME] = keys["time"]
+    return keys["owner"][order], _acting(
+        rows, np.where(resets, plan.RESET, plan.ADD), keys["state"], columns
+    )[order]
+
+
+def _refuse_double_resets(keys: np.ndarray, states: Mapping[str, Source]) -> None:
+    if keys.size:
+        name = next(name for name, source in states.items() if keys[0]["state"] in source.items)
+        raise ValueError(f"Events reset {name!r} twice at time {keys[0]['time']:g}. Keep one of them.")
+
+
+def _with_steady_heads(owners: Ints, rows: Floats) -> tuple[Ints, Floats]:
+    """Add a STEADY row for the steady doses of each time. Its history replaces the subject's, so a restart at
+    that time is dropped. A dose that is superposed has a row of its own."""
+    fields = [plan.TIME, plan.TIME_AT, plan.NEXT, plan.WIDTH]
     steady = (rows[:, plan.KIND] == plan.ADD) & (rows[:, plan.WIDTH] > 0)
-    keys = np.unique(np.c_[owners, rows[:, [plan.TIME, plan.TIME_AT, plan.WIDTH]]][steady], axis=0)
-    if len(np.unique(keys[:, :3], axis=0)) < len(keys):
+    keys = np.unique(np.c_[owners, rows[:, fields]][steady], axis=0)
+    if len(np.unique(keys[:, :-1], axis=0)) < len(keys):
         raise ValueError("Steady doses at one time have different periods. Give them their common period.")
     heads = plan.blank_events(len(keys))
-    heads[:, plan.KIND], heads[:, [plan.TIME, plan.TIME_AT, plan.WIDTH]] = plan.STEADY, keys[:, 1:]
-    return keys[:, 0].astype(np.int64), heads
-
-
-def _needless_restarts(owners: Ints, rows: Floats, head_owners: Ints, heads: Floats) -> Any:
-    """The restarts at the time of a steady dose, whose history replaces the subject's anyway."""
-    timing = [plan.TIME, plan.TIME_AT, plan.LAG_AT]
-    steady = set(map(tuple, np.c_[head_owners, heads[:, timing]]))
+    heads[:, plan.KIND], heads[:, fields] = plan.STEADY, keys[:, 1:]
+    timing, head_owners = [plan.TIME, plan.TIME_AT, plan.LAG_AT], keys[:, 0].astype(np.int64)
+    replacing = set(map(tuple, np.c_[head_owners, heads[:, timing]][heads[:, plan.NEXT] == 0]))
     needless = rows[:, plan.KIND] == plan.RESTART
-    needless[needless] = [tuple(key) in steady for key in np.c_[owners, rows[:, timing]][needless]]
-    return needless
+    needless[needless] = [tuple(key) in replacing for key in np.c_[owners, rows[:, timing]][needless]]
+    return np.r_[owners[~needless], head_owners], np.vstack([rows[~needless], heads])
 
 
-def _obstacle(events: Sequence[Event], every: Sequence[Occurrences]) -> str:
+def _for_spline(owners: Ints, rows: Floats, count: int) -> list[tuple[Floats, Ints]]:
+    fields = np.c_[rows[:, plan.TARGET], rows[:, plan.KIND] == plan.ADD, rows[:, plan.AMOUNT_AT]].astype(
+        np.int64
+    )
+    return list(
+        zip(by_owner(rows[:, plan.TIME], owners, count), by_owner(fields, owners, count), strict=True)
+    )
+
+
+def _obstacle(events: Sequence[Event], every: Sequence[_Timed]) -> str:
     if any(event._has_formulas or event._restarts for event in events):
         return "an Event has `when`, a function of the states, or reset='initial'"
-    if any(own.moving is not None or own.lag.known is None or own.duration.known is None for own in every):
-        return "an Event's time, lag or duration is a model variable, and a mesh cannot follow a moving time"
-    return "an Event has `steady` doses" if any(own.periods.any() for own in every) else ""
+    return next(filter(None, (timed.obstacle for timed in every)), "")
 
 
 def read_events(
@@ -130,72 +217,17 @@ def read_events(
     states: Mapping[str, Source], params: Mapping[str, Piece],
 ) -> EventTable:  # fmt: skip
     """The events with formulas are numbered in order, as their rules must be."""
-    rules = {event: index for index, event in enumerate(e for e in events if e._has_formulas)}
-    every = [Occurrences(event, schedule, parameters, params) for event in events if event._when is None]
-    plain, others, infusions = _Plain(parameters), [], [np.empty((0, 5))]
-    # A steady dose or a restart cancels what was given before it, so then a lag must stay apart.
-    cancels = any(own.periods.any() or own.event._restarts for own in every)
-    for own in every:
-        lag, duration = own.lag.known, own.duration.known
-        lagged = bool(lag is None or (cancels and lag.any()))
-        times = (
-            own.times
-            if lagged or lag is None or not lag.any()
-            else snapped(own.times + lag, np.concatenate(schedule.times))
-        )
-        simple = np.zeros(times.size, bool)
-        if own.moving is None and not lagged and duration is not None and own.event not in rules:
-            simple = (duration == 0) & (own.periods == 0)
-        changes = []
-        for name, value, keeps in [] if own.event in rules else own.event._changes:
-            if name not in states:
-                raise unknown(name, "state", list(states), "Event")
-            values = own.values(value, f"The event's value for {name!r}", states[name])
-            plain.add(
-                own.owners[simple],
-                times[simple],
-                name,
-                states[name],
-                Values(values.vector, values.items[simple]),
-                keeps,
-            )
-            changes.append((states[name], values, keeps))
-        others.append((own, times, lagged, ~simple, changes))
-    jumps = plain.jumps()
-    owners, tables = [np.repeat(np.arange(schedule.count), [times.size for times, _ in jumps])], []
-    rows = plan.blank_events(owners[0].size)
-    rows[:, plan.TIME] = np.concatenate([times for times, _ in jumps])
-    rows[:, plan.TARGET], keeps, rows[:, plan.AMOUNT_AT] = np.vstack([own for _, own in jumps]).T
-    rows[:, plan.KIND] = np.where(keeps, plan.ADD, plan.RESET)
-    tables.append(rows)
-
-    def add(whose: Ints, timing: Floats, kind: int, target: int, columns: Any = -1) -> None:
-        rows = timing.copy()
-        rows[:, plan.KIND], rows[:, plan.TARGET], rows[:, plan.AMOUNT_AT] = kind, target, columns
-        rows[:, plan.FLOW] = np.where(rows[:, plan.DURATION_AT] >= 0, target, -1)
-        owners.append(whose)
-        tables.append(rows)
-
-    for own, times, lagged, chosen, changes in others:
-        if own.event._restarts:
-            add(own.owners, _timed_rows(own, np.ones_like(chosen), times, lagged), plan.RESTART, -1)
-            tables[-1][:, [plan.DURATION_AT, plan.FLOW]] = -1
-        timing, whose = _timed_rows(own, chosen, times, lagged), own.owners[chosen]
-        if own.event in rules:
-            add(whose, timing, plan.RULE, rules[own.event])
-        for state, values, keeps in changes if chosen.any() else []:
-            for target, columns in zip(state.items, own.columns(values, chosen).T, strict=True):
-                add(whose, timing, plan.ADD if keeps else plan.RESET, target, columns)
-                if own.duration.known is not None:
-                    ends = times[chosen] + own.duration.known[chosen]
-                    infusions.append(np.c_[whose, times[chosen], ends, np.full(whose.size, target), columns])
-    whose, rows = np.concatenate(owners), np.vstack(tables)
-    heads = _steady_heads(whose, rows)
-    kept = ~_needless_restarts(whose, rows, *heads)
+    rules = dict(zip(events, np.cumsum([event._has_formulas for event in events]) - 1, strict=True))
+    occurrences = [
+        Occurrences(event, schedule, parameters, params) for event in events if event._when is None
+    ]
+    cancels = any(own.periods.any() or own.event._restarts for own in occurrences)
+    every = [_Timed(own, states, cancels) for own in occurrences]
+    jumps, infusions = _jump_rows(every, states, parameters), [np.empty((0, 5))]
+    parts = [jumps, *(part for timed in every for part in timed.rows(rules[timed.own.event], infusions))]
     return EventTable(
-        np.concatenate([whose[kept], heads[0]]),
-        np.vstack([rows[kept], heads[1]]),
-        jumps,
+        *_with_steady_heads(*map(np.concatenate, zip(*parts, strict=True))),
+        _for_spline(*jumps, schedule.count),
         np.vstack(infusions),
         _obstacle(events, every),
     )

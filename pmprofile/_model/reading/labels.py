@@ -1,34 +1,24 @@
 """Matching pandas and xarray objects to subjects by their labels, and not by their order."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pmprofile._model.reading.columns import known_values, only_column, read_labels
-from pmprofile._types import Floats
+from pmprofile._model.reading.columns import each_label, known_values, only_column, shape_of
+from pmprofile._types import Ints, Value
 from pmprofile._warnings import warn
 
 _BY_POSITION = "To use its values in the order that they have, pass `.to_numpy()`."
 
-
-@dataclass(frozen=True, eq=False)
-class Scaled:
-    """For an event: a factor for each row, times a value that belongs to the row's subject.
-
-    `value` is the name of an entry of `params`, or anything that could be such an entry.
-    """
-
-    value: Any
-    factors: Floats
-    where: str
+type Labelled = pd.Series | pd.DataFrame | xr.DataArray
+#: The labels of a model's dimensions, as PyMC keeps them.
+type Coords = Mapping[str, Sequence[object] | None]
 
 
-def _labels(value: Any) -> pd.Index | None:
+def _labels(value: Value) -> pd.Index | None:
     """The labels of the first axis. The numbering that pandas gives by default is not labels."""
     if isinstance(value, xr.DataArray):
         return value.indexes.get(value.dims[0]) if value.ndim else None
@@ -39,16 +29,16 @@ def _labels(value: Any) -> pd.Index | None:
     return None if default else index
 
 
-def _objects(labels: Any) -> pd.Index:
+def _objects(labels: Iterable[object]) -> pd.Index:
     """Labels of any type as an index that can be compared with any other."""
     return pd.Index(list(labels), dtype=object, tupleize_cols=False)
 
 
-def _taken(value: Any, positions: Any) -> Any:
+def _taken(value: Labelled, positions: Ints) -> Labelled:
     return value[positions] if isinstance(value, xr.DataArray) else value.iloc[positions]
 
 
-def _order(labels: pd.Index, subjects: pd.Index, where: str) -> Any:
+def _order(labels: pd.Index, subjects: pd.Index, where: str) -> Ints:
     """Where each subject is among `labels`, which must name each once and nothing else."""
     own, wanted = _objects(labels), _objects(subjects)
     faults = {
@@ -65,8 +55,8 @@ def _order(labels: pd.Index, subjects: pd.Index, where: str) -> Any:
 
 
 def by_subject(
-    value: Any, subjects: pd.Index | None, where: str, dims: Collection[str] = ()
-) -> tuple[Any, bool | None]:
+    value: Value, subjects: pd.Index | None, where: str, dims: Collection[str] = ()
+) -> tuple[Value, bool | None]:
     """`value` in the order of the subjects, and whether its labels say that it has an item for each.
 
     That is None if it has no labels. `dims` are the model's dimensions: an axis that is named after
@@ -77,29 +67,46 @@ def by_subject(
     if subjects is None:
         return value, None
     if isinstance(value, Mapping):
-        keys, items = list(value), list(value.values())
-        return [items[i] for i in _order(_objects(keys), subjects, where)], True
+        items = list(value.values())
+        return [items[i] for i in _order(_objects(value), subjects, where)], True
     if isinstance(value, xr.DataArray) and subjects.name in value.dims:
         value = value.transpose(subjects.name, ...)
         if _labels(value) is None and len(value) != len(subjects):
             raise ValueError(f"{where} has length {len(value)}, but there are {len(subjects)} subjects.")
-    labels = _labels(value)
-    name = value.dims[0] if isinstance(value, xr.DataArray) and value.ndim else getattr(labels, "name", None)
-    named = labels is not None and set(labels) == set(subjects)
-    if name != subjects.name and name in dims and not named:
+    if _axis_name(value) in set(dims) - {subjects.name} and not _has_just(value, subjects):
         return value, False
-    if isinstance(value, pd.DataFrame) and _labels(value.T) is not None and set(value) == set(subjects):
+    return _by_labels(value, subjects, where)
+
+
+def _axis_name(value: Value) -> object:
+    if isinstance(value, xr.DataArray) and value.ndim:
+        return value.dims[0]
+    return getattr(_labels(value), "name", None)
+
+
+def _has_just(value: Value, subjects: pd.Index) -> bool:
+    """Whether the labels of the first axis are the subjects."""
+    labels = _labels(value)
+    return labels is not None and set(labels) == set(subjects)
+
+
+def _by_labels(value: Value, subjects: pd.Index, where: str) -> tuple[Value, bool | None]:
+    if isinstance(value, pd.DataFrame) and _has_just(value.T, subjects):
         value = value.iloc[:, _order(value.columns, subjects, where)]
-        if not named:  # a column for each subject
+        if not _has_just(value, subjects):  # a column for each subject
             return value.T, True
-    if labels is None:
+    if (labels := _labels(value)) is None:
         return value, None
-    if name == subjects.name or len(labels) == len(subjects) or _objects(labels).isin(subjects).any():
+    if (
+        _axis_name(value) == subjects.name
+        or len(labels) == len(subjects)
+        or _objects(labels).isin(subjects).any()
+    ):
         return _taken(value, _order(labels, subjects, where)), True
     return value, False
 
 
-def names_subjects(value: Any, subjects: pd.Index | None, n_rows: int, where: str) -> bool:
+def names_subjects(value: Value, subjects: pd.Index | None, n_rows: int, where: str) -> bool:
     """Whether a value that could have an item for each of `n_rows` rows has one for each subject."""
     labels = _labels(value)
     if subjects is None or (labels is None and not isinstance(value, Mapping)):
@@ -116,13 +123,15 @@ def names_subjects(value: Any, subjects: pd.Index | None, n_rows: int, where: st
     return False
 
 
-def subjects_in_index(times: Any, subjects: pd.Index | None, where: str) -> Any:
+def subjects_in_index(times: Value, subjects: pd.Index | None, where: str) -> pd.Index | None:
     """For times that came without `subject=`: their index if that names subjects, and otherwise None."""
     labels = _labels(times)
     return labels if labels is not None and names_subjects(times, subjects, len(labels), where) else None
 
 
-def of_one_subject(value: Any, subject: Any, subjects: pd.Index | None, n_rows: int, where: str) -> Any:
+def of_one_subject(
+    value: Value, subject: object, subjects: pd.Index | None, n_rows: int, where: str
+) -> Value:
     """A value for rows that all belong to `subject`. If it is indexed by subject, that one's own."""
     labels = _labels(value)
     if subjects is None or labels is None or not labels.is_unique or len(labels) != len(subjects):
@@ -132,7 +141,7 @@ def of_one_subject(value: Any, subject: Any, subjects: pd.Index | None, n_rows: 
     return np.asarray(value)[_order(labels, subjects, where)[subjects.get_loc(subject)]]
 
 
-def warn_of_other_order(value: Any, coords: Mapping[str, Any], where: str) -> None:
+def warn_of_other_order(value: Value, coords: Coords, where: str) -> None:
     """A state's items have no labels, so a vector is used by position. That may not be what was meant."""
     axes = value.indexes.values() if isinstance(value, xr.DataArray) else getattr(value, "axes", [])
     for labels in axes:
@@ -144,25 +153,26 @@ def warn_of_other_order(value: Any, coords: Mapping[str, Any], where: str) -> No
             )
 
 
-def by_row(value: Any, subject: Any, where: str, *, bare: bool = False) -> Any:
+def by_row(value: Value, subject: Value | None, where: str, *, bare: bool = False) -> Value:
     """A column that goes with the column `subject`. If it is indexed by subject, each row gets its own.
 
     Any other column goes by position. An index of numbers may only count the rows of a table, so it
     is taken for subjects only if it has exactly their labels. `bare` drops the labels of a column
     once it has one value for each row, so that they are not matched again.
     """
-    if _labels(value) is None or subject is None or np.ndim(subject) == 0:
+    if (labels := _labels(value)) is None or subject is None:
         return value
     subject = known_values(subject, f"{where}, `subject`") if isinstance(subject, Variable) else subject
-    value = _in_rows(value, subject, where)
-    return np.asarray(only_column(value)) if bare and len(value) == len(subject) else value
+    if not (shape := shape_of(subject)):
+        return value
+    theirs = _labels(subject)
+    if theirs is None or not theirs.equals(labels) or theirs.name != labels.name:  # not of one table
+        value = _in_rows(value, labels, _objects(each_label(subject, shape[0], f"{where}, `subject`")), where)
+    return np.asarray(only_column(value)) if bare and shape_of(value)[0] == shape[0] else value
 
 
-def _in_rows(value: Any, subject: Any, where: str) -> Any:
-    labels: Any = _labels(value)
-    if (theirs := _labels(subject)) is not None and theirs.equals(labels) and theirs.name == labels.name:
-        return value  # two columns of one table
-    own, rows = _objects(labels), _objects(read_labels(subject, len(subject), f"{where}, `subject`"))
+def _in_rows(value: Labelled, labels: pd.Index, rows: pd.Index, where: str) -> Labelled:
+    own = _objects(labels)
     if own.equals(rows) or not own.isin(rows).any():
         return value
     if pd.api.types.is_numeric_dtype(labels):

@@ -1,22 +1,28 @@
 """Each subject's interval, and data times, as numbers."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmprofile._model.declared.observations import Observations
 from pmprofile._model.reading.clock import Clock
-from pmprofile._model.reading.columns import find_subjects, read_times, refuse_rows
+from pmprofile._model.reading.columns import Times, find_subjects, read_times, refuse_rows
 from pmprofile._model.reading.labels import by_subject
-from pmprofile._types import Floats, Ints
+from pmprofile._types import Floats, Ints, Value
 
-#: A row that sees the events at its time is placed this share of that time later.
-JUST_AFTER = 2e-14
+#: Times that differ by this share of their size differ only by rounding.
+ROUNDING = 1e-14
+#: A *moment* is the least time that puts one thing definitely after another: this share of the time, and
+#: for the time zero the second share of the interval. A row that sees its time's events is a moment late.
+_MOMENT, _MOMENT_AT_ZERO = 2 * ROUNDING, 1e-27
 
 
-def snapped(times: Floats, targets: Floats, share: float = 1e-14) -> Floats:
+def moment(times: Floats, span: float) -> Floats:
+    return _MOMENT * np.abs(times) + _MOMENT_AT_ZERO * span
+
+
+def snapped(times: Floats, targets: Floats, share: float = ROUNDING) -> Floats:
     """Move times that miss a target by rounding onto it, so that they fall on a definite side."""
     targets = np.unique(targets[np.isfinite(targets)])
     if not targets.size:
@@ -36,9 +42,9 @@ class Schedule:
         self,
         observations: Sequence[Observations],
         subjects: pd.Index | None,
-        t0: Any,
+        t0: Value | None,
         time_unit: str | None,
-        event_times: Sequence[Any],
+        event_times: Sequence[Times],
         *,
         onset: bool = False,
         rests: bool = False,
@@ -49,49 +55,59 @@ class Schedule:
         self.clock = Clock.of({series._where: series._times for series in observations}, given, time_unit)
         every = [self.clock.numbers(series._times, series._where, infinite=True) for series in observations]
         events = [self.clock.numbers(times, "Event") for times in event_times]
-        if given is None:
-            # A row with a missing value still tells when the experiment was under way.
-            first = np.concatenate(every + events * onset).min()
-            self.starts = np.full(self.count, first if first < np.inf else 0.0)
-        elif given.size in (1, self.count):
-            self.starts = np.broadcast_to(self.clock.numbers(given, "`t0`"), self.count).copy()
-        else:
-            raise ValueError("`t0` must be one time, or one for each subject.")
+        # A row with a missing value still tells when the experiment was under way.
+        self.starts = self._starts(given, every + events * onset)
         targets = np.concatenate([self.starts, *events])
         #: For each series, the time and subject of each row that is kept.
         self.times: list[Floats] = []
         self.owners: list[Ints] = []
-        self.ends = self.starts.copy()
         for series, times in zip(observations, every, strict=True):
-            owners = find_subjects(series._labels, subjects, series._where)
-            if owners is None and subjects is not None:
-                raise ValueError(f"{series._where} needs `subject=`, each row's label on {subjects.name!r}.")
-            owners = np.zeros(times.size, np.int64) if owners is None else owners
-            times = snapped(times, targets)
-            early = (times < self.starts[owners]) & ~np.isnan(series._values)
-            refuse_rows(
-                early, series._where, "a time before t0", "Drop the row or lower `t0`.", series._times
-            )
-            self.times.append(times[series._kept])
-            self.owners.append(owners[series._kept])
-            np.maximum.at(
-                self.ends, self.owners[-1], np.where(self.times[-1] < np.inf, self.times[-1], -np.inf)
-            )
-        span = (self.ends - self.starts).max()
-        later = any(series._after is not None and series._after.any() for series in observations)
-        if span == 0 and (rests or onset or later or any(np.isinf(times).any() for times in self.times)):
-            span = 1.0
-        if span == 0:
+            self._place(series, snapped(times, targets))
+        self.has_rows = bool(observations)
+        self.span = self._span(observations, rests or onset)
+        ends = self._last_times()
+        for series, times in zip(observations, self.times, strict=True):
+            after = series._sees_events & (times < np.inf)
+            times[after] += moment(times[after], self.span)
+        self.ends = np.where(ends > self.starts, self._last_times(), self.starts + self.span)
+        #: Whether every series has asked for the state before events, with `after_events=False`.
+        self.all_before = all(series._always_before for series in observations)
+
+    def _starts(self, given: Times | None, times: list[Floats]) -> Floats:
+        if given is None:
+            first = np.concatenate([[np.inf], *times]).min()
+            return np.full(self.count, first if first < np.inf else 0.0)
+        if given.size not in (1, self.count):
+            raise ValueError("`t0` must be one time, or one for each subject.")
+        return np.broadcast_to(self.clock.numbers(given, "`t0`"), self.count).copy()
+
+    def _place(self, series: Observations, times: Floats) -> None:
+        owners = find_subjects(series._labels, self.subjects, series._where)
+        if owners is None and self.subjects is not None:
+            raise ValueError(f"{series._where} needs `subject=`, each row's label on {self.subjects.name!r}.")
+        owners = np.zeros(times.size, np.int64) if owners is None else owners
+        early = (times < self.starts[owners]) & ~np.isnan(series._values)
+        refuse_rows(early, series._where, "a time before t0", "Drop the row or lower `t0`.", series._times)
+        self.times.append(times[series._kept])
+        self.owners.append(owners[series._kept])
+
+    def _last_times(self) -> Floats:
+        ends = self.starts.copy()
+        for times, owners in zip(self.times, self.owners, strict=True):
+            np.maximum.at(ends, owners[times < np.inf], times[times < np.inf])
+        return ends
+
+    def _span(self, observations: Sequence[Observations], informative_start: bool) -> float:
+        """The longest interval. It is 1 if all rows are at t0, and are of use there."""
+        if span := (self._last_times() - self.starts).max():
+            return float(span)
+        later = any(own._sees_events.any() or not own._has_data for own in observations)
+        if not (informative_start or later or np.isinf(np.concatenate(self.times)).any()):
             raise ValueError(
                 "All observations are at t0, so the interval has zero length. Add data at later "
                 "times, or give an earlier `t0`."
             )
-        self.ends = np.where(self.ends > self.starts, self.ends, self.starts + span)
-        for series, times, owners in zip(observations, self.times, self.owners, strict=True):
-            if series._after is not None:
-                after = series._after[series._kept] & (times < np.inf)
-                times[after] += JUST_AFTER * np.abs(times[after]) + 1e-27 * span
-                np.maximum.at(self.ends, owners[after], times[after])
+        return 1.0
 
     def describe(self, subject: int) -> str:
         return "" if self.subjects is None else f" for subject {self.subjects[subject]}"

@@ -1,8 +1,6 @@
 """Data as a table with a column for each item of a vector, which becomes one row for each cell."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +8,15 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pmprofile._model.reading.columns import known_values, read_numbers
-from pmprofile._types import Floats
+from pmprofile._model.reading.columns import as_array, known_values, read_numbers
+from pmprofile._model.reading.labels import Coords
+from pmprofile._types import Floats, Tensor, Value
+
+#: The `dims` of a series: one name, or for a table those of its rows and columns.
+type Dims = str | tuple[str | None, ...] | list[str | None] | None
 
 
-def _frame(values: Any, dim: str | None) -> pd.DataFrame | None:
+def _frame(values: Value, dim: str | None) -> pd.DataFrame | None:
     """A table with labelled columns, if that is what `values` is. `dim` is that of the columns."""
     if isinstance(values, xr.DataArray) and values.ndim == 2:
         return (values.T if values.dims[0] == dim else values).to_pandas()
@@ -23,15 +25,28 @@ def _frame(values: Any, dim: str | None) -> pd.DataFrame | None:
     return values if isinstance(values, pd.DataFrame) else None
 
 
-def is_table(values: Any) -> bool:
+def is_table(values: Value) -> bool:
     if isinstance(values, Variable):
         return getattr(values, "ndim", 0) == 2
-    shape = (
-        np.shape(np.array(values, dtype=object))
-        if isinstance(values, list | tuple)
-        else getattr(values, "shape", ())
-    )
+    shape: tuple[int, ...] = getattr(as_array(values), "shape", ())
     return len(shape) == 2 and shape[1] > 1
+
+
+def _array(values: Value, where: str) -> np.ndarray:
+    return known_values(values, where) if isinstance(values, Variable) else np.asanyarray(as_array(values))
+
+
+def _names(dims: Dims, where: str) -> tuple[str | None, str | None]:
+    names = list(dims) if isinstance(dims, list | tuple) else [dims]
+    if not 1 <= len(names) <= 2 or not all(name is None or isinstance(name, str) for name in names):
+        raise ValueError(
+            f"{where}: `dims` must name the table's columns, or its rows and columns, not {dims!r}."
+        )
+    return names[0] if len(names) == 2 else None, names[-1]
+
+
+def _column_labels(frame: pd.DataFrame | None) -> list[object] | None:
+    return None if frame is None or isinstance(frame.columns, pd.RangeIndex) else list(frame.columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,51 +54,37 @@ class Grid:
     """The shape of a table, and its columns' labels in the order of the items, if it has any."""
 
     shape: tuple[int, int]
-    labels: list[Any] | None
+    labels: list[object] | None
     dims: tuple[str | None, str | None]
 
     @classmethod
-    def of(cls, values: Any, dims: Any, coords: Mapping[str, Any], where: str) -> "Grid":
+    def of(cls, values: Value, dims: Dims, coords: Coords, where: str) -> "Grid":
         """`dims` names the dimension of the columns, or those of the rows and the columns."""
-        names = [dims] if isinstance(dims, str) or dims is None else list(dims)
-        if not 1 <= len(names) <= 2 or not all(name is None or isinstance(name, str) for name in names):
-            raise ValueError(
-                f"{where}: `dims` must name the table's columns, or its rows and columns, not {dims!r}."
-            )
         if dims is None and isinstance(values, xr.DataArray) and values.dims[1] in coords:
-            names = [values.dims[1]]
-        frame = _frame(values, names[-1])
-        shape = np.shape(
-            known_values(values, where)
-            if isinstance(values, Variable)
-            else values
-            if frame is None
-            else frame
-        )
-        labels = None if frame is None or isinstance(frame.columns, pd.RangeIndex) else list(frame.columns)
-        if names[-1] is not None and (wanted := coords.get(names[-1])) is not None:
-            if len(wanted) != shape[1] or (labels is not None and set(labels) != set(wanted)):
-                raise ValueError(
-                    f"{where} has {shape[1]} columns{f' {labels[:5]}' if labels else ''}, but the dimension "
-                    f"{names[-1]!r} has the labels {list(wanted[:5])}. Name the columns after them, or pass "
-                    "`.to_numpy()` to use them in the order that they have."
-                )
-            labels = list(wanted)
-        return cls((shape[0], shape[1]), labels, (names[0] if len(names) == 2 else None, names[-1]))
+            dims = str(values.dims[1])
+        names = _names(dims, where)
+        frame = _frame(values, names[1])
+        (n, m), labels = (_array(values, where) if frame is None else frame).shape, _column_labels(frame)
+        if (wanted := coords.get(names[1] or "")) is None:
+            return cls((n, m), labels, names)
+        if len(wanted) != m or set(labels or wanted) != set(wanted):
+            raise ValueError(
+                f"{where} has {m} columns{f' {labels[:5]}' if labels else ''}, but the dimension "
+                f"{names[1]!r} has the labels {list(wanted[:5])}. Name the columns after them, or pass "
+                "`.to_numpy()` to use them in the order that they have."
+            )
+        return cls((n, m), list(wanted), names)
 
-    def cells(self, values: Any, where: str, *, infinite: bool = False) -> Floats:
+    def cells(self, values: Value, where: str, *, infinite: bool = False) -> Floats:
         """A table's numbers, row after row."""
-        if (frame := _frame(values, self.dims[1])) is not None:
-            if self.labels is not None and not isinstance(frame.columns, pd.RangeIndex):
-                if set(frame.columns) != set(self.labels):
-                    raise ValueError(
-                        f"{where} has the columns {list(frame.columns[:5])}, not {self.labels[:5]}."
-                    )
+        if (frame := _frame(values, self.dims[1])) is None:
+            columns = list(_array(values, where).T)
+        else:
+            if self.labels is not None and (own := _column_labels(frame)):
+                if set(own) != set(self.labels):
+                    raise ValueError(f"{where} has the columns {own[:5]}, not {self.labels[:5]}.")
                 frame = frame[self.labels]
             columns = [frame.iloc[:, j] for j in range(frame.shape[1])]
-        else:
-            values = known_values(values, where) if isinstance(values, Variable) else values
-            columns = list((np.array(values, dtype=object) if isinstance(values, list | tuple) else values).T)
         names = self.labels or range(len(columns))
         parts = [
             read_numbers(own, f"{where}, column {name!r}", infinite=infinite)
@@ -91,9 +92,13 @@ class Grid:
         ]
         return np.stack(parts, axis=1).ravel()
 
-    def _by_column(self, value: pd.Series, where: str) -> pd.Series:
+    def _by_column(self, value: Value, where: str) -> Value:
+        """A value for each column, in the order of the items."""
         labels = self.labels
-        if labels is None or isinstance(value.index, pd.RangeIndex):
+        if isinstance(value, xr.DataArray | pd.DataFrame):
+            value = value.squeeze()
+            value = value.to_pandas() if isinstance(value, xr.DataArray) else value
+        if labels is None or not isinstance(value, pd.Series) or isinstance(value.index, pd.RangeIndex):
             return value
         if set(value.index) != set(labels):
             raise ValueError(
@@ -102,7 +107,7 @@ class Grid:
             )
         return value.loc[labels]
 
-    def spread(self, value: Any, shape: tuple[int, ...], where: str) -> Any:
+    def spread(self, value: Value, shape: tuple[int, ...], where: str) -> Floats | Tensor:
         """A value by column, by row or by cell, as one for each cell. A vector goes by column if it can."""
         n, m = self.shape
         if isinstance(value, xr.DataArray) and value.dims[0] == self.dims[1]:
@@ -114,16 +119,12 @@ class Grid:
             )
         if shape == (n, m) and not isinstance(value, Variable):
             return self.cells(value, where, infinite=True)
-        if isinstance(value, xr.DataArray | pd.DataFrame) and shape == (1, m):
-            value, shape = value.squeeze(), (m,)
-        if isinstance(value, xr.DataArray) and shape == (m,):
-            value = value.to_pandas()
-        if isinstance(value, pd.Series) and shape == (m,):
+        if shape in ((m,), (1, m)):
             value = self._by_column(value, where)
         index = np.arange(np.prod(shape)).reshape((n, 1) if shape == (n,) and n != m else shape)
         flat = (
             pt.as_tensor(value).ravel()
             if isinstance(value, Variable)
-            else read_numbers(np.ravel(value), where, infinite=True)
+            else read_numbers(np.asanyarray(value).ravel(), where, infinite=True)
         )
         return flat[np.broadcast_to(index, self.shape).ravel()]

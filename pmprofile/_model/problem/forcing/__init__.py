@@ -1,0 +1,1 @@
+"""What is done to the system from outside, as columns of theta and tables for the solvers."""
