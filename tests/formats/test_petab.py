@@ -444,7 +444,7 @@ def test_the_graph_does_not_grow_with_conditions_observables_or_parameters(tmp_p
 
 
 def test_without_the_extra_the_call_says_what_to_install():
-    code = "import sys; sys.modules['petab'] = sys.modules['sympy'] = None\n"
+    code = "import sys; sys.modules['libsbml'] = None\n"
     code += "import pmprofile; pmprofile.from_petab('a')"
     failed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    assert "needs petab, sympy. Install the extra: pip install 'pmprofile[petab]'" in failed.stderr
+    assert "needs libsbml. Install the extra: pip install 'pmprofile[petab]'" in failed.stderr

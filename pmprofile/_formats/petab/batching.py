@@ -7,7 +7,6 @@ transform and the prior of each, PyTensor takes a minute to compile the gradient
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -16,6 +15,7 @@ from pytensor.compile import optdb
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -23,6 +23,8 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
+
+from pmprofile._types import Tensor
 
 #: In Python mode an operation can have 32 operands, its result among them.
 _MOST_TERMS = 31
@@ -32,12 +34,12 @@ _RESHAPES = (DimShuffle, JoinDims, Reshape, SpecifyShape, SplitDims)
 class _Item(OpFromGraph):
     """(value, constants) -> `formula(value, *options, *constants)`, for a scalar value."""
 
-    formula: Callable[..., Any]
-    options: tuple[Any, ...]
+    formula: Callable[..., Tensor]
+    options: tuple[str | bool, ...]
 
 
 @cache
-def _item(formula: Callable[..., Any], options: tuple[Any, ...], count: int) -> _Item:
+def _item(formula: Callable[..., Tensor], options: tuple[str | bool, ...], count: int) -> _Item:
     value, constants = pt.dscalar(), pt.tensor(dtype="float64", shape=(count,))
     result = formula(value, *options, *(constants[i] for i in range(count)))
     op = _Item([value, constants], [result], name=formula.__name__, on_unused_input="ignore")
@@ -46,8 +48,8 @@ def _item(formula: Callable[..., Any], options: tuple[Any, ...], count: int) -> 
 
 
 def batched(
-    formula: Callable[..., Any], value: Any, options: tuple[Any, ...], constants: Sequence[float]
-) -> Any:
+    formula: Callable[..., Tensor], value: Tensor, options: tuple[str | bool, ...], constants: Sequence[float]
+) -> Tensor:
     """`formula(value, *options, *constants)`, which must work item by item on a vector of each.
 
     Its uses with the same options are computed together.
@@ -61,16 +63,18 @@ def batched(
 class _Whole(TypeCastingOp):
     """Marks a vector that stays whole, as does its gradient. PyTensor would take it apart again."""
 
-    def make_node(self, vector: Any) -> Apply:
+    def make_node(self, vector: Tensor) -> Apply:
         return Apply(self, [vector], [vector.type()])
 
-    def infer_shape(self, node: Apply, shapes: Any) -> Any:
+    def infer_shape(self, node: Apply, shapes: Sequence[Sequence[Tensor]]) -> Sequence[Sequence[Tensor]]:
         return shapes
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
         return [self(cotangents[0])]
 
-    def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> Any:
+    def pushforward(
+        self, inputs: list[Tensor], outputs: list[Tensor], tangents: list[Tensor]
+    ) -> list[Tensor]:
         return tangents
 
 
@@ -78,7 +82,7 @@ class _Whole(TypeCastingOp):
 type _Places = dict[Variable, tuple[Variable, int]]
 
 
-def _gathered(scalars: Sequence[Variable], places: _Places) -> Any:
+def _gathered(scalars: Sequence[Variable], places: _Places) -> Tensor:
     """The scalars as a vector."""
     loose = [scalar for scalar in scalars if scalar not in places]
     vectors = list(dict.fromkeys(places[scalar][0] for scalar in scalars if scalar in places))
@@ -112,9 +116,9 @@ def _terms(variable: Variable) -> list[Variable]:
     return terms
 
 
-def _ready_items(nodes: Sequence[Any]) -> list[Any]:
+def _ready_items(nodes: Sequence[Apply]) -> list[Apply]:
     """The items that read another item directly or not at all, so that one pass can join them."""
-    ready: dict[Variable, Any] = {}
+    ready: dict[Variable, Apply] = {}
     later: set[Variable] = set()
     for node in nodes:
         is_item = isinstance(node.op, _Item) and isinstance(node.inputs[1], Constant)
@@ -125,24 +129,28 @@ def _ready_items(nodes: Sequence[Any]) -> list[Any]:
     return list(ready.values())
 
 
-def _joined(items: Sequence[Any]) -> _Places:
+def _as_vector(nodes: Sequence[Apply], places: _Places) -> _Places:
+    """Compute items that have one formula and the same options."""
+    op, constants = nodes[0].op, np.array([node.inputs[1].data for node in nodes]).T
+    result = op.formula(_gathered([node.inputs[0] for node in nodes], places), *op.options, *constants)
+    result = _Whole()(pt.specify_shape(result, len(nodes)))
+    return {node.out: (result, i) for i, node in enumerate(nodes)}
+
+
+def _joined(items: Sequence[Apply]) -> _Places:
     """Compute the items as vectors: first those of the graph's own values, then those of items."""
     outputs = {node.out for node in items}
     values = list(dict.fromkeys(node.inputs[0] for node in items if node.inputs[0] not in outputs))
     stacked = _Whole()(pt.stack(values))
     places: _Places = {value: (stacked, i) for i, value in enumerate(values)}
     while items:
-        groups = defaultdict(list)
+        groups, later = defaultdict(list), list[Apply]()
         for node in items:
-            if node.inputs[0] in places:
-                groups[node.op.formula, node.op.options].append(node)
-        for (formula, options), nodes in groups.items():
-            constants = np.array([node.inputs[1].data for node in nodes]).T
-            result = formula(_gathered([node.inputs[0] for node in nodes], places), *options, *constants)
-            result = _Whole()(pt.specify_shape(result, len(nodes)))
-            places |= {node.out: (result, i) for i, node in enumerate(nodes)}
-        items = [node for node in items if node.out not in places]
-    return {output: place for output, place in places.items() if output in outputs}
+            (groups[node.op.formula, node.op.options] if node.inputs[0] in places else later).append(node)
+        for nodes in groups.values():
+            places |= _as_vector(nodes, places)
+        items = later
+    return {output: places[output] for output in outputs}
 
 
 def _origin(variable: Variable) -> tuple[Variable, int] | None:
@@ -159,42 +167,56 @@ def _origin(variable: Variable) -> tuple[Variable, int] | None:
     return (node.inputs[0], positions.item()) if positions.size == 1 else None
 
 
-def _rejoin(fgraph: Any) -> None:
+def _borders_whole(fgraph: FunctionGraph, node: Apply, places: _Places) -> bool:
+    """Whether the node's vector goes into a marked one, or its items come from one."""
+    neighbours = [client.op for client, _ in fgraph.clients[node.out]]
+    return _Whole() in neighbours + [vector.owner_op for vector, _ in places.values()]
+
+
+def _rejoined(fgraph: FunctionGraph, node: Apply) -> Tensor | None:
+    places = {own: origin for own in node.inputs if (origin := _origin(own))}
+    loose = [own for own in node.inputs if own not in places]
+    if (
+        len(places) < 2
+        or {own.type.shape for own in loose} - {(), (1,)}
+        or not _borders_whole(fgraph, node, places)
+    ):
+        return None
+    return _gathered([own[0] if own.ndim and own not in places else own for own in node.inputs], places)
+
+
+def _rejoin(fgraph: FunctionGraph) -> None:
     """Samplers cut a vector into the variables, and join their gradients. Undo both."""
     for node in fgraph.toposort():
-        if node not in fgraph.apply_nodes or not isinstance(node.op, MakeVector | Join) or node.out.ndim != 1:
-            continue
-        places = {own: origin for own in node.inputs if (origin := _origin(own))}
-        marked = [client.op for client, _ in fgraph.clients[node.out]]
-        marked += [vector.owner_op for vector, _ in places.values()]
-        scalars = [own for own in node.inputs if own in places or own.type.shape in ((), (1,))]
-        if len(places) > 1 and len(scalars) == len(node.inputs) and _Whole() in marked:
-            scalars = [own[0] if own.ndim and own not in places else own for own in scalars]
-            fgraph.replace(node.out, _gathered(scalars, places), reason="pmprofile_batch")
+        joins = node in fgraph.apply_nodes and isinstance(node.op, MakeVector | Join) and node.out.ndim == 1
+        if joins and (new := _rejoined(fgraph, node)) is not None:
+            fgraph.replace(node.out, new, reason="pmprofile_batch")
 
 
-def _batch(fgraph: Any) -> None:
+def _from_vectors(node: Apply, places: _Places) -> Tensor | None:
+    """The node's result in terms of the vectors, if it is an item, or a vector or a sum that holds some."""
+    if isinstance(node.op, MakeVector) and not places.keys().isdisjoint(node.inputs):
+        return _gathered(node.inputs, places)
+    if _is_sum(node.outputs[0]) and (own := [t for t in _terms(node.out) if t in places]):
+        return pt.add(_gathered(own, places).sum(), *(t for t in _terms(node.out) if t not in places))
+    if node.outputs[0] in places:
+        vector, position = places[node.out]
+        return vector[position]
+    return None
+
+
+def _batch(fgraph: FunctionGraph) -> None:
     if not any(isinstance(node.op, _Item) for node in fgraph.apply_nodes):
         return
     while items := _ready_items(nodes := fgraph.toposort()):
         places = _joined(items)
         # From the outputs back, so that a sum of sums is taken whole.
         for node in reversed(nodes):
-            if node not in fgraph.apply_nodes:
-                continue
-            if isinstance(node.op, MakeVector) and not places.keys().isdisjoint(node.inputs):
-                new = _gathered(node.inputs, places)
-            elif _is_sum(node.outputs[0]) and (own := [t for t in _terms(node.out) if t in places]):
-                new = pt.add(_gathered(own, places).sum(), *(t for t in _terms(node.out) if t not in places))
-            elif node.outputs[0] in places:
-                vector, position = places[node.out]
-                new = vector[position]
-            else:
-                continue
-            fgraph.replace(node.out, new, reason="pmprofile_batch")
+            if node in fgraph.apply_nodes and (new := _from_vectors(node, places)) is not None:
+                fgraph.replace(node.out, new, reason="pmprofile_batch")
 
 
-def _narrow(fgraph: Any) -> None:
+def _narrow(fgraph: FunctionGraph) -> None:
     """Split sums that are too wide for Python mode, as is the gradient of a parameter with many uses."""
     for node in fgraph.toposort():
         if isinstance(node.op, Elemwise) and node.op.scalar_op == ps.add and len(node.inputs) > _MOST_TERMS:

@@ -1,20 +1,20 @@
 """From a problem that has been read to a PyMC model, and what the model keeps of its tables."""
 
-from collections.abc import Mapping
-from typing import Any
+import os
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pmprofile._formats.formulas import FormulaError
 from pmprofile._formats.petab.dynamics import Dynamics
-from pmprofile._formats.petab.experiments import Protocol
+from pmprofile._formats.petab.experiments import ESTIMATE, Protocol
 from pmprofile._formats.petab.files import find_yaml
-from pmprofile._formats.petab.formulas import FormulaError
 from pmprofile._formats.petab.observables import by_noise, read_forms, series
 from pmprofile._formats.petab.parameters import Estimated
 from pmprofile._formats.petab.problem import Part, Problem, read_problem
 from pmprofile._formats.petab.tables import Source
+from pmprofile._formats.petab.values import Variables
 from pmprofile._model.ode import ProfiledODE
 
 
@@ -25,7 +25,7 @@ def _unused(name: str, problem: Problem) -> str:
     return name
 
 
-def _add_part(model: pm.Model, problem: Problem, part: Part, variables: Mapping[str, Any]) -> dict[str, bool]:
+def _add_part(model: pm.Model, problem: Problem, part: Part, variables: Variables) -> dict[str, bool]:
     """Add one model's ODE. The result tells of each new series whether its noise is on the log scale."""
     suffix = f"_{part.name}" if len(problem.parts) > 1 else ""
     protocol = Protocol(problem, part)
@@ -35,13 +35,14 @@ def _add_part(model: pm.Model, problem: Problem, part: Part, variables: Mapping[
     model.add_coord(dim, list(protocol.experiments))
     # Rows that are all at the start need this too, or the ODE's interval would be empty.
     at_start = all(row.time == protocol.experiments[row.experiment].start for row in part.measurements)
-    after_events = True if dynamics.events or at_start else None
+    after = bool(dynamics.events) or at_start
     observations, logged = [], {}
     for noise, rows in by_noise(part).items():
         name = _unused(f"{noise}_measurements{suffix}", problem)
         model.add_coord(row_dim := _unused(f"{name}_row", problem), [row.position for row in rows])
-        options = {"dims": row_dim, "after_events": after_events}
-        observations.append(series(name, noise, rows, forms, protocol, variables, **options))
+        observations.append(
+            series(name, noise, rows, forms, protocol, variables, dims=row_dim, after_events=after)
+        )
         logged[name] = noise.startswith("log")
     ProfiledODE(
         part.name if suffix else "petab",
@@ -60,7 +61,7 @@ def _model(problem: Problem) -> pm.Model:
     estimated = {name: own for name, own in problem.parameters.items() if isinstance(own, Estimated)}
     logged: dict[str, bool] = {}
     with pm.Model(model=None) as model:
-        variables = {name: own.add_to(model, name) for name, own in estimated.items()}
+        variables = {ESTIMATE + name: own.add_to(model, name) for name, own in estimated.items()}
         for part in problem.parts:
             logged |= _add_part(model, problem, part, variables)
     rows = sorted((row for part in problem.parts for row in part.measurements), key=lambda row: row.position)
@@ -73,7 +74,7 @@ def _model(problem: Problem) -> pm.Model:
     return model
 
 
-def build(path: Any) -> pm.Model:
+def build(path: str | os.PathLike[str]) -> pm.Model:
     path = find_yaml(path)
     try:
         return _model(read_problem(path))

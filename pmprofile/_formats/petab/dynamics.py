@@ -2,12 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
-import numpy as np
-
-from pmprofile._formats.petab.experiments import Protocol
-from pmprofile._formats.petab.formulas import (
+from pmprofile._formats.formulas import (
     TIME,
     Call,
     Formula,
@@ -19,82 +15,94 @@ from pmprofile._formats.petab.formulas import (
     slot_name,
     templated,
     tensors,
-    uses,
 )
-from pmprofile._formats.petab.values import column, shared_or_column, table
+from pmprofile._formats.petab import clock
+from pmprofile._formats.petab.experiments import Experiment, Protocol
+from pmprofile._formats.petab.values import Variables, column, shared_or_column, table
 from pmprofile._model.declared.forcing import Event, Input, SteadyState
+from pmprofile._types import Floats, Tensor
 
-#: Other tools let the time run during a pre-equilibration, so that a dose at any time has been given
-#: by its end. Here the equations are held at a time this much later.
-_LATE = 1e10
-_DELAY = "<delay>"
-#: A system that has the time inside one of these need never settle.
-_PERIODIC = ("sin", "cos", "tan", "floor", "ceil")
+#: A function (t, x, p), as `ProfiledODE` takes it.
+type Function = Callable[[Tensor, Mapping[str, Tensor], Mapping[str, Tensor]], Tensor]
+#: The new value of each state that is reset.
+type _Form = tuple[tuple[str, Formula], ...]
 
 
 class Dynamics:
     """Puts each constant where it costs least: in the code, in a table by experiment, or in an `Input`."""
 
-    def __init__(self, protocol: Protocol, variables: Mapping[str, Any]) -> None:
+    def __init__(self, protocol: Protocol, variables: Variables) -> None:
         self._protocol, self._variables = protocol, variables
         self._labels, self._experiments = list(protocol.experiments), list(protocol.experiments.values())
-        self.rates = protocol.rates
-        self.params: dict[str, Any] = {}
-        self._settling: dict[str, Any] = {}
+        self.rates, self._triggers = protocol.rates, protocol.system.triggers
+        self.params: dict[str, Floats | Tensor | Input] = {}
+        self._settling: dict[str, Floats | Tensor] = {}
         self._numbers: dict[str, Formula] = {}
         #: For each name that goes in a table, its value by experiment, while settling and after.
         self._columns: dict[str, tuple[list[Formula], list[Formula]]] = {}
         self._places: dict[str, tuple[str, int]] = {}
-        triggers = protocol.system.triggers
-        formulas = [
-            *self.rates.values(),
-            *(f for own in triggers for f in (own.condition, *own.changes.values())),
-        ]
-        for name in sorted(names_in(*formulas) - {TIME, *self.rates}):
+        for name in sorted(names_in(*self._formulas()) - {TIME, *self.rates}):
             self._add_constant(name)
-        self._hold_time_late()
+        self._add_clock()
         self.events = self._resets() + [
             Event(when=self._function(own.condition, as_truth), reset=self._functions(own.changes))
-            for own in triggers
+            for own in self._triggers
         ]
         self._make_tables()
+
+    def _formulas(self) -> list[Formula]:
+        of_events = (f for own in self._triggers for f in (own.condition, *own.changes.values()))
+        return [*self.rates.values(), *of_events]
 
     def _add_constant(self, name: str) -> None:
         values = [[phase.constant(name) for phase in own.running] for own in self._experiments]
         before = [own.phases[0].constant(name) for own in self._experiments]
         distinct = set(before).union(*values)
-        if any(isinstance(value, float) and np.isnan(value) for value in distinct):
+        if any(value != value for value in distinct):
             raise ValueError(f"{self._protocol.system.path}: the value of {name!r} works out as NaN.")
         if len(distinct) == 1 and isinstance(before[0], float):
             self._numbers[name] = before[0]
-        elif all(len(set(own)) == 1 for own in values):
+        elif max(map(len, map(set, values))) == 1:
             self._columns[name] = before, [own[0] for own in values]
         else:
-            self.params[name] = Input(
-                [phase.time for own in self._experiments for phase in own.running],
-                column([value for own in values for value in own], self._variables),
-                interpolation="step",
-                subject=[label for label, own in zip(self._labels, values, strict=True) for _ in own],
-            )
-            self._settling[name] = column(before, self._variables)
+            self.params[name], self._settling[name] = self._steps(values), column(before, self._variables)
 
-    def _hold_time_late(self) -> None:
-        timed = [rate for rate in self.rates.values() if TIME in names_in(rate)]
-        delays: list[Formula] = []
-        for label, own in zip(self._labels, self._experiments, strict=True):
-            names = {n for rate in timed * own.settles for n in names_in(rate)} - {TIME, *self.rates}
-            constants = {name: own.phases[0].constant(name) for name in names}
-            rates = [replaced(rate, constants) for rate in timed * own.settles]
-            if any(uses(rate, _PERIODIC, TIME) for rate in rates):
-                raise NotImplementedError(
-                    f"{self._protocol.system.path}: the equations are periodic in time while {label!r} "
-                    "pre-equilibrates, which is not supported. Switch that input off in the condition."
-                )
-            delays.append(_LATE * (TIME in names_in(*rates)))
-        if any(delays):
-            self._columns[_DELAY] = delays, [0.0] * len(delays)
-            later = {TIME: call("add", TIME, _DELAY)}
-            self.rates = {name: replaced(rate, later) for name, rate in self.rates.items()}
+    def _steps(self, values: Sequence[Sequence[Formula]]) -> Input:
+        """From a value for each experiment and each of its periods."""
+        return Input(
+            [phase.time for own in self._experiments for phase in own.running],
+            column([value for own in values for value in own], self._variables),
+            interpolation="step",
+            subject=[label for label, own in zip(self._labels, values, strict=True) for _ in own],
+        )
+
+    def _settles_in_time(self, label: str, experiment: Experiment, timed: Sequence[Formula]) -> bool:
+        """Whether some of these formulas depend on the time during a pre-equilibration."""
+        if not experiment.settles:
+            return False
+        names = names_in(*timed) - {TIME, *self.rates}
+        constants = {name: experiment.phases[0].constant(name) for name in names}
+        timed = [replaced(formula, constants) for formula in timed]
+        if any(map(clock.is_periodic, timed)):
+            raise NotImplementedError(
+                f"{self._protocol.system.path}: the model is periodic in time while {label!r} "
+                "pre-equilibrates, which is not supported. Switch that input off in the condition."
+            )
+        return TIME in names_in(*timed)
+
+    def _add_clock(self) -> None:
+        runs = self._protocol.problem.version == 2 or self._protocol.system.has_delays
+        timed = [own for own in (self._formulas() if runs else self.rates.values()) if TIME in names_in(own)]
+        flags: list[Formula] = [
+            float(self._settles_in_time(*own, timed)) for own in self._protocol.experiments.items()
+        ]
+        if not any(flags):
+            return
+        self._columns[clock.SETTLING] = flags, [0.0] * len(flags)
+        if runs:
+            self.rates, self._triggers = clock.running(self.rates, self._triggers)
+        else:
+            self.rates = clock.held_late(self.rates)
 
     def _make_tables(self) -> None:
         """Known values get a table of their own, which needs no derivatives."""
@@ -109,8 +117,10 @@ class Dynamics:
             if any(before != after for before, after in columns):
                 self._settling[group] = table([before for before, _ in columns], self._variables)
 
-    def _reader(self, t: Any, x: Any, p: Any) -> Callable[[Formula], Any]:
-        def value_of(name: str) -> Any:
+    def _reader(
+        self, t: Tensor, x: Mapping[str, Tensor], p: Mapping[str, Tensor]
+    ) -> Callable[[Formula], Tensor]:
+        def value_of(name: str) -> Tensor:
             if name in self._places:
                 group, index = self._places[name]
                 return p[group][index]
@@ -119,22 +129,22 @@ class Dynamics:
         tensor = tensors(value_of)
         return lambda formula: tensor(replaced(formula, self._numbers))
 
-    def _function(self, formula: Formula, cast: Callable[[Any], Any] = as_number) -> Callable[..., Any]:
+    def _function(self, formula: Formula, cast: Callable[[Tensor], Tensor] = as_number) -> Function:
         return lambda t, x, p: cast(self._reader(t, x, p)(formula))
 
-    def _functions(self, changes: Mapping[str, Formula]) -> dict[str, Any]:
+    def _functions(self, changes: Mapping[str, Formula]) -> dict[str, Function]:
         return {name: self._function(value) for name, value in changes.items()}
 
-    def rhs(self, t: Any, x: Any, p: Any) -> dict[str, Any]:
+    def rhs(self, t: Tensor, x: Mapping[str, Tensor], p: Mapping[str, Tensor]) -> dict[str, Tensor]:
         read = self._reader(t, x, p)
         return {name: as_number(read(rate)) for name, rate in self.rates.items()}
 
     def _resets(self) -> list[Event]:
         """The changes of states as periods begin. Those that differ only in their values are one event."""
         plain: dict[str, list[tuple[float, str, Formula]]] = defaultdict(list)
-        alike: dict[Any, list[tuple[float, str, list[Formula]]]] = defaultdict(list)
+        alike: dict[tuple[_Form, int], list[tuple[float, str, list[Formula]]]] = defaultdict(list)
         for label, experiment in zip(self._labels, self._experiments, strict=True):
-            seen: dict[Any, dict[tuple[Formula, ...], int]] = defaultdict(dict)
+            seen: dict[_Form, dict[tuple[Formula, ...], int]] = defaultdict(dict)
             for phase in experiment.running:
                 if names_in(*phase.resets.values()).isdisjoint(self.rates):
                     for name, value in phase.resets.items():
@@ -171,7 +181,7 @@ class Dynamics:
         reset = self._functions({state: replaced(value, names) for state, value in form.items()})
         return Event(times, reset=reset, subject=labels)
 
-    def initial(self) -> Any:
+    def initial(self) -> Mapping[str, float | Floats | Tensor] | SteadyState:
         values = {
             name: shared_or_column([own.initial.get(name, 0.0) for own in self._experiments], self._variables)
             for name in self.rates

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 import pymc as pm
 
-_LIBRARIES = ("petab", "libsbml", "sbmlmath", "sympy", "lxml", "yaml")
+_LIBRARIES = ("libsbml", "yaml")
 
 
 def from_petab(path: str | os.PathLike[str]) -> pm.Model:
@@ -25,7 +25,7 @@ def from_petab(path: str | os.PathLike[str]) -> pm.Model:
     ValueError, FileNotFoundError
         With the file, the row and the cause.
     NotImplementedError
-        With the name of a feature that is not supported, such as a delay or an algebraic rule.
+        With the name of a feature that is not supported, such as an algebraic rule.
 
     See Also
     --------

@@ -4,17 +4,15 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
-from pmprofile._formats.petab.files import Row, suggestion
-from pmprofile._formats.petab.formulas import (
-    TIME,
-    Formula,
-    call,
-    names_in,
-    replaced,
-    resolver,
-    substituted,
-)
+from pmprofile._formats.formulas import TIME, Formula, call, names_in, replaced, resolver, substituted
+from pmprofile._formats.local import suggestion
+from pmprofile._formats.petab.files import Row
 from pmprofile._formats.petab.problem import Part, Period, Problem
+from pmprofile._formats.sbml.system import STARTED
+
+#: With this before it, an id of the parameter table means the model's variable. The id alone can be a
+#: state, which starts at that value and is changed by events.
+ESTIMATE = "<estimate> "
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,26 +53,24 @@ class Protocol:
     """The states of one model under its conditions, and its experiments by label."""
 
     def __init__(self, problem: Problem, part: Part) -> None:
-        self._problem, self.system = problem, part.system
-        system = part.system
-        for name, row in problem.rows.items():
-            if name in system.rules or name in system.rates:
+        self.problem, self.system = problem, part.system
+        self._check_table()
+        periods = [period for own in part.experiments.values() for period in own]
+        #: What conditions set only for the observables' sake.
+        outputs = part.observed_names().intersection(target for own in periods for target in own.changes)
+        self.names = {*self.system.initial, *self.system.rules, *problem.rows, *outputs}
+        changes = {label: list(map(self._checked, own)) for label, own in part.experiments.items()}
+        self.rates = {name: self.system.written_out(rate) for name, rate in self.system.rates.items()}
+        if problem.version == 2:
+            self._add_states([later for own in changes.values() for _, later in own[1:]])
+        self.experiments = {label: self._experiment(label, own) for label, own in changes.items()}
+
+    def _check_table(self) -> None:
+        for name, row in self.problem.rows.items():
+            if name in self.system.rules or self.system.rates.get(name, 0.0) != 0.0:
                 raise row.error(
                     f"the model changes {name!r} over time, so it cannot be in the parameter table."
                 )
-        periods = [period for own in part.experiments.values() for period in own]
-        observed = names_in(*(f for own in part.observables.values() for f in (own.formula, own.noise)))
-        #: What conditions set only for the observables' sake.
-        outputs = observed.intersection(target for period in periods for target in period.changes)
-        self.names = {*system.initial, *system.rules, *problem.rows, *outputs}
-        changes = {period: self._checked(period) for period in periods}
-        self.rates = {name: system.written_out(rate) for name, rate in system.rates.items()}
-        if problem.version == 2:
-            self._add_states([changes[period] for own in part.experiments.values() for period in own[1:]])
-        self.experiments = {
-            label: self._experiment(label, [(period.time, changes[period]) for period in own])
-            for label, own in part.experiments.items()
-        }
 
     def checked(self, formula: Formula, row: Row, also: Collection[str] = ()) -> Formula:
         """A formula of a table, once each of its names is known to mean something."""
@@ -88,20 +84,20 @@ class Protocol:
                 )
         return formula
 
-    def _checked(self, period: Period) -> dict[str, Formula]:
+    def _checked(self, period: Period) -> tuple[float, dict[str, Formula]]:
         for target, change in period.changes.items():
             if target not in self.names:
                 raise change.row.error(
                     f"the model {self.system.path.name} has no {target!r} to set."
                     + suggestion(target, self.names)
                 )
-            if target in self._problem.rows:
+            if target in self.problem.rows:
                 raise change.row.error(
                     f"{target!r} is also in the parameter table. Keep it in one of the two."
                 )
-            if target in self.system.rules and target not in self.system.amounts:
+            if self.system.is_assigned(target):
                 raise change.row.error(f"{target!r} has a rule in the model, so a condition cannot set it.")
-        return {target: self.checked(change.value, change.row) for target, change in period.changes.items()}
+        return period.time, {name: self.checked(own.value, own.row) for name, own in period.changes.items()}
 
     def _add_states(self, later: list[dict[str, Formula]]) -> None:
         """A constant that a condition computes from a state has to be a state itself."""
@@ -117,9 +113,11 @@ class Protocol:
         def define(name: str) -> Formula | None:
             if name == TIME:
                 return time
-            if name in self._problem.parameters:
-                value = self._problem.parameters[name]
-                return value if isinstance(value, float) else None
+            if name in self.problem.parameters:
+                value = self.problem.parameters[name]
+                return value if isinstance(value, float) else ESTIMATE + name
+            if name.startswith(ESTIMATE):
+                return None
             own = self.system.initial.get(name, self.system.rules.get(name))
             if name in changes:
                 return changes[name] if own is None else replaced(changes[name], {name: own})
@@ -137,35 +135,9 @@ class Protocol:
             formula, lambda n: n if n in self.rates else time if n == TIME else phase.constant(n)
         )
 
-    def _opening(self, first: Phase, start: float) -> dict[str, Formula]:
-        """What is done by the SBML events that fire because their condition holds from the start."""
-        # While a system settles, its events see a time just before the start.
-        time = start if first.time == start else math.nextafter(start, -math.inf)
-        changes: dict[str, Formula] = {}
-        for trigger in self.system.triggers:
-            holds = self._with_constants(trigger.condition, first, time)
-            if not trigger.at_start or substituted(holds, first.base) == 0.0:
-                continue
-            changes |= {
-                name: call(
-                    "if",
-                    holds,
-                    replaced(self._with_constants(v, first, time), changes),
-                    changes.get(name, name),
-                )
-                for name, v in trigger.changes.items()
-            }
-            others = (other.condition for other in self.system.triggers if other is not trigger)
-            if first.time < start and not names_in(*others).isdisjoint(trigger.changes):
-                raise NotImplementedError(
-                    f"{self.system.path}: an event that fires as a pre-equilibration starts, and can set "
-                    "off another event, is not supported."
-                )
-        return changes
-
     def _next(self, label: str, last: Phase, time: float, changes: Mapping[str, Formula]) -> Phase:
         base, changed = last.base, last.changed
-        if self._problem.version == 1:
+        if self.problem.version == 1:
             # A condition of format 1 stands alone. Only the species come from the pre-equilibration.
             fresh, changed = self._at_start(label, time, changes), {}
             kept = self.system.species.keys() - changes.keys()
@@ -182,11 +154,15 @@ class Protocol:
     def _experiment(self, label: str, periods: list[tuple[float, dict[str, Formula]]]) -> Experiment:
         start = next(time for time, _ in periods if time > -math.inf)
         time, changes = periods[0]
-        value_of = self._at_start(label, start, changes)
-        opening = self._opening(Phase(time, value_of, {}, {}), start)
-        settled, resets = (opening, {}) if time < start else ({}, opening)
-        initial = {name: substituted(settled.get(name, name), value_of) for name in self.rates}
-        phases = [Phase(time, value_of, {}, resets)]
+        value_of = self._at_start(label, start if time == start else 0.0, changes)
+        initial = {name: value_of(name) for name in self.rates}
+        opening: dict[str, Formula] = {}
+        if STARTED in self.rates and time == start:
+            opening[STARTED] = 1.0
+        elif STARTED in self.rates:
+            # Nothing can be scheduled in a pre-equilibration, so the state leaves zero by itself.
+            self.rates[STARTED] = call("leq", STARTED, 0.0)
+        phases = [Phase(time, value_of, {}, opening)]
         for time, changes in periods[1:]:
             phases.append(self._next(label, phases[-1], time, changes))
         for name, value in initial.items():

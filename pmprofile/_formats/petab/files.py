@@ -1,74 +1,49 @@
 """Reading a problem's local files as people save them, and saying where a fault is."""
 
-import codecs
 import csv
-import difflib
 import io
 import math
 import os
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice, zip_longest
 from pathlib import Path
-from typing import Any
 
 import yaml
 
-#: The limits of size. Published problems of up to 75 states have 27,000 rows and files of 2 MB.
-MOST_BYTES, MOST_ROWS = 50_000_000, 500_000
-_MOST_YAML_BYTES = 100_000
-#: UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+from pmprofile._formats.local import local_file, marked_encoding, refuse_size, suggestion
+
+#: The limits of size. Published problems of up to 75 states have 27,000 rows.
+MOST_ROWS, _MOST_YAML_BYTES = 500_000, 100_000
 #: What is trimmed from a cell: white space, and marks that cannot be seen.
 _BLANKS = " \t\r\n\u00a0\u200b\ufeff"
+#: How R, Excel and pandas write an empty cell, besides NaN.
+_MISSING = ("NA", "N/A", "#N/A", "<NA>")
+_NOT_UTF8 = "this is not text in UTF-8. Save the file in that encoding."
+#: How much of a cell a message quotes.
+_QUOTED = 60
+
+#: A mapping of the YAML file, and a table's row as its line and its cells.
+type Section = Mapping[str, object]
+type _Record = tuple[int, list[str]]
 
 
-def refuse_size(count: int, limit: int, what: str, where: Any) -> None:
-    if count > limit:
-        raise ValueError(
-            f"{where} has more than {limit:,} {what}, which is the limit of `from_petab`. "
-            "Use a smaller part of the problem."
-        )
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(name, list(known), 1)
-    return f" Did you mean {close[0]!r}?" if close else ""
-
-
-def local_file(name: Any, folder: Path, where: str) -> Path:
-    """The file that `where` names, once it is known to be here and not too large."""
-    if not isinstance(name, str | os.PathLike):
-        raise TypeError(f"{where} must be a file's path, not a {type(name).__name__}.")
-    if "://" in str(name):
-        raise ValueError(f"{where} is the URL {name}. Nothing is fetched: download it and give its path.")
-    path = folder / name
-    if not path.is_file():
-        raise FileNotFoundError(f"{where} names {path}, but there is no such file.")
-    refuse_size(path.stat().st_size, MOST_BYTES, "bytes", path)
-    return path
-
-
-def read_text(path: Path) -> str:
+def _read_text(path: Path) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess: Excel's plain text is in a code page, and names none."""
     content = path.read_bytes()
-    encoding = next((name for name, marks in _MARKS.items() if content.startswith(marks)), "utf-8-sig")
     try:
-        text = content.decode(encoding)
-        fault = text.find("\0")
-    except UnicodeDecodeError as error:
-        text, fault = content.decode("latin-1"), error.start
-    if fault >= 0:
-        row = text.count("\n", 0, fault) + 1
-        raise ValueError(f"{path}, row {row}: this is not text in UTF-8. Save the file in that encoding.")
-    return text
+        text, guessed = content.decode(marked_encoding(content) or "utf-8"), False
+    except UnicodeDecodeError:
+        text, guessed = content.decode("cp1252", "replace"), True
+    if "\0" in text:
+        raise ValueError(f"{path}, row {text.count('\n', 0, text.index('\0')) + 1}: {_NOT_UTF8}")
+    return text, guessed
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path) -> Section:
     refuse_size(path.stat().st_size, _MOST_YAML_BYTES, "bytes", path)
     try:
-        content = yaml.safe_load(read_text(path))
+        content = yaml.safe_load(_read_text(path)[0])
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from None
     if not isinstance(content, dict) or "format_version" not in content:
@@ -76,12 +51,18 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return content
 
 
-def find_yaml(path: Any) -> Path:
+def _is_problem(file: Path) -> bool:
+    # macOS writes a hidden file of attributes beside each file that it copies or archives.
+    if file.name.startswith("._") or not file.is_file() or file.stat().st_size > _MOST_YAML_BYTES:
+        return False
+    return "format_version" in _read_text(file)[0]
+
+
+def find_yaml(path: str | os.PathLike[str]) -> Path:
     """The problem's YAML file, which may be given by its folder."""
     if not (isinstance(path, str | os.PathLike) and Path(path).is_dir()):
         return local_file(path, Path(), "`path`")
-    files = [file for file in sorted(Path(path).glob("*.y*ml")) if file.is_file()]
-    found = [f for f in files if f.stat().st_size <= _MOST_YAML_BYTES and "format_version" in read_text(f)]
+    found = list(filter(_is_problem, sorted(Path(path).glob("*.y*ml", case_sensitive=False))))
     if len(found) != 1:
         names = [file.name for file in found] or "none"
         raise ValueError(f"The folder {path} must hold one PEtab problem's YAML file, but has {names}.")
@@ -91,7 +72,7 @@ def find_yaml(path: Any) -> Path:
 def as_float(text: str) -> float | None:
     """The number, or None if the text is anything else."""
     try:
-        value = float(text)
+        value = float(text.replace("\N{MINUS SIGN}", "-"))
     except ValueError:
         return None
     return None if "_" in text or math.isnan(value) else value
@@ -99,15 +80,23 @@ def as_float(text: str) -> float | None:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Row:
-    """A row of a table. An empty cell, NaN and a column that is left out all read as ""."""
+    """A row of a table. An empty cell, NaN, NA and a column that is left out all read as ""."""
 
     path: Path
     line: int
     cells: dict[str, str]
+    #: Whether the file's encoding is a guess. That will do for names and notes, which are never read.
+    guessed: bool
 
     def __getitem__(self, column: str) -> str:
+        return self.optional(column, ())
+
+    def optional(self, column: str, ids: Collection[str]) -> str:
+        """The cell, in which NA is an id if it is among `ids`."""
         text = self.cells.get(column, "")
-        return "" if text.lower() == "nan" else text
+        if self.guessed and not text.isascii():
+            raise self.error(_NOT_UTF8)
+        return "" if text.lower() == "nan" or (text in _MISSING and text not in ids) else text
 
     def error(self, cause: str) -> ValueError:
         return ValueError(f"{self}: {cause}")
@@ -116,7 +105,7 @@ class Row:
         return f"{self.path}, row {self.line}"
 
     def required(self, column: str) -> str:
-        if not (text := self[column]):
+        if not (text := self.optional(column, ["NA"])):
             raise self.error(f"`{column}` is empty. Fill it in or drop the row.")
         return text
 
@@ -150,7 +139,7 @@ def _header(
     header = [spelling.get(cell.lower(), cell) for cell in cells]
     if missing := [name for name in required if name not in header]:
         raise ValueError(
-            f"{path}, row {line}: the header lacks {missing}, and begins with {header[0][:60]!r}. "
+            f"{path}, row {line}: the header lacks {missing}, and begins with {header[0][:_QUOTED]!r}. "
             "The first row must name the columns, with tabs between them."
         )
     if len(set(named := [name for name in header if name])) < len(named):
@@ -159,30 +148,47 @@ def _header(
     return header
 
 
-def _read_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> list[Row]:
-    text = read_text(path)
-    refuse_size(max(text.count("\n"), text.count("\r")) - 1, MOST_ROWS, "rows", path)
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter="\t", strict=True)
-    header: list[str] = []
-    rows, next_line = [], 1
+def _records(path: Path, text: str) -> Iterator[_Record]:
+    """The rows that are not empty."""
+    reader, line = csv.reader(io.StringIO(text, newline=""), delimiter="\t", strict=True), 1
     try:
         for record in reader:
-            line, next_line = next_line, reader.line_num + 1
-            if next_line > line + 1 and any("\t" in cell for cell in record):
+            if reader.line_num > line and any("\t" in cell for cell in record):
                 raise csv.Error("a quotation mark is closed only in a later row")
-            if not any(cells := [cell.strip(_BLANKS) for cell in record]):
-                continue
-            if not header:
-                header = _header(path, line, cells, required, optional)
-            elif any(cell and not (i < len(header) and header[i]) for i, cell in enumerate(cells)):
-                raise ValueError(
-                    f"{path}, row {line}: a cell is in a column that has no name. Name or drop it."
-                )
-            else:
-                rows.append(Row(path, line, {k: v for k, v in zip(header, cells, strict=False) if k}))
+            if any(cells := [cell.strip(_BLANKS) for cell in record]):
+                yield line, cells
+            line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{path}, row {reader.line_num}: {error}. Check the quotation marks.") from None
-    return rows
+
+
+def _omits_row_names(header: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
+    """Whether each row begins with its name, for which R's `write.table` puts no cell in the header."""
+    names = [cells[0] for cells in rows if len(cells) == len(header) + 1]
+    if len(set(names)) < len(rows):
+        return False
+    # Otherwise the rows may just end in a tab.
+    return any(cells[-1] for cells in rows) or names == [str(i + 1) for i in range(len(rows))]
+
+
+def _cells(path: Path, line: int, header: Sequence[str], cells: Sequence[str]) -> dict[str, str]:
+    """By column. A first column that has no name holds the rows' names, as R and pandas write them."""
+    named = zip_longest(header, cells, fillvalue="")
+    if any(cell and not name for name, cell in islice(named, 1, None)):
+        raise ValueError(f"{path}, row {line}: a cell is in a column that has no name. Name or drop it.")
+    return {name: cell for name, cell in zip(header, cells, strict=False) if name}
+
+
+def _read_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> list[Row]:
+    text, guessed = _read_text(path)
+    refuse_size(max(text.count("\n"), text.count("\r")) - 1, MOST_ROWS, "rows", path)
+    records = _records(path, text)
+    if (first := next(records, None)) is None:
+        return []
+    header, rows = _header(path, *first, required, optional), list(records)
+    if _omits_row_names(header, [cells for _, cells in rows]):
+        header = ["", *header]
+    return [Row(path, line, _cells(path, line, header, cells), guessed) for line, cells in rows]
 
 
 def read_tables(paths: Sequence[Path], required: Sequence[str], optional: Sequence[str] = ()) -> list[Row]:
@@ -198,5 +204,5 @@ def by_id(rows: Iterable[Row], column: str) -> dict[str, Row]:
     found: dict[str, Row] = {}
     for row in rows:
         if (first := found.setdefault(row.required(column), row)) is not row:
-            raise row.error(f"{row[column]!r} is already defined in {first}. Keep one of them.")
+            raise row.error(f"{row.required(column)!r} is already defined in {first}. Keep one of them.")
     return found

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,16 +11,19 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import IntervalTransform
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Variable
 from pytensor.raise_op import Assert
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy import stats
+from scipy.stats.distributions import rv_frozen
 
 from pmprofile._formats.petab.batching import batched
 from pmprofile._formats.petab.files import Row, as_float
+from pmprofile._types import Tensor
 from pmprofile._warnings import warn
 
 #: Each family of two numbers, in SciPy for its mass between the bounds, and in PyMC for the graph.
-_FAMILIES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+_FAMILIES: dict[str, tuple[Callable[..., rv_frozen], Callable[..., Tensor]]] = {
     "normal": (stats.norm, pm.Normal.dist),
     "laplace": (stats.laplace, pm.Laplace.dist),
     "cauchy": (stats.cauchy, pm.Cauchy.dist),
@@ -55,6 +57,10 @@ COLUMNS = (
     *_PRIOR_COLUMNS[1],
     *_PRIOR_COLUMNS[2],
 )
+#: The natural logarithm of each scale's base, or 0 for none.
+LOG_BASES = {"lin": 0.0, "log": 1.0, "log10": math.log(10)}
+#: The families of positive values.
+_POSITIVE = ("gamma", "weibull")
 #: Format 2 has no scales. Positive bounds that are this many times apart are taken to ask for logs.
 _WIDE = 100.0
 #: A start on a bound moves in by this share of the bound's size: enough for a finite logit, and too
@@ -70,25 +76,26 @@ def _scaled(value: float, log: bool) -> float:
     return math.log(value) if value > 0 else -math.inf
 
 
-def _on_scale(z: Any, below: bool, above: bool, lower: Any, upper: Any) -> Any:
+def _on_scale(z: Tensor, below: bool, above: bool, lower: Tensor, upper: Tensor) -> Tensor:
     """From the whole line to between the bounds. `below` and `above` tell which are finite."""
     if below and above:
         return lower + (upper - lower) * pt.sigmoid(z)
     return lower + pt.exp(z) if below else upper - pt.exp(z) if above else z
 
 
-def _backward(z: Any, log: bool, *bounds: Any) -> Any:
-    return pt.exp(_on_scale(z, *bounds)) if log else _on_scale(z, *bounds)
+def _backward(z: Tensor, log: bool, below: bool, above: bool, lower: Tensor, upper: Tensor) -> Tensor:
+    value = _on_scale(z, below, above, lower, upper)
+    return pt.exp(value) if log else value
 
 
-def _forward(value: Any, log: bool, below: bool, above: bool, lower: Any, upper: Any) -> Any:
+def _forward(value: Tensor, log: bool, below: bool, above: bool, lower: Tensor, upper: Tensor) -> Tensor:
     value = pt.log(value) if log else value
     if below and above:
         return pt.log(value - lower) - pt.log(upper - value)
     return pt.log(value - lower) if below else pt.log(upper - value) if above else value
 
 
-def _log_jacobian(z: Any, log: bool, below: bool, above: bool, lower: Any, upper: Any) -> Any:
+def _log_jacobian(z: Tensor, log: bool, below: bool, above: bool, lower: Tensor, upper: Tensor) -> Tensor:
     own = pt.log(upper - lower) - 2 * pt.softplus(-z) - z if below and above else z * float(below or above)
     return own + _on_scale(z, below, above, lower, upper) if log else own
 
@@ -103,16 +110,16 @@ class ScaledInterval(IntervalTransform):
         #: Whether both bounds are finite on the scale.
         self.box = all(self._options[1:])
 
-    def args_fn(self, *inputs: Any) -> tuple[float | None, ...]:
+    def args_fn(self, *inputs: Variable) -> tuple[float | None, ...]:
         return tuple(bound if math.isfinite(bound) else None for bound in (self.lower, self.upper))
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Variable) -> Tensor:
         return batched(_forward, value, self._options, self._ends)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Variable) -> Tensor:
         return batched(_backward, value, self._options, self._ends)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Variable) -> Tensor:
         return batched(_log_jacobian, value, self._options, self._ends)
 
 
@@ -125,6 +132,8 @@ class Prior:
     log: bool
     lower: float
     upper: float
+    #: False if the table gives none. It is then uniform, and `fit(priors=True)` leaves it out.
+    given: bool = True
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -141,8 +150,15 @@ class Prior:
 
 
 def _log_density(
-    value: Any, family: str, log: bool, a: Any, b: Any, lower: Any, upper: Any, log_mass: Any
-) -> Any:
+    value: Tensor,
+    family: str,
+    log: bool,
+    a: Tensor,
+    b: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    log_mass: Tensor,
+) -> Tensor:
     scaled = pt.log(value) if log else value
     density = -log_mass - scaled if log else -log_mass
     if family != "uniform":
@@ -161,8 +177,15 @@ class ParameterRV(SymbolicRandomVariable):
     prior: Prior
     start: float
 
+    @property
+    def has_prior(self) -> bool:
+        """Whether `fit(priors=True)` has a term for it."""
+        return self.prior.given
+
     @classmethod
-    def of(cls, prior: Prior, start: float, *, size: Any = None, rng: Any = None) -> Any:
+    def of(
+        cls, prior: Prior, start: float, *, size: Variable | None = None, rng: Variable | None = None
+    ) -> Tensor:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if prior.family == "uniform":
             next_rng, draws = pt.random.uniform(
@@ -181,18 +204,18 @@ class ParameterRV(SymbolicRandomVariable):
         op.prior, op.start = prior, start
         return op(rng, size)
 
-    def rv_op(self, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(self, *, size: Variable | None = None, rng: Variable | None = None) -> Tensor:
         return self.of(self.prior, self.start, size=size, rng=rng)
 
 
 @_support_point.register(ParameterRV)
-def _start(op: ParameterRV, variable: Any, rng: Any, size: Any) -> Any:
+def _start(op: ParameterRV, variable: Tensor, rng: Variable, size: Variable) -> Tensor:
     start = pt.constant(np.float64(op.start))
     return pt.full(size, start) if variable.ndim else start
 
 
 @_logprob.register(ParameterRV)
-def _logp(op: ParameterRV, values: Sequence[Any], *inputs: Any, **kwargs: Any) -> Any:
+def _logp(op: ParameterRV, values: Sequence[Tensor], *inputs: Variable, **kwargs: object) -> Tensor:
     prior, mass = op.prior, op.prior.mass
     # The transform can overstep a bound by rounding.
     bounds = prior.lower - _MARGIN * abs(prior.lower), prior.upper + _MARGIN * abs(prior.upper)
@@ -206,7 +229,7 @@ class Estimated:
     log: bool  # whether the optimiser and the sampler move on the logarithm
     start: float
 
-    def add_to(self, model: pm.Model, name: str) -> Any:
+    def add_to(self, model: pm.Model, name: str) -> Tensor:
         transform = ScaledInterval(self.prior.lower, self.prior.upper, self.log)
         bounded = self.log or math.isfinite(transform.lower) or math.isfinite(transform.upper)
         variable = ParameterRV.of(self.prior, self.start)
@@ -222,55 +245,63 @@ def _prior_numbers(row: Row, column: str, count: int) -> list[float]:
     return [number for number in numbers if number is not None]
 
 
-def _prior(row: Row, version: int, scale: str, lower: float, upper: float) -> Prior:
-    kind_column, column = _PRIOR_COLUMNS[version]
-    kind = row.choice(
-        kind_column, _PRIORS[version].split(), "parameterScaleUniform" if version == 1 else "uniform"
-    )
-    on_scale = kind.startswith("parameterScale")
-    log = scale != "lin" if on_scale else kind.startswith("log")
-    family = kind.lower().removeprefix("parameterscale").removeprefix("log").removeprefix("-")
-    lower = max(lower, 0.0) if log else lower
-    if family == "uniform" and not row[column]:
-        return Prior(family, (0.0, 0.0), log, lower, upper)
+def _family(row: Row, column: str, family: str, unit: float) -> tuple[str, float, float]:
+    """The family and its two numbers, which for a uniform prior are its ends."""
     if family in _SPECIAL_CASES:
         family, a, b = _SPECIAL_CASES[family](*_prior_numbers(row, column, 1))
     else:
-        unit = math.log(10) if on_scale and scale == "log10" else 1.0
         a, b = (unit * number for number in _prior_numbers(row, column, 2))
+    if family != "uniform" and not (math.isfinite(a + b) and b > 0 and (a > 0 or family not in _POSITIVE)):
+        raise row.error(f"`{column}` is {row[column]!r}, but a prior's scale and shape must be above zero.")
+    return family, a, b
+
+
+def _kind(row: Row, version: int, scale: str) -> tuple[str, bool, bool]:
+    """The prior's family, whether it is that of the logarithm, and whether its numbers are on the scale."""
+    default = "parameterScaleUniform" if version == 1 else "uniform"
+    kind = row.choice(_PRIOR_COLUMNS[version][0], _PRIORS[version].split(), default)
+    on_scale = kind.startswith("parameterScale")
+    family = kind.lower().removeprefix("parameterscale").removeprefix("log").removeprefix("-")
+    return family, scale != "lin" if on_scale else kind.startswith("log"), on_scale and scale != "lin"
+
+
+def _prior(row: Row, version: int, scale: str, lower: float, upper: float) -> Prior:
+    (family, log, on_scale), (kind_column, column) = _kind(row, version, scale), _PRIOR_COLUMNS[version]
+    lower = max(lower, 0.0) if log else lower
+    if family == "uniform" and not row[column]:
+        return Prior(family, (0.0, 0.0), log, lower, upper, given=bool(row[kind_column]))
+    family, a, b = _family(row, column, family, LOG_BASES[scale] if on_scale else 1.0)
     if family == "uniform":
         with np.errstate(over="ignore"):
-            a, b = np.exp([a, b]).tolist() if on_scale and log else (a, b)
+            a, b = np.exp([a, b]).tolist() if on_scale else (a, b)
         prior = Prior(family, (0.0, 0.0), log, max(lower, a), min(upper, b))
     else:
-        positive = family in ("gamma", "weibull")
-        if not (math.isfinite(a + b) and b > 0 and (a > 0 or not positive)):
-            raise row.error(
-                f"`{column}` is {row[column]!r}, but a prior's scale and shape must be above zero."
-            )
-        prior = Prior(family, (a, b), log, max(lower, 0.0) if positive else lower, upper)
+        prior = Prior(family, (a, b), log, max(lower, 0.0) if family in _POSITIVE else lower, upper)
     if not (prior.lower < prior.upper and prior.mass > 0):
         raise row.error("the prior has no mass between the bounds. Change one or the other.")
     return prior
 
 
+def _moved_in(start: float, end: float, other: float, log: bool) -> float | None:
+    """If the start is on an end or beyond, the point just inside. All are on the parameter's scale."""
+    # A bound of zero has no size, so there the margin is a share of the width.
+    margin, inward = _MARGIN * max(abs(end), 1.0 if log else min(abs(other - end), 1.0)), np.sign(other - end)
+    is_near = math.isfinite(end) and inward * (start - end) <= margin * bool(log or end)
+    return end + inward * margin if is_near else None
+
+
 def _inside(nominal: float, lower: float, upper: float, log: bool) -> float:
     """The start: the nominal value, but strictly between the bounds. Without one, their middle."""
-    low, high = _scaled(lower, log), _scaled(upper, log)
+    low, high, start = _scaled(lower, log), _scaled(upper, log), _scaled(nominal, log)
+    moved = [own for ends in ((low, high), (high, low)) if (own := _moved_in(start, *ends, log)) is not None]
     if math.isnan(nominal):
         start = (low + high) / 2 if math.isfinite(high - low) else min(max(0.0, low + 1), high - 1)
+    elif moved:
+        start = moved[0]
+    elif math.isfinite(start):
+        return nominal
     else:
-        start = _scaled(nominal, log)
-        # A bound of zero has no size, so there the margin is a share of the width.
-        margins = [_MARGIN * max(abs(end), 1.0 if log else min(high - low, 1.0)) for end in (low, high)]
-        if math.isfinite(low) and start <= low + margins[0] * bool(log or low):
-            start = low + margins[0]
-        elif math.isfinite(high) and start >= high - margins[1] * bool(log or high):
-            start = high - margins[1]
-        elif math.isfinite(start):
-            return nominal
-        else:
-            start = min(math.log(_MARGIN), high - 1)  # zero, on a log scale that has no lower end
+        start = min(math.log(_MARGIN), high - 1)  # zero, on a log scale that has no lower end
     return math.exp(start) if log else start
 
 
@@ -278,31 +309,38 @@ def _is_outside(value: float, lower: float, upper: float) -> bool:
     return value < lower - _ROUNDING * abs(lower) or value > upper + _ROUNDING * abs(upper)
 
 
-def read_parameter(row: Row, version: int) -> float | Estimated:
-    """A fixed value, or what is needed to make a variable."""
-    estimated = row.choice("estimate", ("1", "0", "true", "false", "1.0", "0.0")) in ("1", "true", "1.0")
-    nominal = row.number("nominalValue", math.nan if estimated else None)
-    if not estimated:
-        return nominal
+def _bounds(row: Row, nominal: float) -> tuple[float, float]:
     lower, upper = row.number("lowerBound"), row.number("upperBound")
     if lower > upper or math.isinf(nominal):
         raise row.error("`lowerBound` must not be above `upperBound`, and `nominalValue` must be finite.")
-    wide = version == 2 and lower > 0 and upper >= _WIDE * lower
-    scale = row.choice(
-        "parameterScale", ("lin", "log", "log10"), "log" if wide else "lin" if version == 2 else None
-    )
     if _is_outside(nominal, lower, upper):
         lower, upper = min(lower, nominal), max(upper, nominal)
         warn(
             f"{row}: the nominal value of {row['parameterId']!r} is outside its bounds, which are "
             f"widened to [{lower:g}, {upper:g}] to hold it. Correct the value or the bounds."
         )
+    return lower, upper
+
+
+def _scale(row: Row, version: int, lower: float, upper: float) -> str:
+    default = "log" if 0 < _WIDE * lower <= upper else "lin"
+    scale = row.choice("parameterScale", LOG_BASES, default if version == 2 else None)
+    if scale != "lin" and lower < 0:
+        raise row.error("a parameter on a log scale cannot be negative. Use the scale 'lin'.")
+    return scale
+
+
+def read_parameter(row: Row, version: int) -> float | Estimated:
+    """A fixed value, or what is needed to make a variable."""
+    flag = as_float(row["estimate"])
+    estimated = flag if flag in (0, 1) else row.choice("estimate", ("1", "0", "true", "false")) == "true"
+    nominal = row.number("nominalValue", math.nan if estimated else None)
+    if not estimated:
+        return nominal
+    lower, upper = _bounds(row, nominal)
     if lower == upper:
         return lower
-    if scale != "lin" and lower < 0:
-        if row["parameterScale"]:
-            raise row.error("a parameter on a log scale cannot be negative. Use the scale 'lin'.")
-        scale = "lin"
+    scale = _scale(row, version, lower, upper)
     prior = _prior(row, version, scale, lower, upper)
     if _is_outside(nominal, prior.lower, prior.upper):
         warn(

@@ -2,33 +2,23 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count
 from pathlib import Path
-from typing import Any
 
-from petab.v1.math import sympify_petab
-from sympy import preorder_traversal
-
+from pmprofile._formats.formulas import Formula, FormulaError, names_in
+from pmprofile._formats.local import local_file, refuse_size, suggestion
 from pmprofile._formats.petab import parameters
-from pmprofile._formats.petab.files import (
-    Row,
-    as_float,
-    by_id,
-    local_file,
-    read_tables,
-    read_yaml,
-    refuse_size,
-    suggestion,
-)
-from pmprofile._formats.petab.formulas import Formula, from_sympy, names_in
-from pmprofile._formats.petab.sbml import System, read_system
+from pmprofile._formats.petab.files import Row, Section, as_float, by_id, read_tables, read_yaml
+from pmprofile._formats.petab.infix import parsed
+from pmprofile._formats.sbml.reader import read_system
+from pmprofile._formats.sbml.system import System
 
 #: A fit keeps dense matrices over the parameters, and a solution for each experiment.
 MOST_ESTIMATED, MOST_EXPERIMENTS = 1000, 5000
-_ID = re.compile(r"[A-Za-z_]\w*", re.ASCII)
-_NAMES, _LOGIC = re.compile(r"(?<![\w.])[A-Za-z_]\w*+(?!\s*\()"), re.compile(r"piecewise|&&|\|\||!(?!=)")
+#: How much of a parser's complaint a message quotes.
+_QUOTED = 300
 _TABLES = ("measurement", "observable", "condition", "experiment", "mapping")
 
 
@@ -36,6 +26,10 @@ _TABLES = ("measurement", "observable", "condition", "experiment", "mapping")
 class Change:
     value: Formula
     row: Row
+
+
+#: The changes of each condition, by their target.
+type Conditions = dict[str, dict[str, Change]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +70,23 @@ class Part:
     name: str
     system: System
     observables: dict[str, Observable]
+    conditions: Conditions
     experiments: dict[str, list[Period]] = field(default_factory=dict)
     measurements: list[Measurement] = field(default_factory=list)
+
+    def observed_names(self) -> frozenset[str]:
+        return names_in(
+            *(formula for own in self.observables.values() for formula in (own.formula, own.noise))
+        )
+
+    def names(self) -> frozenset[str]:
+        """All that the model defines or the tables' formulas use."""
+        return self.observed_names() | names_in(
+            *self.system.initial,
+            *self.system.rules,
+            *(change.value for changes in self.conditions.values() for change in changes.values()),
+            *{value for own in self.measurements for _, value in own.overrides},
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,57 +97,65 @@ class Problem:
     parts: list[Part]
 
 
-@lru_cache(maxsize=10_000)
-def _parsed(text: str) -> Formula:
-    if (number := as_float(text)) is not None:
-        return number
-    if _ID.fullmatch(text) and text.lower() not in ("true", "false"):
-        return text
-    expression = sympify_petab(text.replace("**", "^"), evaluate=False)
-    # petab takes a condition such as `a - 1` to be always true, which shows as names that go missing.
-    names = [name for name in _NAMES.findall(text) if name.lower() not in ("true", "false", "inf")]
-    if _LOGIC.search(text) and sum(own.is_Symbol for own in preorder_traversal(expression)) < len(names):
-        raise ValueError("write each condition as a comparison, such as `a - 1 != 0`")
-    return from_sympy(expression, lambda symbol: symbol.name)
-
-
 def _formula(row: Row, column: str, text: str | None = None) -> Formula:
     text = row.required(column) if text is None else text
     try:
-        return _parsed(text)
-    except (ValueError, TypeError, AssertionError, AttributeError, RecursionError) as error:
-        raise row.error(f"`{column}` cannot be read as a formula: {str(error)[:300]}.") from None
+        return parsed(text) if (number := as_float(text)) is None else number
+    except (FormulaError, RecursionError) as error:
+        raise row.error(f"`{column}` cannot be read as a formula: {str(error)[:_QUOTED]}.") from None
 
 
 def _split(text: str) -> list[str]:
     return [item.strip() for item in text.split(";")] if text else []
 
 
-def _observable(row: Row, version: int) -> Observable:
+def _numbered(kind: str, observable: str, names: Iterable[str]) -> list[str]:
+    """The placeholders of format 1, which are known by their names."""
+    pattern = re.compile(rf"{kind}Parameter(\d{{1,3}})_{re.escape(observable)}")
+    count = max((int(match[1]) for name in names if (match := pattern.fullmatch(name))), default=0)
+    return [f"{kind}Parameter{i + 1}_{observable}" for i in range(count)]
+
+
+def _observable(name: str, row: Row, version: int) -> Observable:
     formula, noise = _formula(row, "observableFormula"), _formula(row, "noiseFormula")
-    placeholders = {}
-    for kind in ("observable", "noise"):
-        if version == 1:
-            pattern = re.compile(rf"{kind}Parameter(\d{{1,3}})_{re.escape(row['observableId'])}")
-            found = [int(match[1]) for name in names_in(formula, noise) if (match := pattern.fullmatch(name))]
-            names = [f"{kind}Parameter{i + 1}_{row['observableId']}" for i in range(max(found, default=0))]
-        else:
-            names = _split(row[f"{kind}Placeholders"])
-        placeholders[f"{kind}Parameters"] = names
+    used = names_in(formula, noise)
+    placeholders = {
+        f"{kind}Parameters": _numbered(kind, name, used)
+        if version == 1
+        else _split(row[f"{kind}Placeholders"])
+        for kind in ("observable", "noise")
+    }
     options = ("normal", "laplace", "log-normal", "log-laplace")[: 2 * version]
     *logged, distribution = row.choice("noiseDistribution", options, "normal").split("-")
-    bases = {"lin": 0.0, "log": 1.0, "log10": math.log(10)}
-    scale = row.choice("observableTransformation", bases, "log" if logged else "lin")
-    return Observable(row, formula, noise, placeholders, distribution, bases[scale] or float(bool(logged)))
+    scale = row.choice("observableTransformation", parameters.LOG_BASES, "lin")
+    base = parameters.LOG_BASES[scale] or float(bool(logged))
+    return Observable(row, formula, noise, placeholders, distribution, base)
 
 
-def _conditions(paths: Sequence[Path], version: int) -> dict[str, dict[str, Change]]:
-    conditions: dict[str, dict[str, Change]] = {}
-    if version == 1:
-        for name, row in by_id(read_tables(paths, ["conditionId"], ["conditionName"]), "conditionId").items():
-            targets = [c for c in row.cells if c not in ("conditionId", "conditionName") and row[c]]
-            conditions[name] = {target: Change(_formula(row, target), row) for target in targets}
-        return conditions
+def _observables(paths: Sequence[Path], version: int) -> dict[str, Observable]:
+    rows = read_tables(
+        paths,
+        ["observableId", "observableFormula", "noiseFormula"],
+        ["observableTransformation", "noiseDistribution", "observablePlaceholders", "noisePlaceholders"],
+    )
+    return {name: _observable(name, row, version) for name, row in by_id(rows, "observableId").items()}
+
+
+def _wide_conditions(paths: Sequence[Path], ids: Collection[str]) -> Conditions:
+    """Format 1 has a row for each condition, whose cells are numbers or `ids`."""
+    return {
+        name: {
+            target: Change(_formula(row, target), row)
+            for target in row.cells
+            if target not in ("conditionId", "conditionName") and row.optional(target, ids)
+        }
+        for name, row in by_id(read_tables(paths, ["conditionId"], ["conditionName"]), "conditionId").items()
+    }
+
+
+def _long_conditions(paths: Sequence[Path]) -> Conditions:
+    """Format 2 has a row for each change."""
+    conditions: Conditions = {}
     for row in read_tables(paths, ["conditionId", "targetId", "targetValue"]):
         changes = conditions.setdefault(row.required("conditionId"), {})
         if row["targetId"] or row["targetValue"]:
@@ -151,15 +168,13 @@ def _add_change(changes: dict[str, Change], target: str, change: Change) -> None
         raise change.row.error(f"{target!r} is also set at the same moment by {first.row}. Keep one of them.")
 
 
-def _experiments(
-    paths: Sequence[Path], conditions: Mapping[str, dict[str, Change]]
-) -> dict[str, list[Period]]:
+def _experiments(paths: Sequence[Path], conditions: Conditions) -> dict[str, list[Period]]:
     found: dict[str, dict[float, Period]] = {}
     for row in read_tables(paths, ["experimentId", "time", "conditionId"]):
         if (time := row.number("time")) == math.inf:
             raise row.error("a period cannot start at `inf`. A pre-equilibration starts at `-inf`.")
         period = found.setdefault(row.required("experimentId"), {}).setdefault(time, Period(time, {}))
-        if row["conditionId"]:
+        if row.optional("conditionId", conditions):
             for target, change in conditions[row.known("conditionId", conditions, "condition")].items():
                 _add_change(period.changes, target, change)
     experiments = {name: [periods[time] for time in sorted(periods)] for name, periods in found.items()}
@@ -172,7 +187,7 @@ def _experiments(
 def _overrides(row: Row, observable: Observable) -> tuple[tuple[str, Formula], ...]:
     found: list[tuple[str, Formula]] = []
     for column, names in observable.placeholders.items():
-        if len(texts := _split(row[column])) != len(names):
+        if len(texts := _split(row.optional(column, ["NA"] if names else []))) != len(names):
             raise row.error(
                 f"`{column}` has {len(texts)} values, but {row['observableId']!r} has the placeholders "
                 f"{names}. Give one for each, with ';' between them."
@@ -199,30 +214,30 @@ def _measurement(row: Row, position: int, experiment: str, part: Part) -> Measur
 def _experiment_of(
     row: Row,
     version: int,
-    conditions: Mapping[str, dict[str, Change]],
+    conditions: Conditions,
     experiments: Mapping[str, list[Period]],
 ) -> tuple[str, list[Period]]:
     """A measurement's experiment, with its label. In format 1 that is a pair of conditions."""
     if version == 2:
-        if not row["experimentId"]:
+        if not row.optional("experimentId", experiments):
             return "(default)", [Period(0.0, {})]
         return row["experimentId"], experiments[row.known("experimentId", experiments, "experiment")]
     name = row.known("simulationConditionId", conditions, "condition")
-    if not row["preequilibrationConditionId"]:
+    if not row.optional("preequilibrationConditionId", conditions):
         return name, [Period(0.0, conditions[name])]
     before = row.known("preequilibrationConditionId", conditions, "condition")
     return f"{before}:{name}", [Period(-math.inf, conditions[before]), Period(0.0, conditions[name])]
 
 
-def _files(section: Mapping[str, Any], key: str, path: Path, *, required: bool = False) -> list[Path]:
+def _files(section: Section, key: str, path: Path, *, required: bool = False) -> list[Path]:
     names = section.get(key) or []
     if required and not names:
         raise ValueError(f"{path} lists no `{key}`.")
-    names = names if isinstance(names, list) else [names]
-    return [local_file(name, path.parent, f"{path}: `{key}`") for name in names]
+    listed = names if isinstance(names, list) else [names]
+    return [local_file(name, path.parent, f"{path}: `{key}`") for name in listed]
 
 
-def _dicts(value: Any, key: str, path: Path) -> dict[str, dict[str, Any]]:
+def _dicts(value: object, key: str, path: Path) -> dict[str, Section]:
     """The entries of a list or a dict of the YAML file, by name."""
     entries = dict(enumerate(value, 1)) if isinstance(value, list) else value
     if not (entries and isinstance(entries, dict) and all(isinstance(e, dict) for e in entries.values())):
@@ -230,7 +245,7 @@ def _dicts(value: Any, key: str, path: Path) -> dict[str, dict[str, Any]]:
     return {str(name): entry for name, entry in entries.items()}
 
 
-def _version(content: Mapping[str, Any], path: Path) -> int:
+def _version(content: Section, path: Path) -> int:
     version = content["format_version"]
     major = str(version).split(".")[0] if isinstance(version, str | int | float) else "?"
     if major not in ("1", "2"):
@@ -242,7 +257,7 @@ def _version(content: Mapping[str, Any], path: Path) -> int:
     return int(major)
 
 
-def _model_files(section: Mapping[str, Any], version: int, path: Path) -> dict[str, Path]:
+def _model_files(section: Section, version: int, path: Path) -> dict[str, Path]:
     if version == 1:
         files = _files(section, "sbml_files", path, required=True)
         if len(files) > 1:
@@ -260,48 +275,61 @@ def _model_files(section: Mapping[str, Any], version: int, path: Path) -> dict[s
     return {name: _files(model, "location", path, required=True)[0] for name, model in models.items()}
 
 
-def _parts(
-    section: Mapping[str, Any], version: int, path: Path, position: int
-) -> tuple[list[Part], set[str]]:
-    """The models of one list of files, and every name that they or the tables define or use."""
-    files = {t: _files(section, f"{t}_files", path, required=t in _TABLES[:2]) for t in _TABLES}
-    models = _model_files(section, version, path)
+def _measurement_rows(paths: Sequence[Path], version: int) -> list[Row]:
     rows = read_tables(
-        files["measurement"],
+        paths,
         ["observableId", "time", "measurement", *["simulationConditionId"][: version == 1]],
         ["preequilibrationConditionId", "experimentId", "modelId", "observableParameters", "noiseParameters"],
     )
     if not rows:
-        raise ValueError(f"{files['measurement'][0]} has no measurements.")
-    mapping = by_id(read_tables(files["mapping"], ["petabEntityId", "modelEntityId"]), "petabEntityId")
+        raise ValueError(f"{paths[0]} has no measurements.")
+    return rows
+
+
+def _systems(models: Mapping[str, Path], mappings: Sequence[Path]) -> dict[str, System]:
+    mapping = by_id(read_tables(mappings, ["petabEntityId", "modelEntityId"]), "petabEntityId")
     aliases = {row["modelEntityId"]: name for name, row in mapping.items() if row["modelEntityId"]}
-    observable_rows = read_tables(
-        files["observable"],
-        ["observableId", "observableFormula", "noiseFormula"],
-        ["observableTransformation", "noiseDistribution", "observablePlaceholders", "noisePlaceholders"],
+    return {name: read_system(file, aliases) for name, file in models.items()}
+
+
+def _part_of(row: Row, version: int, parts: Mapping[str, Part]) -> Part:
+    if version == 2 and (row["modelId"] or len(parts) > 1):
+        return parts[row.known("modelId", parts, "YAML file's model")]
+    return next(iter(parts.values()))
+
+
+def _parts(
+    section: Section, version: int, path: Path, ids: Collection[str], positions: Iterator[int]
+) -> list[Part]:
+    """The models of one list of files. `ids` are those of the parameter table."""
+    files = {t: _files(section, f"{t}_files", path, required=t in _TABLES[:2]) for t in _TABLES}
+    models = _model_files(section, version, path)
+    rows, observables = (
+        _measurement_rows(files["measurement"], version),
+        _observables(files["observable"], version),
     )
-    observables = {
-        name: _observable(row, version) for name, row in by_id(observable_rows, "observableId").items()
-    }
-    conditions = _conditions(files["condition"], version)
+    conditions = (
+        _wide_conditions(files["condition"], ids) if version == 1 else _long_conditions(files["condition"])
+    )
     experiments = _experiments(files["experiment"], conditions)
-    parts = {name: Part(name, read_system(file, aliases), observables) for name, file in models.items()}
-    for index, row in enumerate(rows, position):
-        named = version == 2 and (row["modelId"] or len(parts) > 1)
-        part = (
-            parts[row.known("modelId", parts, "YAML file's model")] if named else next(iter(parts.values()))
-        )
+    systems = _systems(models, files["mapping"])
+    parts = {name: Part(name, system, observables, conditions) for name, system in systems.items()}
+    for row in rows:
+        part = _part_of(row, version, parts)
         label, periods = _experiment_of(row, version, conditions, experiments)
         part.experiments.setdefault(label, periods)
         refuse_size(len(part.experiments), MOST_EXPERIMENTS, "experiments", row.path)
-        part.measurements.append(_measurement(row, index, label, part))
-    formulas = [
-        *(formula for own in observables.values() for formula in (own.formula, own.noise)),
-        *(change.value for changes in conditions.values() for change in changes.values()),
-        *{value for part in parts.values() for own in part.measurements for _, value in own.overrides},
-        *(name for part in parts.values() for name in (*part.system.initial, *part.system.rules)),
-    ]
-    return [part for part in parts.values() if part.measurements], set(names_in(*formulas))
+        part.measurements.append(_measurement(row, next(positions), label, part))
+    return list(parts.values())
+
+
+def _refuse_unused(rows: Mapping[str, Row], parts: Sequence[Part]) -> None:
+    used = frozenset[str]().union(*(part.names() for part in parts))
+    for name, row in rows.items():
+        if name not in used:
+            raise row.error(
+                f"neither the model nor any table uses {name!r}.{suggestion(name, used - set(rows))}"
+            )
 
 
 def read_problem(path: Path) -> Problem:
@@ -310,21 +338,13 @@ def read_problem(path: Path) -> Problem:
     paths = _files(content, "parameter_file" if version == 1 else "parameter_files", path, required=True)
     rows = by_id(read_tables(paths, ["parameterId", "estimate"], parameters.COLUMNS), "parameterId")
     values = {name: parameters.read_parameter(row, version) for name, row in rows.items()}
-    count = sum(isinstance(value, parameters.Estimated) for value in values.values())
-    refuse_size(count, MOST_ESTIMATED, "estimated parameters", paths[0])
-    parts: list[Part] = []
-    used: set[str] = set()
-    for name, section in (
-        _dicts(content.get("problems"), "problems", path) if version == 1 else {"": content}
-    ).items():
-        found, names = _parts(section, version, path, sum(len(part.measurements) for part in parts))
-        for part in found:
-            part.name = part.name or name
-        parts += found
-        used |= names
-    for name, row in rows.items():
-        if name not in used:
-            raise row.error(
-                f"neither the model nor any table uses {name!r}.{suggestion(name, used - set(rows))}"
-            )
-    return Problem(version, rows, values, parts)
+    n_estimated = sum(isinstance(value, parameters.Estimated) for value in values.values())
+    refuse_size(n_estimated, MOST_ESTIMATED, "estimated parameters", paths[0])
+    sections = _dicts(content.get("problems"), "problems", path) if version == 1 else {"": content}
+    parts, positions = list[Part](), count()
+    for name, section in sections.items():
+        parts += [
+            replace(own, name=own.name or name) for own in _parts(section, version, path, rows, positions)
+        ]
+    _refuse_unused(rows, parts)
+    return Problem(version, rows, values, [part for part in parts if part.measurements])

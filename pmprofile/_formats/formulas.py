@@ -1,19 +1,19 @@
 """Formulas as plain trees, which are quick to substitute into and become PyTensor graphs.
 
-The libraries' readers give SymPy expressions. These are copied at once, because SymPy rearranges
-whatever it substitutes into: exp(t - 2000.0) becomes 1e-869 exp(t), which is 0 times infinity.
+SymPy would not serve, because it rearranges whatever it substitutes into: exp(t - 2000.0) becomes
+1e-869 exp(t), which is 0 times infinity.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from functools import reduce
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import cache, reduce
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-import sympy as sp
 from scipy import special
+
+from pmprofile._types import Tensor
 
 #: The name of the time. No id can be spelt like it.
 TIME = "<time>"
@@ -22,7 +22,7 @@ MOST_TERMS = 100_000
 
 _SAME = "exp log sqrt sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh floor ceil"
 #: Each operation on numbers and on tensors.
-_OPERATIONS: dict[str, tuple[Any, Any]] = {
+_OPERATIONS: dict[str, tuple[Callable[..., float], Callable[..., Tensor]]] = {
     **{name: (getattr(np, name), getattr(pt, name)) for name in _SAME.split()},
     "abs": (np.abs, pt.abs),
     "sign": (np.sign, pt.sign),
@@ -45,22 +45,21 @@ _OPERATIONS: dict[str, tuple[Any, Any]] = {
     "not": (np.logical_not, pt.invert),
     "if": (np.where, pt.switch),
 }
-_LOGIC = ("and", "or", "xor", "not")
-_COMPARISONS = ("lt", "leq", "gt", "geq", "eq", "neq")
+LOGIC = ("and", "or", "xor", "not")
+COMPARISONS = ("lt", "leq", "gt", "geq", "eq", "neq")
+#: Operations whose derivative is zero wherever it exists.
+_STEPS = (*LOGIC, *COMPARISONS, "floor", "ceil", "sign")
 #: Operations on any number of arguments, with their value for none.
 _CHAINS = {"add": 0.0, "multiply": 1.0, "and": 1.0, "or": 0.0, "xor": 0.0, "min": np.inf, "max": -np.inf}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
-_FROM_SYMPY = {
-    "Add": "add", "Mul": "multiply", "Pow": "power", "Abs": "abs", "Min": "min", "Max": "max",
-    "ceiling": "ceil", "And": "and", "Or": "or", "Xor": "xor", "Not": "not", "ITE": "if",
-    "StrictLessThan": "lt", "LessThan": "leq", "StrictGreaterThan": "gt", "GreaterThan": "geq",
-    "Equality": "eq", "Unequality": "neq",
-    **{f"a{name}": f"arc{name}" for pair in _RECIPROCALS.items() for name in pair},
-}  # fmt: skip
 
 
 class FormulaError(ValueError):
     """A fault of a formula. Whoever knows where the formula stands adds that."""
+
+
+class UnsupportedError(FormulaError):
+    """A formula that may be right, but has something that cannot be computed here."""
 
 
 class Call:
@@ -95,27 +94,34 @@ def names_in(*formulas: Formula) -> frozenset[str]:
     return frozenset().union(*own)
 
 
-def _apply(function: Any, operation: str, arguments: Iterable[Any]) -> Any:
+def _apply[T](function: Callable[..., T], operation: str, arguments: Iterable[T]) -> T:
     return reduce(function, arguments) if operation in _CHAINS else function(*arguments)
+
+
+def _chain(operation: str, arguments: tuple[Formula, ...]) -> tuple[Formula, ...]:
+    """The arguments that matter, of which there is at least one."""
+    if operation in ("multiply", "and") and 0.0 in arguments:
+        return (0.0,)
+    return tuple(a for a in arguments if a != _CHAINS[operation]) or (_CHAINS[operation],)
+
+
+def _unchanged(operation: str, arguments: tuple[Formula, ...]) -> Formula | None:
+    """The argument that is also the result, if there is one."""
+    first = arguments[0]
+    if operation == "if" and (isinstance(first, float) or arguments[1] == arguments[2]):
+        return arguments[1] if first else arguments[2]
+    return first if operation in ("divide", "power") and arguments[1] == 1.0 else None
 
 
 def call(operation: str, *arguments: Formula) -> Formula:
     """The operation, worked out as far as the numbers among its arguments allow."""
-    if operation in _CHAINS:
-        if operation in ("multiply", "and") and 0.0 in arguments:
-            return 0.0
-        arguments = tuple(a for a in arguments if a != _CHAINS[operation]) or (_CHAINS[operation],)
-        if len(arguments) == 1:
-            return call("neq", arguments[0], 0.0) if operation in _LOGIC else arguments[0]
-    if all(isinstance(argument, float) for argument in arguments):
+    if operation in _CHAINS and len(arguments := _chain(operation, arguments)) == 1:
+        return call("neq", arguments[0], 0.0) if operation in LOGIC else arguments[0]
+    if len(numbers := [a for a in arguments if isinstance(a, float)]) == len(arguments):
         with np.errstate(all="ignore"):
-            return float(_apply(_OPERATIONS[operation][0], operation, arguments))
-    first = arguments[0]
-    if operation == "if" and (isinstance(first, float) or arguments[1] == arguments[2]):
-        return arguments[1] if first else arguments[2]
-    if operation in ("divide", "power") and arguments[1] == 1.0:
-        return first
-    return Call(operation, arguments)
+            return float(_apply(_OPERATIONS[operation][0], operation, numbers))
+    same = _unchanged(operation, arguments)
+    return Call(operation, arguments) if same is None else same
 
 
 def substituted(formula: Formula, value_of: Callable[[str], Formula]) -> Formula:
@@ -168,40 +174,52 @@ def slot_name(position: int) -> str:
     return f"<{position}>"
 
 
-def uses(formula: Formula, operations: Iterable[str], name: str) -> bool:
+def calls_in(formula: Formula) -> Iterator[Call]:
+    if isinstance(formula, Call):
+        yield formula
+        for argument in formula.arguments:
+            yield from calls_in(argument)
+
+
+def uses(formula: Formula, operations: Collection[str], name: str) -> bool:
     """Whether `name` is inside one of the operations."""
-    if not isinstance(formula, Call) or name not in formula.names:
-        return False
-    return formula.operation in operations or any(uses(a, operations, name) for a in formula.arguments)
+    return any(own.operation in operations and name in own.names for own in calls_in(formula))
 
 
-def as_number(value: Any) -> Any:
+def conditions_of(formula: Call) -> tuple[Formula, ...]:
+    """The first arguments, as far as they are read as true or false."""
+    return formula.arguments if formula.operation in LOGIC else formula.arguments[: formula.operation == "if"]
+
+
+def smooth_names(formula: Formula) -> frozenset[str]:
+    """The names in which the formula has a derivative that can be other than zero."""
+    if not isinstance(formula, Call):
+        return names_in(formula)
+    values = () if formula.operation in _STEPS else formula.arguments[len(conditions_of(formula)) :]
+    return frozenset().union(*map(smooth_names, values))
+
+
+def as_number(value: Tensor) -> Tensor:
     return value.astype("float64") if value.dtype == "bool" else value
 
 
-def as_truth(value: Any) -> Any:
+def as_truth(value: Tensor) -> Tensor:
     return value if value.dtype == "bool" else pt.neq(value, 0)
 
 
-def tensors(value_of: Callable[[str], Any]) -> Callable[[Formula], Any]:
+def tensors(value_of: Callable[[str], Tensor | Formula]) -> Callable[[Formula], Tensor]:
     """From the tensor or the formula that each name stands for, to the tensor of any formula."""
-    done: dict[Formula, Any] = {}
 
-    def build(formula: Formula) -> Any:
+    @cache
+    def tensor(formula: Formula) -> Tensor:
         if isinstance(formula, float):
             return pt.constant(np.float64(formula))
         if isinstance(formula, str):
             value = value_of(formula)
             return tensor(value) if isinstance(value, float | str | Call) else value
-        operation, values = formula.operation, map(tensor, formula.arguments)
-        truths = len(formula.arguments) if operation in _LOGIC else operation == "if"
+        values, truths = map(tensor, formula.arguments), len(conditions_of(formula))
         arguments = [as_truth(v) if i < truths else as_number(v) for i, v in enumerate(values)]
-        return _apply(_OPERATIONS[operation][1], operation, arguments)
-
-    def tensor(formula: Formula) -> Any:
-        if formula not in done:
-            done[formula] = build(formula)
-        return done[formula]
+        return _apply(_OPERATIONS[formula.operation][1], formula.operation, arguments)
 
     return tensor
 
@@ -220,10 +238,22 @@ def _quotient(a: Formula, b: Formula) -> Formula:
     return call("if", call("lt", ratio, 0.0), call("ceil", ratio), call("floor", ratio))
 
 
+def minus(a: Formula, b: Formula | None = None) -> Formula:
+    return call("multiply", -1.0, a) if b is None else call("add", a, minus(b))
+
+
+def _power(a: Formula, b: Formula) -> Formula:
+    return call("sqrt", a) if b == 0.5 else call("power", a, b)
+
+
 _COMPOSED: dict[str, Callable[..., Formula]] = {
     "piecewise": _piecewise,
     "quotient": _quotient,
-    "rem": lambda a, b: call("add", a, call("multiply", -1.0, b, _quotient(a, b))),
+    "minus": minus,
+    "power": _power,
+    "root": lambda degree, a: _power(a, call("divide", 1.0, degree)),
+    "logarithm": lambda base, a: call("divide", call("log", a), call("log", base)),
+    "rem": lambda a, b: minus(a, call("multiply", b, _quotient(a, b))),
     "implies": lambda a, b: call("or", call("not", a), b),
     "factorial": lambda a: call("gamma", call("add", a, 1.0)),
 }
@@ -237,53 +267,8 @@ def named(operation: str, *arguments: Formula) -> Formula:
         return call("divide", 1.0, call(_RECIPROCALS[operation], *arguments))
     if (plain := operation.removeprefix("arc")) in _RECIPROCALS:
         return call(f"arc{_RECIPROCALS[plain]}", call("divide", 1.0, *arguments))
-    if operation in _COMPARISONS and len(arguments) != 2:
+    if operation in COMPARISONS and len(arguments) != 2:
         return call("and", *(call(operation, a, b) for a, b in pairwise(arguments)))
-    if operation == "log" and len(arguments) == 2:
-        return call("divide", call("log", arguments[0]), call("log", arguments[1]))
-    if operation == "power" and arguments[1] == 0.5:
-        return call("sqrt", arguments[0])
     if operation not in _OPERATIONS:
-        raise FormulaError(f"the function {operation!r} is not supported")
+        raise UnsupportedError(f"the function {operation!r} is not supported")
     return call(operation, *arguments)
-
-
-def _operands(expression: Any) -> list[Any]:
-    """The terms of a sum or the factors of a product, which the readers nest two at a time."""
-    found, waiting = [], [expression]
-    while waiting:
-        if (own := waiting.pop()).func is expression.func:
-            waiting += own.args[::-1]
-        else:
-            found.append(own)
-    return found
-
-
-def from_sympy(
-    expression: Any, symbol: Callable[[Any], Formula], function: Callable[..., Formula] = named
-) -> Formula:
-    """A copy. `symbol` translates a symbol, and `function` a call of a name that SymPy does not know."""
-
-    def copy(own: Any) -> Formula:
-        if own.is_Symbol:
-            return symbol(own)
-        if not own.args and not own.is_Function:
-            try:
-                return float(bool(own)) if own.is_Boolean else float(own)
-            except TypeError:
-                raise FormulaError("it has a part that is not a real number") from None
-        if own.is_Add:
-            return call("add", *map(copy, _operands(own)))
-        if own.is_Mul:
-            factors = _operands(own)
-            above = [copy(f) for f in factors if not (f.is_Pow and f.exp == -1)]
-            below = [copy(f.base) for f in factors if f.is_Pow and f.exp == -1]
-            return call("divide", call("multiply", *above), call("multiply", *below))
-        if own.is_Piecewise:
-            return _piecewise(*(copy(part) for pair in own.args for part in pair.args))
-        name, arguments = type(own).__name__, map(copy, own.args)
-        if isinstance(own, sp.core.function.AppliedUndef):
-            return function(name, *arguments)
-        return named(_FROM_SYMPY.get(name, name), *arguments)
-
-    return copy(expression)

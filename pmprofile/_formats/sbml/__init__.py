@@ -1,0 +1,1 @@
+"""SBML models, read by libSBML, as differential equations and events."""
