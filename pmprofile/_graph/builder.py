@@ -1,9 +1,9 @@
 """Graphs on placeholders as terms, with their sparse derivatives. PyTensor takes every derivative."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pytensor.scalar as ps
@@ -13,16 +13,19 @@ from pytensor.gradient import pullback
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot, Prod
 
 from pmprofile._graph.code import Module
 from pmprofile._graph.lowering import LEAST_LOOPED, Lowering, leaves, scalars
-from pmprofile._graph.quick import NO_DERIVATIVE
+from pmprofile._graph.quick import NO_DERIVATIVE, scalar_kind, stabilised
 from pmprofile._graph.scalars import Algebra, Scalar
 from pmprofile._graph.tracing import rebuilt
-from pmprofile._types import Ints
+from pmprofile._types import Ints, Tensor
 
+NOT_DIFFERENTIABLE = (
+    "`rhs` and each series must be differentiable, twice at a finite lambda, but PyTensor lacks "
+    "a derivative. Write that part another way, or fix the variable concerned."
+)
 #: The nonzero entries of a matrix, by (row, column).
 type Sparse = dict[tuple[int, int], Scalar]
 
@@ -41,24 +44,26 @@ class Source:
         return range(self.start, self.start + math.prod(self.shape))
 
 
-def pattern(entries: Any) -> Ints:
+def pattern(entries: Iterable[tuple[int, int]]) -> Ints:
     return np.array(list(entries), dtype=np.int64).reshape(-1, 2)
 
 
-def _factored(matrix: Any, right: Any) -> Any:
+def _factored(matrix: Tensor, right: Tensor) -> Tensor:
     """matrix @ right, with sums and scalings taken out of the matrix, so that what is left can be a loop."""
-    op = getattr(matrix.owner and matrix.owner.op, "scalar_op", None)
-    parts = matrix.owner.inputs if matrix.owner and isinstance(matrix.owner.op, Elemwise) else []
-    whole = [part for part in parts if not any(part.type.broadcastable)]
-    if isinstance(op, ps.Add | ps.Sub) and len(whole) == len(parts):
-        return matrix.owner.op(*(_factored(part, right) for part in parts))
-    if len(whole) != 1 or not (
-        isinstance(op, ps.Mul) or (isinstance(op, ps.TrueDiv) and whole[0] is parts[0])
-    ):
-        return pt.dot(matrix, right)
-    factors = [part if isinstance(op, ps.Mul) else 1 / part for part in parts if part is not whole[0]]
-    inner = pt.mul(right, 1.0, *(own.T for own in factors if not own.type.broadcastable[1]))
-    return pt.mul(_factored(whole[0], inner), 1.0, *(own for own in factors if own.type.broadcastable[1]))
+    kind, parts = scalar_kind(matrix), matrix.owner_op_and_inputs[1:]
+    if kind is ps.TrueDiv and any(parts[1].type.broadcastable):
+        return _factored(parts[0] * (1 / parts[1]), right)
+    whole = [part for part in parts if kind and not any(part.type.broadcastable)]
+    if kind in (ps.Add, ps.Sub) and len(whole) == len(parts):
+        return matrix.owner.op(*map(partial(_factored, right=right), parts))
+    return _scaled(whole[0], parts, right) if kind is ps.Mul and len(whole) == 1 else pt.dot(matrix, right)
+
+
+def _scaled(matrix: Tensor, parts: Sequence[Tensor], right: Tensor) -> Tensor:
+    """The product of `parts`, which are a matrix and factors of its rows or columns, @ right."""
+    of_rows = [own for own in parts if own.type.broadcastable[1]]
+    of_columns = [own.T for own in parts if own is not matrix and own not in of_rows]
+    return pt.mul(_factored(matrix, pt.mul(right, 1.0, *of_columns)), 1.0, *of_rows)
 
 
 class Builder:
@@ -70,12 +75,12 @@ class Builder:
         for variable, source in sources.items():
             self.place(variable, source)
 
-    def place(self, variable: Variable, source: Source) -> Any:
+    def place(self, variable: Variable, source: Source) -> Tensor:
         self.sources[variable] = source
         self.lower.values[variable] = leaves(source.array, source.start, source.shape, self.algebra)
         return variable
 
-    def new(self, source: Source) -> Any:
+    def new(self, source: Source) -> Tensor:
         """A placeholder for this source."""
         return self.place(pt.tensor(dtype="float64", shape=source.shape), source)
 
@@ -93,23 +98,21 @@ class Builder:
     def items(self, variables: Sequence[Variable]) -> Ints:
         return np.array([i for v in variables for i in self.sources[v].items], dtype=np.int64)
 
-    def gradient(self, value: Any, wrt: Sequence[Variable], seed: Any = None) -> Any:
+    def gradient(self, value: Tensor, wrt: Sequence[Variable], seed: Tensor | None = None) -> Tensor:
         """seed . d value / d wrt, as one vector."""
         read = set(ancestors([value]))
         used = [variable for variable in wrt if variable in read]
         try:
             seed = pt.ones_like(value) if seed is None else seed
-            found: Any = pullback(value, used, seed, disconnected_inputs="ignore") if used else []
+            found = pullback(value, used, seed, disconnected_inputs="ignore") if used else []
         except NO_DERIVATIVE as error:
-            raise NotImplementedError(
-                "`rhs` and each series must be differentiable, twice at a finite lambda, but PyTensor lacks "
-                f"a derivative. Write that part another way, or fix the variable concerned. ({error})"
-            ) from error
+            raise NotImplementedError(f"{NOT_DIFFERENTIABLE} ({error})") from error
+        self.lower.derived |= set(ancestors(found, blockers=read)) - read
         parts = dict(zip(used, found, strict=True))
         pieces = [parts[v].ravel() if v in parts else np.zeros(len(self.sources[v].items)) for v in wrt]
         return pt.as_tensor(pt.concatenate(pieces)) if pieces else pt.zeros(0)
 
-    def pulled_back(self, graph: Any, wrt: Sequence[Variable], array: str = "seed") -> Any:
+    def pulled_back(self, graph: Tensor, wrt: Sequence[Variable], array: str = "seed") -> Tensor:
         """`gradient`, with the leaves of `array` as the seed."""
         return self.gradient(graph, wrt, self.new(Source(array, 0, self.shape(graph))))
 
@@ -119,14 +122,14 @@ class Builder:
         found = {(i, j): value for j, column in enumerate(columns) for i, value in column.items()}
         return {key: found[key] for key in sorted(found)}
 
-    def jacobian(self, graph: Any, wrt: Sequence[Variable]) -> Sparse:
+    def jacobian(self, graph: Tensor, wrt: Sequence[Variable]) -> Sparse:
         return self.entries(self.terms(self.pulled_back(graph, wrt, "unit")), "unit")
 
-    def prepared(self, graph: Variable) -> Any:
-        """The graph with its inner graphs opened, its `prod` as multiplications, of which PyTensor has
-        second derivatives, and its large matrices plain."""
+    def prepared(self, graph: Tensor, rewrite: Callable[[Tensor], Tensor] = stabilised) -> Tensor:
+        """The graph rewritten, with its inner graphs opened, its `prod` as multiplications, of which
+        PyTensor has second derivatives, and its large matrices plain."""
 
-        def change(node: Apply, inputs: list[Any]) -> Any:
+        def change(node: Apply, inputs: list[Tensor]) -> Tensor | None:
             op = getattr(node.op, "core_op", node.op)
             if type(node.op) is OpFromGraph and node.nout == 1:
                 opened = clone_replace(op.inner_outputs[0], dict(zip(op.inner_inputs, inputs, strict=True)))
@@ -141,4 +144,4 @@ class Builder:
             factors = pt.moveaxis(inputs[0], axes, range(len(axes)))
             return pt.mul(1.0, *(factors[index] for index in np.ndindex(*(shape[axis] for axis in axes))))
 
-        return rebuilt([graph], change)[0]
+        return rebuilt([rewrite(graph)], change)[0]

@@ -4,24 +4,25 @@ import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply
 
-from pmprofile._graph.borrowing import compiled_node, compiled_trigamma
-from pmprofile._graph.scalars import Algebra, Matrix, Scalar, Term, in_order
+from pmprofile._graph.kept import fingerprint
+from pmprofile._graph.scalars import Algebra, Argument, Matrix, Scalar, Term, in_order
+from pmprofile._native.borrowing import compiled_node, compiled_trigamma
 from pmprofile._native.jit import MOST_OPTIMISED, Library
 from pmprofile._native.lanes import LANES
 
 _FLAGS = "contract arcp nsz"
-_VECTOR = f"<{LANES} x double>"
 #: Operations that are calls with their inputs and results in arrays.
 THROUGH_MEMORY = ("product", "borrowed", "trigamma")
 _COMPARISONS = {"lt": "olt", "gt": "ogt", "le": "ole", "ge": "oge", "eq": "oeq", "ne": "une"}
-_INTRINSICS = {
-    name: f"llvm.{name}.f64" for name in ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "round")
-}
+_ROUNDINGS = ("floor", "ceil", "trunc", "rint", "round")
+_INTRINSICS = {name: f"llvm.{name}.f64" for name in ("sqrt", "fabs", *_ROUNDINGS)}
+_INTRINSICS |= {"max": "llvm.maximum.f64", "min": "llvm.minimum.f64"}
+#: Operations that can jump at the last bit of an argument. Fast math would make floor(49 / 49) zero.
+_JUMPING = {*_COMPARISONS, *_ROUNDINGS, "borrowed"}
 #: out[i a + j b] += matrix[i c + j d] vector[i e + j f]. The inner loop, over j, runs along memory.
 _PRODUCT = """
 define internal void @product(ptr noalias %matrix, ptr noalias %vector, ptr noalias %out,
@@ -79,7 +80,10 @@ class Code:
     borrowed: Sequence[Apply]
 
     def compiled(self) -> Library:
-        imports = {f"borrowed{i}": compiled_node(node).address for i, node in enumerate(self.borrowed)}
+        imports = {
+            f"borrowed{i}": compiled_node(node, fingerprint([], {}, node.op, with_source=False)).address
+            for i, node in enumerate(self.borrowed)
+        }
         if "@trigamma" in self.text:
             imports["trigamma"] = compiled_trigamma().address
         return _library(self.text, tuple(imports.items()))
@@ -94,206 +98,222 @@ def _literal(value: float) -> str:
     return "0x" + struct.pack(">d", value).hex()
 
 
+class _Body:
+    """The instructions of one function. With `strides`, those that vary by point go into its loop."""
+
+    real = "double"
+
+    def __init__(self, declared: dict[str, str], strides: Mapping[str, Stride], strict: set[Term]) -> None:
+        self.declared, self.strides, self.strict = declared, strides, strict
+        self.names, self.varying = dict[Term, str](), set[Term]()
+        self.top, self.before, self.inside = list[str](), list[str](), list[str]()
+
+    def text(self, value: Argument) -> str:
+        if isinstance(value, Term):
+            return self.names[value]
+        return "" if isinstance(value, Matrix) else self.number(value)
+
+    def number(self, value: float) -> str:
+        return _literal(value)
+
+    def place(self, label: str, array: str, item: int) -> str:
+        own = self.strides.get(array, Stride(0))
+        offset = own.lanes * (item if own.items is None else own.items.index(item))
+        base = f"%{array}.at" if array in self.strides else f"%{array}"
+        return f"{label}.p = getelementptr inbounds {self.real}, ptr {base}, i64 {offset}"
+
+    def load(self, label: str, array: str, item: int) -> list[str]:
+        return [self.place(label, array, item), f"{label} = load {self.real}, ptr {label}.p, align 8"]
+
+    def leaf(self, term: Term, array: str, item: int) -> list[str]:
+        if array == "time":
+            self.names[term] = "%time"
+            return []
+        return self.load(self.names[term], array, item)
+
+    def store(self, array: str, item: int, value: Scalar) -> None:
+        """Write a value into an array, or add it to the array `sums`."""
+        for term in in_order([value], self.names):
+            self._compute(term)
+        label, result = f"%{array}.{item}", self.text(value)
+        if array == "sums":
+            self.inside += self.load(label, array, item)
+            self.inside.append(f"{label}.new = fadd {_FLAGS} {self.real} {label}, {result}")
+            result = f"{label}.new"
+        else:
+            self.inside.append(self.place(label, array, item))
+        self.inside.append(f"store {self.real} {result}, ptr {label}.p, align 8")
+
+    def _compute(self, term: Term) -> None:
+        self.names[term] = name = f"%v{len(self.names)}"
+        array, _, item = term.operation.partition(" ")
+        if array in self.strides or not self.varying.isdisjoint(term.arguments):
+            self.varying.add(term)
+        lines = self.inside if term in self.varying or not self.strides else self.before
+        write = self._through_memory if array in THROUGH_MEMORY else self._instructions
+        lines += (
+            self.leaf(term, array, int(item)) if item else write(term, name, *map(self.text, term.arguments))
+        )
+
+    def _instructions(self, term: Term, name: str, *a: str) -> list[str]:
+        kind, real, truth = term.operation, self.real, self.real.replace("double", "i1")
+        flags = "" if term in self.strict else _FLAGS
+        match kind:
+            case "add" | "mul" | "div":
+                return [f"{name} = f{kind} {flags} {real} {a[0]}, {a[1]}"]
+            case "times":
+                return [
+                    f"{name}.a = fcmp oeq {real} {a[0]}, zeroinitializer",
+                    f"{name}.b = fcmp oeq {real} {a[1]}, zeroinitializer",
+                    f"{name}.c = or {truth} {name}.a, {name}.b",
+                    f"{name}.m = fmul {flags} {real} {a[0]}, {a[1]}",
+                    f"{name} = select {truth} {name}.c, {real} zeroinitializer, {real} {name}.m",
+                ]
+            case "select":
+                return [
+                    f"{name}.c = fcmp une {real} {a[0]}, zeroinitializer",
+                    f"{name} = select {truth} {name}.c, {real} {a[1]}, {real} {a[2]}",
+                ]
+            case "item":
+                return [
+                    f"{name}.p = getelementptr double, ptr {a[0]}.out, i64 {term.arguments[1]}",
+                    f"{name} = load double, ptr {name}.p",
+                ]
+            case _ if kind in _COMPARISONS:
+                return [
+                    f"{name}.c = fcmp {_COMPARISONS[kind]} {real} {a[0]}, {a[1]}",
+                    f"{name} = uitofp {truth} {name}.c to {real}",
+                ]
+        return self.call(_INTRINSICS.get(kind, kind), name, a)
+
+    def call(self, function: str, name: str, a: Sequence[str]) -> list[str]:
+        kinds = ", ".join(["double"] * len(a))
+        self.declared[function] = f"declare double @{function}({kinds}) nounwind willreturn memory(none)"
+        return [f"{name} = call double @{function}({', '.join(f'double {own}' for own in a)})"]
+
+    def _through_memory(self, term: Term, name: str, *a: str) -> list[str]:
+        """A call that reads its inputs from one array and writes to another, which is the term's value."""
+        first, rest = term.arguments[0], f"ptr {name}.in, ptr {name}.out"
+        if term.operation == "product":
+            inputs, count, calls = a[1:], len(first.entries), self._product(first, name, rest)
+        else:
+            own = term.operation == "trigamma"
+            inputs, count, cell = (
+                (a, 1, "trigamma") if own else (a[2:], term.arguments[1], f"borrowed{first}")
+            )
+            calls = [f"{name}.f = load ptr, ptr @{cell}", f"call void {name}.f({rest})"]
+            calls.append(f"{name} = load double, ptr {name}.out")
+        self.top += [
+            f"{name}.in = alloca double, i64 {len(inputs)}",
+            f"{name}.out = alloca double, i64 {count}",
+        ]
+        stores = [
+            f"{name}.{i} = getelementptr double, ptr {name}.in, i64 {i}\nstore double {value}, ptr {name}.{i}"
+            for i, value in enumerate(inputs)
+        ]
+        return stores + calls
+
+    def _product(self, matrix: Matrix, name: str, arrays: str) -> list[str]:
+        self.declared |= {"product": _PRODUCT, "memset": "declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)"}
+        (rows, columns), (down, across), base = matrix.entries.shape, matrix.strides, "%theta"
+        if matrix.start is None:
+            values = ", ".join(f"double {_literal(value)}" for value in matrix.entries.flat)
+            text = f"@matrix{len(self.declared)} = private constant [{rows * columns} x double] [{values}]"
+            base, down, across = self.declared.setdefault(values, text).split()[0], columns, 1
+        by_rows, by_columns = (
+            (rows, columns, 1, 0, down, across, 0, 1),
+            (columns, rows, 0, 1, across, down, 1, 0),
+        )
+        sizes = ", ".join(f"i64 {size}" for size in (by_rows if abs(across) <= abs(down) else by_columns))
+        return [
+            f"{name}.m = getelementptr double, ptr {base}, i64 {matrix.start or 0}",
+            f"call void @llvm.memset.p0.i64(ptr {name}.out, i8 0, i64 {8 * rows}, i1 false)",
+            f"call void @product(ptr {name}.m, {arrays}, {sizes})",
+        ]
+
+
+class _InLanes(_Body):
+    """Every value has `LANES` numbers side by side, and the time is an array too."""
+
+    real = f"<{LANES} x double>"
+
+    def number(self, value: float) -> str:
+        return f"<{', '.join([f'double {_literal(value)}'] * LANES)}>"
+
+    def leaf(self, term: Term, array: str, item: int) -> list[str]:
+        return self.load(self.names[term], array, item)
+
+    def call(self, function: str, name: str, a: Sequence[str]) -> list[str]:
+        """For each lane in turn."""
+        lines, result = [], "poison"
+        for lane in range(LANES):
+            items = {f"{name}.{lane}.{i}": own for i, own in enumerate(a)}
+            lines += [f"{item} = extractelement {self.real} {own}, i32 {lane}" for item, own in items.items()]
+            lines += super().call(function, f"{name}.{lane}", list(items))
+            before, result = result, name if lane == LANES - 1 else f"{name}.to{lane}"
+            lines.append(f"{result} = insertelement {self.real} {before}, double {name}.{lane}, i32 {lane}")
+        return lines
+
+
+#: For each array, the values of its items: all in order, or some by number.
+type Stores = Mapping[str, Mapping[int, Scalar] | Sequence[Scalar]]
+
+
 @dataclass(eq=False)
 class Module:
     """Collects functions. Their pointer arguments are named after the arrays that leaves read."""
 
     algebra: Algebra
     _functions: list[str] = field(default_factory=list)
-    _globals: dict[str, str] = field(default_factory=dict)
+    _declared: dict[str, str] = field(default_factory=dict)
 
     def code(self) -> Code:
-        return Code("\n".join([*self._globals.values(), *self._functions]), list(self.algebra.borrowed))
+        return Code("\n".join([*self._declared.values(), *self._functions]), list(self.algebra.borrowed))
 
-    def _matrix(self, matrix: Matrix, name: str, lines: list[str]) -> tuple[str, tuple[int, int]]:
-        if matrix.start is not None:
-            lines.append(f"{name}.m = getelementptr double, ptr %theta, i64 {matrix.start}")
-            return f"{name}.m", matrix.strides
-        values = ", ".join(f"double {_literal(value)}" for value in matrix.entries.flat)
-        label = f"@matrix{len(self._globals)}"
-        text = self._globals.setdefault(
-            values, f"{label} = private constant [{matrix.entries.size} x double] [{values}]"
-        )
-        return text.split()[0], (matrix.entries.shape[1], 1)
+    def _written(
+        self, kind: type[_Body], stores: Stores, strides: Mapping[str, Stride], strict: bool
+    ) -> _Body:
+        targets = [
+            (array, item, value)
+            for array, own in stores.items()
+            for item, value in (own.items() if isinstance(own, Mapping) else enumerate(own))
+        ]
+        terms = in_order(value for *_, value in targets)
+        exact = terms if strict else in_order(term for term in terms if term.operation in _JUMPING)
+        body = kind(self._declared, strides, set(exact))
+        for target in targets:
+            body.store(*target)
+        return body
 
-    def _through_memory(self, term: Term, name: str, a: list[str], lines: list[str], top: list[str]) -> None:
-        """A call that reads its inputs from one array and writes to another, which is the term's value."""
-        kind, first = term.operation, term.arguments[0]
-        count = len(first.entries) if kind == "product" else term.arguments[1] if kind == "borrowed" else 1
-        inputs = a[{"product": 1, "borrowed": 2, "trigamma": 0}[kind] :]
-        top += [f"{name}.in = alloca double, i64 {len(inputs)}", f"{name}.out = alloca double, i64 {count}"]
-        for i, value in enumerate(inputs):
-            lines += [
-                f"{name}.{i} = getelementptr double, ptr {name}.in, i64 {i}",
-                f"store double {value}, ptr {name}.{i}",
-            ]
-        if kind == "product":
-            self._globals |= {
-                "product": _PRODUCT,
-                "memset": "declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)",
-            }
-            matrix, (down, across) = self._matrix(first, name, lines)
-            by_rows = (count, len(inputs), 1, 0, down, across, 0, 1)
-            by_columns = (len(inputs), count, 0, 1, across, down, 1, 0)
-            sizes = ", ".join(f"i64 {size}" for size in (by_rows if abs(across) <= abs(down) else by_columns))
-            lines.append(f"call void @llvm.memset.p0.i64(ptr {name}.out, i8 0, i64 {8 * count}, i1 false)")
-            lines.append(f"call void @product(ptr {matrix}, ptr {name}.in, ptr {name}.out, {sizes})")
-            return
-        lines.append(f"{name}.f = load ptr, ptr @{kind}{first if kind == 'borrowed' else ''}")
-        lines.append(f"call void {name}.f(ptr {name}.in, ptr {name}.out)")
-        if kind == "trigamma":
-            lines.append(f"{name} = load double, ptr {name}.out")
-
-    def _instructions(self, term: Term, name: str, a: list[str], real: str = "double") -> list[str]:
-        kind, truth = term.operation, real.replace("double", "i1")
-        if kind in ("add", "mul", "div"):
-            return [f"{name} = f{kind} {_FLAGS} {real} {a[0]}, {a[1]}"]
-        if kind in _COMPARISONS:
-            return [
-                f"{name}.c = fcmp {_COMPARISONS[kind]} {real} {a[0]}, {a[1]}",
-                f"{name} = uitofp {truth} {name}.c to {real}",
-            ]
-        if kind == "select":
-            return [
-                f"{name}.c = fcmp une {real} {a[0]}, zeroinitializer",
-                f"{name} = select {truth} {name}.c, {real} {a[1]}, {real} {a[2]}",
-            ]
-        if kind == "item":
-            return [
-                f"{name}.p = getelementptr double, ptr {a[0]}.out, i64 {term.arguments[1]}",
-                f"{name} = load double, ptr {name}.p",
-            ]
-        function = {"max": "llvm.maximum.f64", "min": "llvm.minimum.f64", **_INTRINSICS}.get(kind, kind)
-        kinds = ", ".join(["double"] * len(a))
-        self._globals[function] = f"declare double @{function}({kinds}) nounwind willreturn memory(none)"
-        return [f"{name} = call double @{function}({', '.join(f'double {own}' for own in a)})"]
+    def _define(self, name: str, signature: str, lines: Sequence[str], *, optimise: bool = True) -> None:
+        head = f"define void @{name}({signature}) nounwind {'' if optimise else 'noinline optnone'} {{"
+        self._functions.append("\n".join([head, "start:", *lines, "ret void", "}"]))
 
     def add(
-        self, name: str, signature: str, stores: Mapping[str, Mapping[int, Scalar] | Sequence[Scalar]],
-        strides: Mapping[str, Stride] | None = None, *, optimise: bool = True,
+        self, name: str, signature: str, stores: Stores, strides: Mapping[str, Stride] | None = None,
+        *, optimise: bool = True, strict: bool = False,
     ) -> None:  # fmt: skip
         """A function that writes values into arrays, or adds them to the array `sums`.
 
         With `strides` it loops over `%count` points. Other arrays are the same at all of them, and
         what reads only those is found once. The leaf "time 0" is the argument `%time`.
+        With `strict` every value is rounded as NumPy would round it.
         """
-        targets = {k: own if isinstance(own, Mapping) else dict(enumerate(own)) for k, own in stores.items()}
-        strides, names, varying = strides or {}, dict[Term, str](), set[Term]()
-        top, before, inside = list[str](), list[str](), list[str]()
-
-        def text(value: Any) -> str:
-            return (
-                names[value]
-                if isinstance(value, Term)
-                else ""
-                if isinstance(value, Matrix)
-                else _literal(value)
-            )
-
-        def place(label: str, array: str, item: int) -> str:
-            own = strides.get(array, Stride(0))
-            offset = own.lanes * (item if own.items is None else own.items.index(item))
-            base = f"%{array}.at" if array in strides else f"%{array}"
-            return f"{label} = getelementptr inbounds double, ptr {base}, i64 {offset}"
-
-        def write(values: Sequence[Scalar]) -> None:
-            for term in in_order(values, names):
-                names[term] = label = f"%v{len(names)}"
-                array, _, item = term.operation.partition(" ")
-                if array in strides or not varying.isdisjoint(term.arguments):
-                    varying.add(term)
-                lines = inside if term in varying or not strides else before
-                if array == "time":
-                    names[term] = "%time"
-                elif item:
-                    lines += [place(f"{label}.p", array, int(item)), f"{label} = load double, ptr {label}.p"]
-                elif array in THROUGH_MEMORY:
-                    self._through_memory(term, label, list(map(text, term.arguments)), lines, top)
-                else:
-                    lines += self._instructions(term, label, list(map(text, term.arguments)))
-
-        for array, values in targets.items():
-            for item, value in values.items():
-                write([value])
-                label, result = f"%{array}.{item}", text(value)
-                inside.append(place(label, array, item))
-                if array == "sums":
-                    inside += [
-                        f"{label}.old = load double, ptr {label}",
-                        f"{label}.new = fadd {_FLAGS} double {label}.old, {result}",
-                    ]
-                    result = f"{label}.new"
-                inside.append(f"store double {result}, ptr {label}")
-        body = [*top, *before, *(_loop(strides, inside) if strides else inside), "ret void"]
-        effort = "" if optimise and len(names) <= MOST_OPTIMISED else "noinline optnone"
-        self._functions.append(
-            f"define void @{name}({signature}) nounwind {effort} {{\nstart:\n" + "\n".join(body) + "\n}"
-        )
-
-    def _in_lanes(self, term: Term, name: str, a: list[str]) -> list[str]:
-        """`_instructions` on vectors. A function is called for each lane in turn."""
-        lines = self._instructions(term, name, a, _VECTOR)
-        if " = call " not in lines[0]:
-            return lines
-        lines, result = [], "poison"
-        for lane in range(LANES):
-            items = [f"{name}.{lane}.{i}" for i in range(len(a))]
-            lines += [
-                f"{i} = extractelement {_VECTOR} {own}, i32 {lane}" for i, own in zip(items, a, strict=True)
-            ]
-            lines += self._instructions(term, f"{name}.{lane}", items)
-            before, result = result, name if lane == LANES - 1 else f"{name}.to{lane}"
-            lines.append(f"{result} = insertelement {_VECTOR} {before}, double {name}.{lane}, i32 {lane}")
-        return lines
+        body = self._written(_Body, stores, strides or {}, strict)
+        lines = [*body.top, *body.before, *(_loop(strides, body.inside) if strides else body.inside)]
+        self._define(name, signature, lines, optimise=optimise and len(body.names) <= MOST_OPTIMISED)
 
     def add_in_lanes(self, name: str, out: Sequence[Scalar], sums: Mapping[int, Scalar]) -> None:
-        """`add` for arrays whose every item has `LANES` values side by side. The time is an array too.
-
-        No term may be one of `THROUGH_MEMORY`.
-        """
-        names, lines = dict[Term, str](), list[str]()
-
-        def text(value: Scalar) -> str:
-            if isinstance(value, Term):
-                return names[value]
-            return f"<{', '.join([f'double {_literal(value)}'] * LANES)}>"
-
-        def load(label: str, array: str, item: int) -> list[str]:
-            place = f"{label}.p = getelementptr inbounds {_VECTOR}, ptr %{array}, i64 {item}"
-            return [place, f"{label} = load {_VECTOR}, ptr {label}.p, align 8"]
-
-        for term in in_order([*out, *sums.values()]):
-            names[term] = label = f"%v{len(names)}"
-            array, _, place = term.operation.partition(" ")
-            if place:
-                lines += load(label, array, int(place))
-            else:
-                lines += self._in_lanes(term, label, list(map(text, term.arguments)))
-        for item, value in enumerate(out):
-            lines.append(load(f"%out{item}", "out", item)[0])
-            lines.append(f"store {_VECTOR} {text(value)}, ptr %out{item}.p, align 8")
-        for item, value in sums.items():
-            lines += load(f"%sum{item}", "sums", item)
-            lines.append(f"%new{item} = fadd {_FLAGS} {_VECTOR} %sum{item}, {text(value)}")
-            lines.append(f"store {_VECTOR} %new{item}, ptr %sum{item}.p, align 8")
+        """`add` for arrays whose every item has `LANES` values. No term may be one of `THROUGH_MEMORY`."""
         signature = "ptr %x, ptr %time, ptr %theta, ptr %seed, ptr noalias %out, ptr noalias %sums"
-        self._functions.append(
-            "\n".join([f"define void @{name}({signature}) nounwind {{", *lines, "ret void\n}"])
-        )
+        self._define(name, signature, self._written(_InLanes, {"out": out, "sums": sums}, {}, False).inside)
 
     def add_choice(self, name: str, signature: str, functions: Mapping[int, str]) -> None:
         """A function with a first argument more, which says which of the others to call."""
         cases = " ".join(f"i64 {number}, label %to_{own}" for number, own in functions.items())
         calls = [f"to_{own}:\ncall void @{own}({signature}) noinline\nret void" for own in functions.values()]
-        self._functions.append(
-            "\n".join(
-                [
-                    f"define void @{name}(i64 %task, {signature}) {{",
-                    f"switch i64 %task, label %none [{cases}]",
-                    *calls,
-                    "none:\nret void\n}",
-                ]
-            )
+        self._define(
+            name, f"i64 %task, {signature}", [f"switch i64 %task, label %none [{cases}]", *calls, "none:"]
         )
 
 

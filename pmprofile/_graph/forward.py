@@ -6,6 +6,7 @@ user chose the spline's lambda.
 """
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -173,19 +174,12 @@ def _give_notice(fgraph: Any) -> None:
 
 
 @graph_rewriter
-def _refuse_jax(fgraph: Any) -> None:
-    for node in fgraph.apply_nodes:
-        if isinstance(node.op, KernelOp):
-            from pytensor.link.jax.dispatch import jax_funcify
-
-            jax_funcify.register(type(node.op), _no_jax)
+def _load_jax(fgraph: Any) -> None:
+    """JAX is optional, so the Ops learn of it only when a graph is compiled for it."""
+    if _has(fgraph, KernelOp):
+        import_module("pmprofile._graph.callbacks")
 
 
-def _no_jax(*args: Any, **kwargs: Any) -> None:
-    raise NotImplementedError(NO_JAX)
-
-
-# An error in a rewrite is only logged, so this one arms the conversion that follows it.
-optdb.register("pmprofile_jax", _refuse_jax, "jax", position=-0.6)
+optdb.register("pmprofile_jax", _load_jax, "jax", position=-0.6)
 optdb.register("pmprofile_resolve", _resolve, "fast_run", "fast_compile", "minimum_compile", position=-0.5)
 optdb.register("pmprofile_notice", _give_notice, "fast_run", position=99)

@@ -1,26 +1,27 @@
 """Generated code for the data: each series' arguments, and the laws that they go into.
 
-`_numerics.rows` calls it. Series with one distribution share the code of its law.
+`_numerics.rows` calls it. Series with one distribution share its law. That is the only place where a
+loss is differentiated: the spline's code (`program`) joins it to the arguments by the chain rule.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmprofile._graph.builder import Builder, Source
+from pmprofile._graph.builder import Builder, Source, Sparse
 from pmprofile._graph.code import Code, Stride
 from pmprofile._graph.kept import kept
 from pmprofile._graph.quick import tidied
-from pmprofile._graph.scalars import Scalar, items_read
+from pmprofile._graph.scalars import Form, Formula, Scalar, items_read
 from pmprofile._graph.tracing import dependents
 from pmprofile._native.kernels import Struct
 from pmprofile._numerics import rows
 from pmprofile._numerics.plan import SERIES
-from pmprofile._types import Ints
+from pmprofile._types import Ints, Tensor
 
 _SIGNATURE = "i64 %count, ptr %stops, ptr %x, ptr %theta, ptr %columns, ptr noalias %a, ptr noalias %out"
 
@@ -33,11 +34,11 @@ class Measurement:
     location and the scale, if the law is a normal or log-normal one.
     """
 
-    g: Any
-    y: Any
-    inputs: dict[Any, Any]
+    g: Tensor
+    y: Tensor
+    inputs: dict[Tensor, Tensor]
     items: Sequence[int] | None = None
-    normal: tuple[Any, Any] | None = None
+    normal: tuple[Tensor, Tensor] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,9 @@ class Law:
     code: Code
     used: list[int]
     linear: bool
+    #: g, its slopes, and its curvature by row, all in the used items. Of the curvature only the rows of
+    #: items that vary with the states are sure to be there. None if PyTensor lacks even those.
+    expansion: Formula | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +74,7 @@ class Measures:
     code: Code
     readers: list[Reader]
 
-    def fields(self) -> dict[str, Any]:
+    def fields(self) -> dict[str, int | list[Struct]]:
         """Those of a `PLAN`."""
         library, records = self.code.compiled(), []
         for index, reader in enumerate(self.readers):
@@ -97,99 +101,128 @@ class Measures:
         }
 
 
+def _curvature(builder: Builder, g: Tensor, down: list[Tensor], across: list[Tensor]) -> Sparse | None:
+    """Second derivatives by item, or None: PyTensor lacks them in some distributions' shapes."""
+    try:
+        found = builder.jacobian(builder.gradient(g, down), across)
+    except NotImplementedError:
+        return None
+    first, second = builder.items(down).tolist(), builder.items(across).tolist()
+    return {(first[i], second[j]): value for (i, j), value in found.items()}
+
+
 def _information(
-    builder: Builder, own: Measurement, g: Any, wrt: list[Any], located: Ints
-) -> tuple[Any, bool]:
-    """The curvature of g in the varying inputs, as the Gauss-Newton matrix is to have it."""
-    slope, algebra = builder.gradient(g, wrt), builder.algebra
-    first, items = builder.terms(slope), builder.items(wrt).tolist()
+    builder: Builder, own: Measurement, g: Tensor, slopes: Form, curvature: Sparse | None
+) -> Sparse:
+    """The curvature as the Gauss-Newton matrix is to have it. Without any, it is the slopes' outer product."""
+    algebra = builder.algebra
     if own.normal is not None:
         # Between the expected and the observed information, and positive however far off the data are.
         mean, scale = own.normal
         precision, (pull,) = builder.terms(scale**-2)[0], builder.terms(builder.gradient(g, [mean]))
         weights = {mean: precision, scale: algebra.add(precision, algebra.multiply(pull, pull))}
-        return {(builder.sources[v].start,) * 2: weight for v, weight in weights.items()}, False
-    try:
-        second = {(items[i], items[j]): value for (i, j), value in builder.jacobian(slope, wrt).items()}
-        if not located.size or any(i in located and j in located for i, j in second):
-            return second, False
-        linear = True
-    except NotImplementedError:  # PyTensor lacks second derivatives in some distributions' shapes
-        linear = False
-    pairs = [(i, value) for i, value in zip(items, first, strict=True) if value != 0.0]
-    return {(i, j): algebra.multiply(a, b) for i, a in pairs for j, b in pairs}, linear
+        return {(builder.sources[v].start,) * 2: weight for v, weight in weights.items()}
+    if curvature is not None:
+        return curvature
+    return {(i, j): algebra.multiply(a, b) for i, a in slopes.items() for j, b in slopes.items()}
 
 
-def _law(own: Measurement, sources: Mapping[Variable, Source], located: Ints, n_row: int) -> Law:
+def _law(own: Measurement, sources: Mapping[Variable, Source], located: list[Tensor], n_row: int) -> Law:
+    """`located` is the inputs that vary with the states."""
     builder = Builder(sources)
-    g, wrt = builder.prepared(tidied(own.g)), builder.varying("a")
-    value, first = builder.terms(g), builder.terms(-builder.gradient(g, wrt))
-    slopes = dict(zip(builder.items(wrt).tolist(), first, strict=True))
-    information, linear = _information(builder, own, g, wrt, located)
+    g, wrt = builder.prepared(own.g, tidied), builder.varying("a")
+    value, whole = builder.terms(g), _curvature(builder, g, wrt, wrt)
+    slopes = dict(zip(builder.items(wrt).tolist(), builder.terms(builder.gradient(g, wrt)), strict=True))
+    curvature = _curvature(builder, g, located, wrt) if whole is None else whole
+    moving = builder.items(located).tolist()
+    linear = whole is not None and bool(moving) and whole.keys().isdisjoint(product(moving, moving))
     used = items_read(value, "a") if own.items is None else list(range(len(own.inputs)))
+
+    def square(entries: Sparse) -> list[Scalar]:
+        return [entries.get(pair, 0.0) for pair in product(used, used)]
+
+    first = [slopes.get(i, 0.0) for i in used]
     strides = {"a": Stride(len(used), items=tuple(used)), "columns": Stride(n_row)}
     for name, outputs in {
         "law": value,
-        "slope": [slopes.get(i, 0.0) for i in used],
-        "information": [information.get((i, j), 0.0) for i in used for j in used],
+        "slope": list(map(builder.algebra.negate, first)),
+        "information": square(_information(builder, own, g, slopes, None if linear else whole)),
     }.items():
         builder.module.add(name, _SIGNATURE, {"out": outputs}, strides | {"out": Stride(len(outputs))})
-    return Law(builder.module.code(), used, linear)
+    expansion = None if curvature is None else builder.algebra.formula(value + first + square(curvature))
+    return Law(builder.module.code(), used, linear, expansion)
 
 
 def _law_of(builder: Builder, own: Measurement, n_row: int) -> Law:
-    graphs, sources, located = list(own.inputs.values()), {own.y: builder.sources[own.y]}, list[int]()
+    graphs, sources, start = list(own.inputs.values()), {own.y: builder.sources[own.y]}, 0
     varying = dependents(graphs, [v for v, source in builder.sources.items() if source.varies])
-    stateful, start = dependents(graphs, builder.varying("x")), 0
     for placeholder, graph in own.inputs.items():
         sources[placeholder] = Source("a", start, placeholder.type.shape, graph in varying)
-        located += sources[placeholder].items if graph in stateful else []
         start = sources[placeholder].items.stop
-    label = f"law {located} {n_row} {own.items is None} {own.normal and [sources[v] for v in own.normal]}"
-    return kept(label, [own.g], sources, lambda: _law(own, sources, np.array(located), n_row))
+    stateful = dependents(graphs, builder.varying("x"))
+    located = [placeholder for placeholder, graph in own.inputs.items() if graph in stateful]
+    label = f"law {n_row} {own.items is None} {len(located)}"
+    return kept(
+        label, [own.g, *located, *(own.normal or ())], sources, lambda: _law(own, sources, located, n_row)
+    )
+
+
+class Arguments:
+    """The inputs of one measurement's law as one vector, with its slopes in `wrt`."""
+
+    def __init__(self, builder: Builder, own: Measurement, wrt: list[Tensor], n_row: int) -> None:
+        self.law, self._items = _law_of(builder, own, n_row), own.items
+        graphs = [builder.prepared(graph).astype("float64").ravel() for graph in own.inputs.values()]
+        self._sizes = np.array([len(builder.terms(graph)) for graph in graphs])
+        self.vector = pt.concatenate(graphs or [pt.zeros(0)])
+        self.values = builder.terms(self.vector)
+        self.slopes: list[Form] = [{} for _ in self.values]
+        for (i, j), slope in builder.jacobian(self.vector, wrt).items():
+            self.slopes[i][j] = slope
+
+    def __iter__(self) -> Iterator[list[int]]:
+        """For each series, the items of the vector that are its law's arguments."""
+        if self._items is None:
+            return iter([self.law.used])
+        starts = np.cumsum(self._sizes) - self._sizes
+        return ((starts + item * (self._sizes > 1)).tolist() for item in self._items)
 
 
 def _generate(
     measurements: Sequence[Measurement], sources: Mapping[Variable, Source], n_row: int
 ) -> Measures:
     builder, readers = Builder(sources), list[Reader]()
-    groups = [builder.varying(array) for array in ("x", "theta", "columns")]
-    states, active, columns = map(builder.items, groups)
-    places = [(rows.STATE, i, 0) for i in states] + [(rows.SLOT, *pair) for pair in enumerate(active)]
-    places += [(rows.COLUMN, i, 0) for i in columns]
-    for own in measurements:
-        law, graphs = _law_of(builder, own, n_row), [builder.prepared(graph) for graph in own.inputs.values()]
-        sizes = np.array([len(builder.terms(graph)) for graph in graphs])
-        vector = pt.concatenate([graph.astype("float64").ravel() for graph in graphs] or [pt.zeros(0)])
-        values, by_row = builder.terms(vector), dict[int, dict[int, Scalar]]()
-        for (i, j), slope in builder.jacobian(vector, [v for group in groups for v in group]).items():
-            by_row.setdefault(i, {})[j] = slope
-        for item in [None] if own.items is None else own.items:
-            taken = law.used if item is None else (np.cumsum(sizes) - sizes + item * (sizes > 1)).tolist()
+    x, theta, columns = map(builder.varying, ("x", "theta", "columns"))
+    places = [(rows.STATE, i, 0) for i in builder.items(x)]
+    strides = {"x": Stride(len(places), by_stop=True), "columns": Stride(n_row)}
+    places += [(rows.SLOT, *pair) for pair in enumerate(builder.items(theta))]
+    places += [(rows.COLUMN, i, 0) for i in builder.items(columns)]
+    for measurement in measurements:
+        own = Arguments(builder, measurement, x + theta + columns, n_row)
+        for taken in own:
             slopes = {
-                (a, *places[j]): slope for a, i in enumerate(taken) for j, slope in by_row.get(i, {}).items()
+                (a, *places[j]): slope for a, i in enumerate(taken) for j, slope in own.slopes[i].items()
             }
-            plain = [values[i] for i in taken]
-            strides = {
-                "x": Stride(states.size, by_stop=True),
-                "columns": Stride(n_row),
-                "a": Stride(len(plain)),
-            }
+            plain = [own.values[i] for i in taken]
             stores = {"a": plain, "out": [*plain, *slopes.values()]}
-            builder.module.add(
-                f"series{len(readers)}", _SIGNATURE, stores, strides | {"out": Stride(len(stores["out"]))}
-            )
-            readers.append(Reader(law, np.array(list(slopes), np.int64).reshape(-1, 4)))
+            widths = {name: Stride(len(values)) for name, values in stores.items()}
+            builder.module.add(f"series{len(readers)}", _SIGNATURE, stores, strides | widths)
+            readers.append(Reader(own.law, np.array(list(slopes), np.int64).reshape(-1, 4)))
     return Measures(builder.module.code(), readers)
 
 
-def build_measures(
-    measurements: Sequence[Measurement], sources: Mapping[Variable, Source], n_row: int
-) -> Measures:
+def described(measurements: Sequence[Measurement]) -> tuple[str, list[Tensor]]:
+    """A label and graphs that pin some measurements down, for `kept`."""
     graphs = [
         graph
         for own in measurements
         for graph in (own.g, *own.inputs, *own.inputs.values(), *(own.normal or ()))
     ]
-    label = f"measures {n_row} {[(len(own.inputs), own.items, own.normal is None) for own in measurements]}"
-    return kept(label, graphs, sources, lambda: _generate(measurements, sources, n_row))
+    return str([(len(own.inputs), own.items, own.normal is None) for own in measurements]), graphs
+
+
+def build_measures(
+    measurements: Sequence[Measurement], sources: Mapping[Variable, Source], n_row: int
+) -> Measures:
+    label, graphs = described(measurements)
+    return kept(f"measures {n_row} {label}", graphs, sources, lambda: _generate(measurements, sources, n_row))

@@ -1,24 +1,26 @@
 """The spline's pointwise code: f and each g with their second derivatives. See `_numerics.structure`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import chain, product, starmap
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmprofile._graph.builder import Builder, Source, Sparse, pattern
+from pmprofile._graph.builder import NOT_DIFFERENTIABLE, Builder, Source, Sparse, pattern
 from pmprofile._graph.code import Code, Stride
 from pmprofile._graph.kept import kept
-from pmprofile._graph.quick import tidied
+from pmprofile._graph.measuring import Arguments, Measurement, described
 from pmprofile._graph.scalars import Scalar, items_read
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
 from pmprofile._native.lanes import LANES
 from pmprofile._numerics import structure as tasks
 from pmprofile._numerics.structure import Pointwise, SeriesStructure, Structure
+from pmprofile._types import Ints, Tensor
 
+_ARRAYS = "x", "theta", "columns"
 _SIGNATURE = "i64 %count, ptr %x, ptr %columns, ptr %theta, ptr %seed, ptr noalias %out"
 
 
@@ -27,7 +29,7 @@ class Program:
     structure: Structure
     code: Code
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "compiled"}
 
     @cached_property
@@ -35,22 +37,49 @@ class Program:
         return Pointwise(self.structure, self.code.compiled().function("pointwise", 7))
 
 
-def _series(builder: Builder, g: Variable) -> tuple[SeriesStructure, list[Scalar], list[Scalar]]:
-    """A series' structure, and the outputs of its two tasks."""
-    value, groups = builder.terms(g), [builder.varying(array) for array in ("x", "theta", "columns")]
-    items = [builder.items(group) for group in groups]
-    states, slots, columns = (
-        np.flatnonzero(np.isin(own, items_read(value, array)))
-        for own, array in zip(items, ("x", "theta", "columns"), strict=True)
-    )
-    others = np.r_[items[0].size + slots, items[0].size + items[1].size + columns].tolist()
-    wrt = [variable for group in groups for variable in group]
-    first = builder.terms(builder.gradient(g, wrt))
-    second = builder.jacobian(builder.gradient(g, groups[0]), wrt)
-    read = states.tolist()
-    loss = value + [first[i] for i in read] + [second.get((i, j), 0.0) for i in read for j in read]
-    score = [first[j] for j in others] + [second.get((i, j), 0.0) for j in others for i in read]
-    return SeriesStructure(states, slots, items[2][columns]), loss, score
+class _Losses:
+    """g of each series of one measurement, with its derivatives from its law's by the chain rule."""
+
+    def __init__(self, builder: Builder, measurement: Measurement, n_row: int) -> None:
+        self.algebra, self.groups = builder.algebra, [builder.varying(array) for array in _ARRAYS]
+        self.items, wrt = list(map(builder.items, self.groups)), list(chain(*self.groups))
+        self.arguments = own = Arguments(builder, measurement, wrt, n_row)
+        if own.law.expansion is None:
+            raise NotImplementedError(NOT_DIFFERENTIABLE)
+        self.expansion = own.law.expansion
+        bends = builder.jacobian(builder.pulled_back(own.vector, self.groups[0]), wrt)
+        #: By pair of variables, the second derivative of each argument that has one.
+        self.bends = dict(zip(bends, self.algebra.coefficients(list(bends.values()), "seed"), strict=True))
+
+    def _expanded(
+        self, taken: list[int]
+    ) -> tuple[Scalar, Callable[[int], Scalar], Callable[[int, int], Scalar]]:
+        """g, and its first and second derivatives by the variables' positions."""
+        own, algebra, k = self.arguments, self.algebra, len(taken)
+        leaves = {f"a {item}": own.values[i] for item, i in zip(own.law.used, taken, strict=True)}
+        value, *rest = algebra.substitute(self.expansion, leaves)
+
+        def along(j: int, factors: Sequence[Scalar]) -> Scalar:
+            return algebra.add(*map(algebra.chain, factors, (own.slopes[i].get(j, 0.0) for i in taken)))
+
+        def second(i: int, j: int) -> Scalar:
+            bends = (self.bends.get((i, j), {}).get(item, 0.0) for item in taken)
+            through_law = along(i, [along(j, rest[k + a * k :][:k]) for a in range(k)])
+            return algebra.add(through_law, *map(algebra.chain, rest[:k], bends))
+
+        return value, lambda j: along(j, rest[:k]), second
+
+    def series(self, taken: list[int]) -> tuple[SeriesStructure, list[Scalar], list[Scalar]]:
+        """A series' structure, and the outputs of its two tasks."""
+        (value, first, second), items = self._expanded(taken), self.items
+        states, slots, columns = (
+            np.flatnonzero(np.isin(own, items_read([value], array)))
+            for own, array in zip(items, _ARRAYS, strict=True)
+        )
+        read, others = states.tolist(), (items[0].size + np.r_[slots, items[1].size + columns]).tolist()
+        loss = [value, *map(first, read), *starmap(second, product(read, read))]
+        score = [*map(first, others), *(second(i, j) for j, i in product(others, read))]
+        return SeriesStructure(states, slots, items[2][columns]), loss, score
 
 
 def _by_column(entries: Sparse, first: int) -> Sparse:
@@ -58,53 +87,60 @@ def _by_column(entries: Sparse, first: int) -> Sparse:
     return {(i, j - first): entries[i, j] for j, i in sorted((j, i) for i, j in entries if j >= first)}
 
 
-def build_program(
-    f: Variable, losses: Sequence[Variable], sources: Mapping[Variable, Source],
-    n_theta: int, n_columns: int, n_row: int,
-) -> Program:  # fmt: skip
-    """Generate the tasks of `structure` for the vector f and each series' scalar g."""
-    sizes = n_theta, n_columns, n_row
-    return kept(f"program {sizes}", [f, *losses], sources, lambda: _generate(f, losses, sources, *sizes))
-
-
-def _generate(
-    f: Variable, losses: Sequence[Variable], sources: Mapping[Variable, Source],
-    n_theta: int, n_columns: int, n_row: int,
-) -> Program:  # fmt: skip
-    builder = Builder(sources)
+def _of_f(builder: Builder, f: Tensor) -> tuple[dict[int, list[Scalar]], list[Ints]]:
+    """The outputs of f's tasks, and the patterns of its derivatives."""
     states, thetas = builder.varying("x"), builder.varying("theta")
-    d, f = builder.items(states).size, builder.prepared(f)
-    (safe,) = protected([f], states, ROOTS_AND_LOGS)
+    d, (safe,) = builder.items(states).size, protected([f], states, ROOTS_AND_LOGS)
     first = builder.jacobian(safe, states + thetas)
     second = builder.jacobian(builder.pulled_back(safe, states), states + thetas)
     jacobian = {key: value for key, value in first.items() if key[1] < d}
     curvature = {(i, j): value for (i, j), value in second.items() if j <= i}
     forcing, read = _by_column(first, d), {j for _, j in first}
     mixed = _by_column({key: value for key, value in second.items() if key[1] in read}, d)
-    functions: dict = {}
+    outputs: dict[int, list[Scalar]] = {
+        tasks.RHS: [*builder.terms(safe), *jacobian.values()],
+        tasks.DOMAIN: [0.0] if safe is f else builder.terms(pt.isnan(f.sum())),
+        tasks.CURVATURE: [*curvature.values()],
+        tasks.PARAMETERS: [*forcing.values(), *mixed.values()],
+    }
+    return outputs, list(map(pattern, (jacobian, curvature, forcing, mixed)))
+
+
+def _generate(
+    f: Tensor, measurements: Sequence[Measurement], sources: Mapping[Variable, Source],
+    n_theta: int, n_columns: int, n_row: int,
+) -> Program:  # fmt: skip
+    builder, functions, series = Builder(sources), dict[int, str](), list[SeriesStructure]()
+    states, active = (builder.items(builder.varying(array)) for array in ("x", "theta"))
 
     def add(task: int, outputs: list[Scalar], lanes: int, **strides: Stride) -> None:
         functions[task] = f"task{len(functions)}"
         strides["out"] = Stride(len(outputs), lanes)
         builder.module.add(functions[task], _SIGNATURE, {"out": outputs}, strides)
 
-    outputs: list[Scalar]
-    of_f: dict[int, list[Scalar]] = {
-        tasks.RHS: [*builder.terms(safe), *jacobian.values()],
-        tasks.DOMAIN: [0.0] if safe is f else builder.terms(pt.isnan(f.sum())),
-        tasks.CURVATURE: [*curvature.values()],
-        tasks.PARAMETERS: [*forcing.values(), *mixed.values()],
-    }
+    of_f, (jacobian, curvature, forcing, mixed) = _of_f(builder, builder.prepared(f))
+    x = Stride(states.size, LANES)
     for task, outputs in of_f.items():
-        add(task, outputs, LANES, x=Stride(d, LANES), columns=Stride(n_columns, LANES), seed=Stride(d, LANES))
-    series = []
-    for index, g in enumerate(losses):
-        own, loss, score = _series(builder, builder.prepared(tidied(g)))
-        series.append(own)
-        for task, outputs in ((tasks.LOSS, loss), (tasks.SCORE, score)):
+        add(task, outputs, LANES, x=x, columns=Stride(n_columns, LANES), seed=x)
+    for measurement in measurements:
+        losses = _Losses(builder, measurement, n_row)
+        for own, loss, score in map(losses.series, losses.arguments):
             x = Stride(own.states.size, items=tuple(own.states.tolist()))  # only the states that it reads
-            add(task + 2 * index, outputs, 1, x=x, columns=Stride(n_row))
+            add(tasks.LOSS + 2 * len(series), loss, 1, x=x, columns=Stride(n_row))
+            add(tasks.SCORE + 2 * len(series), score, 1, x=x, columns=Stride(n_row))
+            series.append(own)
     builder.module.add_choice("pointwise", _SIGNATURE, functions)
-    patterns = pattern(jacobian), pattern(curvature), pattern(forcing), pattern(mixed)
-    structure = Structure(d, n_theta, n_columns, n_row, builder.items(thetas), *patterns, tuple(series))
+    sizes = states.size, n_theta, n_columns, n_row
+    structure = Structure(*sizes, active, jacobian, curvature, forcing, mixed, tuple(series))
     return Program(structure, builder.module.code())
+
+
+def build_program(
+    f: Tensor, measurements: Sequence[Measurement], sources: Mapping[Variable, Source],
+    n_theta: int, n_columns: int, n_row: int,
+) -> Program:  # fmt: skip
+    """Generate the tasks of `structure` for the vector f and each series' loss."""
+    sizes, (label, graphs) = (n_theta, n_columns, n_row), described(measurements)
+    return kept(
+        f"program {sizes} {label}", [f, *graphs], sources, lambda: _generate(f, measurements, sources, *sizes)
+    )

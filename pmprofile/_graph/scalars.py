@@ -5,13 +5,12 @@ runs several times faster than a tensor graph, whose every node allocates. `code
 """
 
 import math
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
-import pytensor.scalar as ps
 from pytensor.graph.basic import Apply
 
 
@@ -20,36 +19,50 @@ class Term:
 
     __slots__ = ("arguments", "operation")
 
-    def __init__(self, operation: str, *arguments: Any) -> None:
-        self.operation, self.arguments = operation, arguments
+    def __init__(self, operation: str, *arguments: "Argument") -> None:
+        self.operation = operation
+        self.arguments: tuple[Any, ...] = arguments  # their kinds follow from the operation
 
-
-type Scalar = Term | float
+    def item_in(self, array: str) -> int | None:
+        """Its item, if it is a leaf of this array."""
+        name, _, item = self.operation.partition(" ")
+        return int(item) if name == array and item else None
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
     """A matrix whose products stay loops: numbers, or the items of theta at `start` + `strides`."""
 
-    entries: Any
+    entries: np.ndarray
     start: int | None = None
     strides: tuple[int, int] = (0, 0)
 
 
-#: Operations that `code` knows by these names. The rest of that kind have the name of C's function.
-_OPERATIONS: dict[type, str] = {
-    ps.LT: "lt", ps.GT: "gt", ps.LE: "le", ps.GE: "ge", ps.EQ: "eq", ps.NEQ: "ne",
-    ps.Abs: "fabs", ps.GammaLn: "lgamma", ps.Pow: "pow", ps.TriGamma: "trigamma",
-    ps.RoundHalfToEven: "rint", ps.RoundHalfAwayFromZero: "round",
-    **{
-        getattr(ps, name): name.lower().replace("arc", "a")
-        for name in [
-            "Exp", "Exp2", "Expm1", "Log", "Log1p", "Log10", "Log2", "Sqrt", "Sin", "Cos", "Tan", "Sinh",
-            "Cosh", "Tanh", "ArcSin", "ArcCos", "ArcTan", "ArcTan2", "ArcSinh", "ArcCosh", "ArcTanh",
-            "Erf", "Erfc", "Floor", "Ceil", "Trunc",
-        ]
-    },
-}  # fmt: skip
+type Scalar = Term | float
+type Argument = Scalar | Matrix
+#: A linear function of an array: the factor of each item that it reads.
+type Form = dict[int, Scalar]
+
+
+class Step(NamedTuple):
+    """The result of an earlier step of a `Formula`."""
+
+    number: int
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """Terms apart from their `Algebra`, as a flat list of operations, which can be pickled at any depth."""
+
+    steps: list[tuple[str, list[Step | Argument]]]
+    outputs: list[Step | Argument]
+    borrowed: list[Apply]
+
+
+#: Functions that are infinite at quite ordinary arguments.
+_OVERFLOWING = {"exp", "exp2", "expm1", "sinh", "cosh", "pow", "log", "log2", "log10", "log1p"}
+#: A factor goes through this many nested choices. Each level may double the terms.
+_DEPTH = 3
 
 
 class Algebra:
@@ -57,187 +70,170 @@ class Algebra:
 
     def __init__(self, most_terms: float = math.inf) -> None:
         self._most_terms = most_terms
-        self._terms: dict[tuple[Any, ...], Term] = {}
+        self._terms: dict[tuple[object, ...], Term] = {}
+        self._unbounded: set[Argument] = set()
         #: Scalar nodes with no operation here, which PyTensor's numba backend implements.
         self.borrowed: list[Apply] = []
 
-    def term(self, operation: str, *arguments: Any) -> Term:
+    def term(self, operation: str, *arguments: Argument) -> Term:
         key = (operation, *arguments)
         if (found := self._terms.get(key)) is None:
             if len(self._terms) >= self._most_terms:
                 raise NotImplementedError("The graph is too large to write out.")
             found = self._terms[key] = Term(operation, *arguments)
+            passed_on = operation in ("add", "mul") and not self._unbounded.isdisjoint(arguments)
+            if passed_on or operation in _OVERFLOWING:
+                self._unbounded.add(found)
         return found
 
     def add(self, *values: Scalar) -> Scalar:
-        terms = [value for value in values if isinstance(value, Term)]
-        constant = sum((value for value in values if not isinstance(value, Term)), 0.0)
-        parts: list[Scalar] = [*terms, constant] if constant or not terms else [*terms]
-        return reduce(lambda a, b: self.term("add", a, b), parts)
+        terms, numbers = _split(values)
+        constant = sum(numbers, 0.0)
+        return reduce(partial(self.term, "add"), [*terms, constant] if constant or not terms else terms)
 
-    def _scaled(self, operation: str, a: Scalar, b: Scalar, depth: int = 3) -> Scalar:
+    def _scaled(self, operation: str, a: Scalar, b: Scalar, depth: int = _DEPTH) -> Scalar:
         """a * b or a / b. A branch that is not taken stays zero, even if b is infinite or NaN there."""
-        if depth and isinstance(a, Term) and _is_masked(a):
-            condition, *branches = a.arguments
-            return self.choose(
-                condition, *(own and self._scaled(operation, own, b, depth - 1) for own in branches)
-            )
-        if operation == "mul" and depth and _is_masked(b):
-            return self._scaled(operation, b, a, depth)
-        if not isinstance(a, Term) and not isinstance(b, Term):
-            with np.errstate(all="ignore"):
-                return float(np.float64(a) * b if operation == "mul" else np.float64(a) / b)
-        return b if operation == "mul" and a == 1.0 else self.term(operation, a, b)
+        if depth and (masked := _mask(a)):
+            branches = (own and self._scaled(operation, own, b, depth - 1) for own in masked[1:])
+            return self.choose(masked[0], *branches)
+        if operation == "div":
+            return self.term(operation, a, b) if _split((a, b))[0] else _quotient(a, b)
+        return self._scaled(operation, b, a, depth) if depth and _mask(b) else self._times(operation, a, b)
 
-    def multiply(self, *values: Scalar) -> Scalar:
-        terms = [value for value in values if isinstance(value, Term)]
-        constant = math.prod((value for value in values if not isinstance(value, Term)), start=1.0)
-        if not terms or 0.0 in values:
-            return 0.0 if 0.0 in values else constant
-        parts: list[Scalar] = [*terms] if constant == 1.0 else [*terms, constant]
-        return reduce(lambda a, b: self._scaled("mul", a, b), parts)
+    def _times(self, operation: str, a: Scalar, b: Scalar) -> Scalar:
+        if not isinstance(a, Term):
+            return a * b if not isinstance(b, Term) else b if a == 1.0 else self.term("mul", b, a)
+        guarded = isinstance(b, Term) and not self._unbounded.isdisjoint((a, b))
+        return self.term(operation if guarded else "mul", a, b)
+
+    def multiply(self, *values: Scalar, operation: str = "mul") -> Scalar:
+        terms, numbers = _split(values)
+        constant = 0.0 if 0.0 in numbers else math.prod(numbers, start=1.0)
+        if not terms or 0.0 in numbers:
+            return constant
+        return reduce(partial(self._scaled, operation), terms if constant == 1.0 else [*terms, constant])
+
+    def chain(self, *values: Scalar) -> Scalar:
+        """A product of the chain rule, in which zero times an overflow is zero.
+
+        Where exp(u) overflows, 1 / (2 + exp(u)) is flat, but its slope comes as 0 times infinity.
+        """
+        return self.multiply(*values, operation="times")
 
     def divide(self, a: Scalar, b: Scalar) -> Scalar:
         return a if a == 0.0 or b == 1.0 else self._scaled("div", a, b)
 
+    def negate(self, a: Scalar) -> Scalar:
+        return self.multiply(a, -1.0)
+
     def subtract(self, a: Scalar, b: Scalar) -> Scalar:
-        return self.add(a, self.multiply(b, -1.0))
+        return self.add(a, self.negate(b))
+
+    def dot(self, a: Iterable[Scalar], b: Iterable[Scalar]) -> Scalar:
+        return self.add(*map(self.multiply, a, b))
 
     def choose(self, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
         if not isinstance(condition, Term):
             return yes if condition else no
         return yes if yes == no else self.term("select", condition, yes, no)
 
-    def product(self, matrix: Matrix, vector: Sequence[Scalar]) -> list[Scalar]:
+    def product(self, matrix: Matrix, vector: Iterable[Scalar]) -> list[Scalar]:
         whole = self.term("product", matrix, *vector)
         return [self.term("item", whole, row) for row in range(len(matrix.entries))]
 
-    def _composed(self, kind: type, a: Sequence[Scalar]) -> Scalar | None:
-        """Functions that are written with the others."""
-        term, x = self.term, a[0]
-        match kind:
-            case ps.Neg:
-                return self.multiply(x, -1.0)
-            case ps.Sqr:
-                return self.multiply(x, x)
-            case ps.Reciprocal:
-                return self.divide(1.0, x)
-            case ps.IsNan:
-                return term("ne", x, x)
-            case ps.IsInf:
-                return term("eq", term("fabs", x), math.inf)
-            case ps.Sign:
-                return self.subtract(term("gt", x, 0.0), term("lt", x, 0.0))
-            case ps.Sigmoid:
-                return self.divide(1.0, self.add(term("exp", self.multiply(x, -1.0)), 1.0))
-            case ps.Softplus:
-                return self.add(
-                    term("max", x, 0.0), term("log1p", term("exp", self.multiply(term("fabs", x), -1.0)))
-                )
-            case ps.Log1mexp:
-                far = term("log1p", self.multiply(term("exp", x), -1.0))
-                return self.choose(
-                    term("lt", x, -math.log(2)), far, term("log", self.multiply(term("expm1", x), -1.0))
-                )
-            case ps.Maximum | ps.Minimum:
-                return reduce(lambda p, q: term(kind.__name__[:3].lower(), p, q), a)
-            case ps.Clip:
-                return self.choose(term("lt", x, a[1]), a[1], self.choose(term("gt", x, a[2]), a[2], x))
-            case ps.Pow if not isinstance(a[1], Term) and a[1] in range(-4, 5):
-                power = self.multiply(*[x] * abs(int(a[1])))
-                return self.divide(1.0, power) if a[1] < 0 else power
-            case ps.PolyGamma if x == 1.0:
-                return term("trigamma", a[1])
-        return term(_OPERATIONS[kind], *a) if kind in _OPERATIONS else None
-
-    def _simplified(self, node: Apply, a: Sequence[Scalar]) -> Scalar | None:
-        kind, logical = type(node.op), node.outputs[0].dtype == "bool"
-        if kind is ps.Add:
-            return self.add(*a)
-        if kind is ps.Mul or (kind is ps.AND and logical):
-            return self.multiply(*a)
-        if kind is ps.Switch:
-            return self.choose(*a)
-        if kind in (ps.Sub, ps.TrueDiv):
-            return self.subtract(*a) if kind is ps.Sub else self.divide(*a)
-        if kind in (ps.Second, ps.Identity) or (kind is ps.Cast and "float" in node.outputs[0].dtype):
-            return a[-1]
-        if not any(isinstance(value, Term) for value in a):
-            return None
-        if kind is ps.Cast:
-            return self.term("ne", a[0], 0.0) if logical else self.term("trunc", a[0])
-        if logical and kind in (ps.OR, ps.XOR, ps.Invert):
-            pair = {ps.OR: (self.add(*a), 0.0), ps.XOR: a, ps.Invert: (a[0], 1.0)}[kind]
-            return self.term("ne", *pair)
-        return self._composed(kind, a)
-
-    def apply(self, node: Apply, arguments: Sequence[Scalar]) -> list[Scalar]:
-        """The outputs of a PyTensor scalar node for these arguments."""
-        if (simple := self._simplified(node, arguments)) is not None:
-            return [simple]
-        dtypes = [variable.dtype for variable in node.inputs]
-        if not any(isinstance(value, Term) for value in arguments):
-            typed = [
-                np.dtype("float64" if "float" in dtype else dtype).type(value)
-                for dtype, value in zip(dtypes, arguments, strict=True)
-            ]
-            with np.errstate(all="ignore"):
-                return [float(value) for value in np.atleast_1d(node.op.impl(*typed))]
-        same = [n.op == node.op and [v.dtype for v in n.inputs] == dtypes for n in self.borrowed]
-        if not any(same):
+    def _position(self, node: Apply) -> int:
+        keys = [(own.op, [v.dtype for v in own.inputs]) for own in (*self.borrowed, node)]
+        if (index := keys.index(keys[-1])) == len(self.borrowed):
             self.borrowed.append(node)
-        whole = self.term("borrowed", [*same, True].index(True), node.nout, *arguments)
-        return [self.term("item", whole, index) for index in range(node.nout)]
+        return index
 
-    def _rebuilt(self, operation: str, arguments: Sequence[Any]) -> Scalar:
-        folding: dict[str, Any] = {
-            "add": self.add,
-            "mul": self.multiply,
-            "div": self.divide,
+    def borrow(self, node: Apply, arguments: Sequence[Scalar]) -> list[Scalar]:
+        """The outputs of a scalar node, from a call of PyTensor's own code."""
+        whole = self.term("borrowed", self._position(node), node.nout, *arguments)
+        return [self.term("item", whole, item) for item in range(node.nout)]
+
+    def _rebuilt(self, operation: str, arguments: Sequence[Scalar]) -> Scalar:
+        folding: dict[str, Callable[..., Scalar]] = {
+            "add": self.add, "mul": self.multiply, "times": self.chain, "div": self.divide,
             "select": self.choose,
-        }
-        return folding[operation](*arguments) if operation in folding else self.term(operation, *arguments)
+        }  # fmt: skip
+        return folding.get(operation, partial(self.term, operation))(*arguments)
 
-    def coefficients(self, outputs: Sequence[Scalar], array: str) -> list[dict[int, Scalar]]:
+    def formula(self, outputs: Sequence[Scalar]) -> Formula:
+        terms = in_order(outputs)
+        steps = {term: Step(index) for index, term in enumerate(terms)}
+
+        def flat(values: Sequence[Argument]) -> list[Step | Argument]:
+            return [steps[own] if isinstance(own, Term) else own for own in values]
+
+        return Formula([(own.operation, flat(own.arguments)) for own in terms], flat(outputs), self.borrowed)
+
+    def substitute(self, formula: Formula, leaves: Mapping[str, Scalar]) -> list[Scalar]:
+        """A formula's outputs, with some of its leaves replaced."""
+        values: list[Scalar] = []
+
+        def found(arguments: Sequence[Step | Argument]) -> list[Any]:
+            return [values[own.number] if isinstance(own, Step) else own for own in arguments]
+
+        for operation, steps in formula.steps:
+            arguments = found(steps)
+            if operation == "borrowed":
+                arguments[0] = self._position(formula.borrowed[arguments[0]])
+            values.append(leaves[operation] if operation in leaves else self._rebuilt(operation, arguments))
+        return found(formula.outputs)
+
+    def coefficients(self, outputs: Sequence[Scalar], array: str) -> list[Form]:
         """For outputs that are linear in the leaves of an array, the nonzero factor of each leaf.
 
         PyTensor gives seed . Jacobian. This reads all of the Jacobian off that in one pass.
         """
-        forms: dict[Any, Any] = {}
+        forms: dict[Argument, Form] = {}
         for term in in_order(outputs):
-            operation, arguments = term.operation, term.arguments
-            linear = [forms[own] for own in arguments if isinstance(own, Term) and own in forms]
-            if not arguments and operation.startswith(f"{array} "):
-                forms[term] = {int(operation.split()[1]): 1.0}
-            elif linear and operation == "product":
-                forms[term] = [self._row(row, arguments[1:], forms) for row in arguments[0].entries]
-            elif linear and operation == "item":
-                forms[term] = linear[0][arguments[1]]
-            elif len(linear) == 2 and operation == "add":
-                both = {i: self.add(linear[0][i], linear[1][i]) for i in linear[0].keys() & linear[1].keys()}
-                forms[term] = linear[0] | linear[1] | both
-            elif linear:
-                forms[term] = {
-                    i: self._rebuilt(
-                        operation, [forms[a].get(i, 0.0) if a in forms else a for a in arguments]
-                    )
-                    for i in sorted(set().union(*linear))
-                }
+            if (item := term.item_in(array)) is not None:
+                forms[term] = {item: 1.0}
+            elif not forms.keys().isdisjoint(term.arguments):
+                forms[term] = self._form(term, forms)
         return [{i: own for i, own in forms.get(output, {}).items() if own != 0.0} for output in outputs]
 
-    def _row(self, row: Any, vector: Sequence[Scalar], forms: dict[Any, Any]) -> dict[int, Scalar]:
-        result: dict[int, Scalar] = {}
-        for entry, item in zip(row.tolist(), vector, strict=True):
+    def _form(self, term: Term, forms: dict[Argument, Form]) -> Form:
+        if term.operation == "product":  # only its items have forms
+            return {}
+        if term.operation == "item":
+            return self._form_of_row(*term.arguments, forms)
+        linear = [forms[own] for own in term.arguments if own in forms]
+        if term.operation == "add" and len(linear) == 2:
+            first, second = linear
+            return first | second | {i: self.add(first[i], second[i]) for i in first.keys() & second.keys()}
+        return {i: self._at_unit(term, i, forms) for i in sorted(set[int]().union(*linear))}
+
+    def _at_unit(self, term: Term, item: int, forms: dict[Argument, Form]) -> Scalar:
+        arguments = [forms[own].get(item, 0.0) if own in forms else own for own in term.arguments]
+        return self._rebuilt(term.operation, arguments)
+
+    def _form_of_row(self, product: Term, row: int, forms: dict[Argument, Form]) -> Form:
+        (matrix, *vector), result = product.arguments, dict[int, Scalar]()
+        for entry, item in zip(matrix.entries[row].tolist(), vector, strict=True):
             for i, factor in forms.get(item, {}).items():
                 result[i] = self.add(result.get(i, 0.0), self.multiply(factor, entry))
         return result
 
 
-def _is_masked(value: Scalar) -> bool:
-    return isinstance(value, Term) and value.operation == "select" and 0.0 in value.arguments[1:]
+def _split(values: Sequence[Scalar]) -> tuple[list[Scalar], list[float]]:
+    return [v for v in values if isinstance(v, Term)], [v for v in values if not isinstance(v, Term)]
 
 
-def in_order(outputs: Iterable[Scalar], known: Container[Term] = ()) -> list[Term]:
+def _quotient(a: Scalar, b: Scalar) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.divide(*_split((a, b))[1]))
+
+
+def _mask(value: Scalar) -> tuple[Scalar, ...]:
+    """The condition and the two branches, if it is a choice of which one branch is zero."""
+    masked = isinstance(value, Term) and value.operation == "select" and 0.0 in value.arguments[1:]
+    return value.arguments if isinstance(value, Term) and masked else ()
+
+
+def in_order(outputs: Iterable[Argument], known: Container[Term] = ()) -> list[Term]:
     """The terms behind `outputs`, each after its arguments, down to those that are `known`."""
     done: dict[Term, None] = {}
     stack = [value for value in outputs if isinstance(value, Term)][::-1]
@@ -257,8 +253,8 @@ def items_read(outputs: Iterable[Scalar], array: str) -> list[int]:
     """The items of an array whose leaves are behind `outputs`, in order."""
     found: set[int] = set()
     for term in in_order(outputs):
-        if not term.arguments and term.operation.startswith(f"{array} "):
-            found.add(int(term.operation.split()[1]))
+        if (item := term.item_in(array)) is not None:
+            found.add(item)
         elif term.operation == "product" and term.arguments[0].start is not None:
             found.update(items_read(term.arguments[0].entries.flat, array))
     return sorted(found)

@@ -45,7 +45,6 @@ _flag = np.zeros(32, np.int64)
 _faults: list[str] = []
 _live: dict[int, NDArray[np.int64]] = {}
 _released = deque[NDArray[np.int64]]()
-_watched: set[int] = set()
 
 
 def _mark(first: int, last: int, start: int, end: int) -> None:
@@ -58,19 +57,13 @@ def watch(array: NDArray[np.generic]) -> None:
     """Make a block of the whole array that this one is a view of, for as long as that lives."""
     while isinstance(array.base, np.ndarray):
         array = array.base
-    if id(array) in _watched or not array.flags.forc:
+    start = array.ctypes.data
+    end, known = start + array.nbytes, _table[(start >> 3) % _ROWS]
+    if known[0] <= start <= end <= known[1] or not array.flags.forc:
         return
-    start, key = array.ctypes.data, id(array)
-    end = start + array.nbytes
     last = end + (_table[(end >> 3) % _ROWS, 0] != end)  # a pointer may stand just past its array
-
-    def forget() -> None:
-        _watched.discard(key)
-        _mark(start, last, 0, 0)
-
-    _watched.add(key)
     _mark(start, last, start, end)
-    weakref.finalize(array, forget).atexit = False
+    weakref.finalize(array, _mark, start, last, 0, 0).atexit = False
 
 
 def _note(message: str) -> None:

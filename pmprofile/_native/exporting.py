@@ -5,14 +5,15 @@ symbol instead means that it is compiled once for all models, and that the graph
 small and cacheable.
 """
 
+import gc
 import logging
 import os
 import pickle
 import re
 import sys
 import threading
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from hashlib import sha256
 from pathlib import Path
@@ -27,7 +28,7 @@ from numba import types
 from pmprofile._native import checking
 from pmprofile._native.calling import Array, Compiled, handed
 from pmprofile._native.disk import Quota
-from pmprofile._native.options import CHECKS, OPTIONS, Kernel
+from pmprofile._native.options import OPTIONS, PIPELINE, Kernel
 from pmprofile._native.pointers import FLOATS, INTS, Address, IntPointer, Layout, Signature, address_of
 from pmprofile._native.releases import relying_on
 
@@ -90,6 +91,18 @@ def _compile(
     return cfunc()(function)
 
 
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Numba makes millions of objects that live on. Looking through them for garbage takes seconds."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _export(
     function: Kernel, label: str, key: str | None, signature: Signature, news: str, **options: object
 ) -> Compiled:
@@ -103,7 +116,8 @@ def _export(
             own = FunctionType(function.__code__, function.__globals__)
             own.__qualname__ = symbol
             cfunc = partial(numba.cfunc, signature, **OPTIONS, **options)
-            code = _compile(own, symbol, cfunc, keep=key is not None)
+            with _no_collection():
+                code = _compile(own, symbol, cfunc, keep=key is not None)
             llvmlite.binding.add_symbol(symbol, code.address)
             _compiled[symbol] = Compiled(code, code.address, len(signature.args), symbol)
         return _compiled[symbol]
@@ -143,7 +157,7 @@ def export_function(
     signature, key = signature or _annotated(function, {}), _source_key(function.__module__)
     own = FunctionType(function.__code__, function.__globals__ | constants)
     with relying_on("numba", "llvmlite", "pytensor"):
-        return _export(own, function.__name__, f"{key}{constants or ''}", signature, news, **CHECKS)
+        return _export(own, function.__name__, f"{key}{constants or ''}", signature, news, **PIPELINE)
 
 
 def export_kernel(function: Kernel, order: int, n_integers: int, n_arrays: int, news: str = "") -> Compiled:

@@ -5,12 +5,12 @@ from pathlib import Path
 from llvmlite import ir
 
 from pmprofile._native.checking import SHAPE
+from pmprofile._native.pipeline import KernelCompiler
 from pmprofile._native.releases import relying_on
 
 with relying_on("numba"):
     from numba.core import cgutils
     from numba.core.analysis import compute_cfg_from_blocks
-    from numba.core.compiler import Compiler
     from numba.core.compiler_machinery import PassManager, register_pass
     from numba.core.funcdesc import FunctionDescriptor
     from numba.core.ir import Block
@@ -82,7 +82,7 @@ class _Lowering(NativeLowering):
     lowering_class = _Lower
 
 
-class CheckingCompiler(Compiler):
+class CheckingCompiler(KernelCompiler):
     def define_pipelines(self) -> list[PassManager]:
         (manager,) = super().define_pipelines()
         position = [step for step, _ in manager.passes].index(NativeLowering)

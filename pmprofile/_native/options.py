@@ -6,27 +6,32 @@ from typing import Any
 import numba
 
 from pmprofile._native import checking
+from pmprofile._native.releases import is_tested
 
 #: A function that only compiled code can call.
 type Kernel = Callable[..., Any]
 
 OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
-CHECKS: dict[str, object] = {}
+PIPELINE: dict[str, object] = {}
 if checking.ON:
     from pmprofile._native.instrumenting import CheckingCompiler
 
-    CHECKS = {"pipeline_class": CheckingCompiler, "boundscheck": True}
+    PIPELINE = {"pipeline_class": CheckingCompiler, "boundscheck": True}
+elif is_tested("numba"):  # any other release is left to compile in its own way
+    from pmprofile._native.pipeline import KernelCompiler
+
+    PIPELINE = {"pipeline_class": KernelCompiler}
 _BARE = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compile a function that makes no arrays and is only called from compiled code."""
-    return numba.njit(function, **_BARE, **OPTIONS, **CHECKS)
+    return numba.njit(function, **_BARE, **OPTIONS, **PIPELINE)
 
 
 def merged(function: Kernel) -> Kernel:
     """A small `kernel` that LLVM must merge into its callers. That compiles faster than `inlined`."""
-    return numba.njit(function, forceinline=True, **_BARE, **OPTIONS, **CHECKS)
+    return numba.njit(function, forceinline=True, **_BARE, **OPTIONS, **PIPELINE)
 
 
 def inlined(function: Kernel) -> Kernel:

@@ -1,0 +1,63 @@
+"""Numba's compiler without the work that kernels do not need, which takes a third off the first wait.
+
+Numba optimises each function and makes machine code of it, and does both again inside each caller. A
+kernel is only ever called from an entry point, so here it stays plain LLVM code until that is compiled.
+"""
+
+from llvmlite.binding import ModuleRef
+
+from pmprofile._native.releases import relying_on
+
+with relying_on("numba"):
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
+    from numba.core.compiler_machinery import PassManager
+    from numba.core.typed_passes import InlineOverloads, NopythonRewrites
+    from numba.core.untyped_passes import InlineClosureLikes, MakeFunctionToJitFunction, WithLifting
+
+#: Passes for array expressions, nested functions and `with`, none of which a kernel may have.
+_IDLE = (InlineClosureLikes, InlineOverloads, MakeFunctionToJitFunction, NopythonRewrites, WithLifting)
+
+
+class _EntryLibrary(JITCodeLibrary):
+    """An entry point's code. It takes in all the kernels below it, and optimises the whole once."""
+
+    def add_linking_library(self, library: JITCodeLibrary) -> None:
+        if library not in self._linking_libraries:
+            super().add_linking_library(library)
+            for callee in library._linking_libraries if isinstance(library, _KernelLibrary) else ():
+                self.add_linking_library(callee)
+
+    def _optimize_functions(self, module: ModuleRef) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
+class _NoEngine:
+    def set_env(self, *arguments: object) -> None:
+        """Numba would write into the machine code where the function's Python objects are."""
+
+
+class _KernelLibrary(_EntryLibrary):
+    """A kernel's code, which is never run by itself."""
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    @property
+    def codegen(self) -> object:
+        return _NoEngine() if self._finalized else self._codegen
+
+
+class KernelCompiler(Compiler):
+    def define_pipelines(self) -> list[PassManager]:
+        state, (manager,) = self.state, super().define_pipelines()
+        kind = _KernelLibrary if state.flags.no_cfunc_wrapper else _EntryLibrary
+        state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        manager.passes = [(step, text) for step, text in manager.passes if step not in _IDLE]
+        manager.finalize()
+        return [manager]
