@@ -114,7 +114,7 @@ def _curvature(builder: Builder, g: Tensor, down: list[Tensor], across: list[Ten
 def _information(
     builder: Builder, own: Measurement, g: Tensor, slopes: Form, curvature: Sparse | None
 ) -> Sparse:
-    """The curvature as the Gauss-Newton matrix is to have it. Without any, it is the slopes' outer product."""
+    """The curvature for the Gauss-Newton matrix. Without any, it is the slopes' outer product."""
     algebra = builder.algebra
     if own.normal is not None:
         # Between the expected and the observed information, and positive however far off the data are.

@@ -4,28 +4,28 @@ Each takes a *setting*, which holds all that is chosen about the solve. So they 
 their compiled code is the same for all models.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
-from hashlib import sha256
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import (
-    generate_fallback_impl,
-    numba_njit,
-    register_funcify_and_cache_key,
-)
 
-from pmprofile._native import checking
-from pmprofile._native.kernels import address_of, call, run
+from pmprofile._native.borrowing import Invoke, lend
+from pmprofile._native.kernels import Compiled, Kernel, run
 from pmprofile._numerics import states as kernels
 from pmprofile._numerics.states import N_COEFS, N_SAVED
-from pmprofile._types import Floats
-from pmprofile._warnings import ignoring
+from pmprofile._types import Floats, Ints, Tensor
+
+type Tensors = Sequence[Tensor]
+type Shapes = Sequence[Sequence[Tensor | int]]
+#: An Op's work, from its input arrays to its output or a tuple of them.
+type Body = Callable[..., Floats | tuple[Floats, ...]]
 
 NO_SECOND_DERIVATIVES = (
     "pmprofile has first derivatives only. For standard errors use `pmp.fit(...).covariance()`, "
@@ -33,46 +33,56 @@ NO_SECOND_DERIVATIVES = (
 )
 
 
+class Solvable(Protocol):
+    """What the Ops know of the ODE that they belong to."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The numbers of states, stops, rows and arguments."""
+
+    def ready(self) -> object:
+        """Compile what the present setting needs."""
+
+
 class KernelOp(Op):
     """An Op of one ODE, whose `body` runs in Python and compiles with numba. Its first input is the setting.
 
-    `problem.ready()` compiles what the present setting needs. `sizes` is (states, stops, rows, arguments).
+    Under JAX it is a callback (see `callbacks`), for which it needs `infer_shape`.
     """
 
-    kernel: ClassVar[Any]
+    kernel: ClassVar[Kernel]
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Solvable) -> None:
         self.problem, self.sizes = problem, problem.sizes
 
     def __str__(self) -> str:
         return f"ODE{type(self).__name__}"
 
-    def body(self, invoke: Any) -> Callable[..., Any]:
-        """`invoke` calls the kernel with a tuple of arrays, or 0 for none."""
+    def body(self, invoke: Invoke) -> Body:
         raise NotImplementedError
 
-    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+    def output_types(self, inputs: Tensors) -> list[Tensor]:
         raise NotImplementedError
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Tensor | Floats | Ints) -> Apply:
         tensors = [pt.as_tensor(value) for value in inputs]
         return Apply(self, tensors, self.output_types(tensors))
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Floats], output_storage: list[list[object]]) -> None:
         self.problem.ready()
         function = kernels.compiled(type(self).kernel)
         outputs = self.body(lambda arrays: run(function, *arrays))(*inputs)
         for cell, value in zip(output_storage, outputs if node.nout > 1 else [outputs], strict=True):
             cell[0] = value
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
         raise NotImplementedError(NO_SECOND_DERIVATIVES)
 
 
-def _matrix(*shape: int | None) -> Any:
+def _matrix(*shape: int | None) -> Tensor:
     return pt.tensor(dtype="float64", shape=shape)
 
 
@@ -84,13 +94,13 @@ class Solve(KernelOp):
 
     kernel = kernels.solve
 
-    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+    def output_types(self, inputs: Tensors) -> list[Tensor]:
         return [_matrix(self.sizes[1], self.sizes[0]), _matrix(None, self.sizes[0]), pt.dvector()]
 
-    def body(self, invoke: Any) -> Callable[..., Any]:
+    def body(self, invoke: Invoke) -> Body:
         d, n_stops = self.sizes[:2]
 
-        def solve(setting: Floats, theta: Floats, rows: Floats) -> Any:
+        def solve(setting: Floats, theta: Floats, rows: Floats) -> tuple[Floats, ...]:
             states, coefs = np.empty((n_stops, d)), np.empty((int(setting[N_COEFS]), d))
             saved, own = np.empty(int(setting[N_SAVED])), np.ascontiguousarray(setting)
             invoke((own, np.ascontiguousarray(theta), np.ascontiguousarray(rows), states, coefs, saved))
@@ -98,7 +108,7 @@ class Solve(KernelOp):
 
         return solve
 
-    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
+    def infer_shape(self, node: Apply, input_shapes: Shapes) -> Shapes:
         n_coefs, n_saved = (node.inputs[0][field].astype("int64") for field in (N_COEFS, N_SAVED))
         return [(self.sizes[1], self.sizes[0]), (n_coefs, self.sizes[0]), (n_saved,)]
 
@@ -106,7 +116,7 @@ class Solve(KernelOp):
         # The rows' variables only guide the march's tolerance, and the inner problem holds them.
         return [[False] * 3, [True] * 3, [False] * 3]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
         if not isinstance(cotangents[2].type, DisconnectedType):
             raise NotImplementedError(NO_SECOND_DERIVATIVES)
         none = pt.constant(np.zeros((0, 0)))
@@ -124,10 +134,10 @@ class Solve(KernelOp):
 class Gradient(KernelOp):
     """Its first output is a gradient in theta, the second input."""
 
-    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+    def output_types(self, inputs: Tensors) -> list[Tensor]:
         return [inputs[1].type()]
 
-    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
+    def infer_shape(self, node: Apply, input_shapes: Shapes) -> Shapes:
         return input_shapes[1 : 1 + node.nout]
 
 
@@ -136,7 +146,7 @@ class PullBack(Gradient):
 
     kernel = kernels.pull_back
 
-    def body(self, invoke: Any) -> Callable[..., Any]:
+    def body(self, invoke: Invoke) -> Body:
         def pull_back(
             setting: Floats, theta: Floats, saved: Floats, on_states: Floats, on_coefs: Floats
         ) -> Floats:
@@ -154,10 +164,10 @@ class PullBack(Gradient):
         return pull_back
 
 
-def _predicting(invoke: Any, d: int) -> Callable[..., Any]:
+def _predicting(invoke: Invoke, d: int) -> Body:
     def predict(
-        setting: Floats, theta: Floats, origins: Floats, bounds: Any, times: Floats, on: Floats
-    ) -> Any:
+        setting: Floats, theta: Floats, origins: Floats, bounds: Ints, times: Floats, on: Floats
+    ) -> tuple[Floats, ...]:
         states, on_theta = np.empty((times.size, d)), np.zeros(theta.size)
         first = (
             np.ascontiguousarray(setting), np.ascontiguousarray(theta), np.ascontiguousarray(origins),
@@ -181,19 +191,19 @@ class Predict(KernelOp):
 
     kernel = kernels.predict
 
-    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+    def output_types(self, inputs: Tensors) -> list[Tensor]:
         return [_matrix(inputs[4].type.shape[0], self.sizes[0]), inputs[1].type()]
 
-    def body(self, invoke: Any) -> Callable[..., Any]:
+    def body(self, invoke: Invoke) -> Body:
         return _predicting(invoke, self.sizes[0])
 
-    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
+    def infer_shape(self, node: Apply, input_shapes: Shapes) -> Shapes:
         return [(input_shapes[4][0], self.sizes[0]), input_shapes[1]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index in (1, 4)] * 2 for index in range(node.nin)]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
         if not isinstance(cotangents[1].type, DisconnectedType):
             raise NotImplementedError(NO_SECOND_DERIVATIVES)
         result = [disconnected_type() for _ in inputs]
@@ -207,10 +217,10 @@ class Measure(KernelOp):
 
     kernel = kernels.measure
 
-    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+    def output_types(self, inputs: Tensors) -> list[Tensor]:
         return [_matrix(*self.sizes[2:])]
 
-    def body(self, invoke: Any) -> Callable[..., Any]:
+    def body(self, invoke: Invoke) -> Body:
         n_rows, width = self.sizes[2:]
 
         def measure(setting: Floats, theta: Floats, rows: Floats, states: Floats) -> Floats:
@@ -221,24 +231,26 @@ class Measure(KernelOp):
 
         return measure
 
-    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
+    def infer_shape(self, node: Apply, input_shapes: Shapes) -> Shapes:
         return [self.sizes[2:]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False], [True], [True], [True]]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
         return [disconnected_type(), *MeasureBack(self.problem)(*inputs, cotangents[0].astype("float64"))]
 
 
 class MeasureBack(Gradient):
     kernel = kernels.measure
 
-    def output_types(self, inputs: Sequence[Any]) -> list[Any]:
+    def output_types(self, inputs: Tensors) -> list[Tensor]:
         return [own.type() for own in inputs[1:4]]
 
-    def body(self, invoke: Any) -> Callable[..., Any]:
-        def measure_back(setting: Floats, theta: Floats, rows: Floats, states: Floats, on: Floats) -> Any:
+    def body(self, invoke: Invoke) -> Body:
+        def measure_back(
+            setting: Floats, theta: Floats, rows: Floats, states: Floats, on: Floats
+        ) -> tuple[Floats, ...]:
             gradients = np.zeros(theta.shape), np.zeros(rows.shape), np.zeros(states.shape)
             first = np.ascontiguousarray(setting), np.ascontiguousarray(theta), np.ascontiguousarray(rows)
             invoke((*first, np.ascontiguousarray(states), np.ascontiguousarray(on), *gradients))
@@ -247,19 +259,10 @@ class MeasureBack(Gradient):
         return measure_back
 
 
-@register_funcify_and_cache_key(KernelOp)
-def _in_numba(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str | None]:
-    """A kernel's symbol is named by a hash of its code, so the key changes whenever any code does."""
-    if checking.ON:  # only Python can note the arrays' sizes and raise a fault
-        with ignoring(UserWarning, "Numba will use object mode"):
-            return generate_fallback_impl(op, node), None
+def _parts(op: KernelOp) -> tuple[Compiled, Callable[[Invoke], Body], str]:
     op.problem.ready()
-    symbol = kernels.compiled(type(op).kernel).symbol
-    entry = address_of(symbol)
+    source = Path(inspect.getfile(type(op))).read_text(encoding="utf-8")
+    return kernels.compiled(type(op).kernel), op.body, f"{source} {op} {op.sizes}"
 
-    @numba_njit(inline="always")
-    def invoke(arrays: Any) -> None:
-        call(entry(), arrays)
 
-    key = sha256(Path(__file__).read_bytes() + f"{op}{symbol}{op.sizes}".encode()).hexdigest()
-    return numba_njit(op.body(invoke)), key
+lend(KernelOp, _parts)

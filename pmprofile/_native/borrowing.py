@@ -1,21 +1,38 @@
-"""What PyTensor's numba backend lends: the code of scalar Ops, and whole compiled graphs."""
+"""All dealings with PyTensor's numba backend: its code for scalar Ops and whole graphs, and ours for it."""
 
 import math
 import threading
 from collections.abc import Callable
 from functools import cache
+from hashlib import sha256
 
 import numpy as np
 import pytensor
 from numba import types
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 
-from pmprofile._native.kernels import FLOATS, Compiled, FloatPointer, Kernel, export, export_function
+from pmprofile._native import checking
+from pmprofile._native.calling import Array
+from pmprofile._native.kernels import (
+    FLOATS,
+    Compiled,
+    FloatPointer,
+    Kernel,
+    address_of,
+    call,
+    export,
+    export_function,
+)
 from pmprofile._native.releases import relying_on
+from pmprofile._warnings import ignoring
 
 with relying_on("pytensor", "numba"):
     from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
-    from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+    from pytensor.link.numba.dispatch import basic as backend
+
+#: Calls a kernel with a tuple of arrays, and 0 for each that is left out.
+type Invoke = Callable[[tuple[Array | int, ...]], None]
 
 #: PyTensor changes global flags while it compiles, so threads must take turns.
 COMPILING = threading.RLock()
@@ -43,8 +60,8 @@ def compiled_trigamma() -> Compiled:
 
 def compiled_node(node: Apply, key: str | None) -> Compiled:
     """A scalar node as a C function (inputs, outputs). Without a `key` for its Op it is not kept on disk."""
-    with COMPILING:
-        function, version = numba_funcify_and_cache_key(node.op, node=node)
+    with COMPILING, relying_on("pytensor", "numba"):
+        function, version = backend.numba_funcify_and_cache_key(node.op, node=node)
     casts = [
         f"inputs[{i}]" if "float" in v.dtype else f"np.{v.dtype.replace('bool', 'bool_')}(inputs[{i}])"
         for i, v in enumerate(node.inputs)
@@ -64,3 +81,29 @@ def jitted(function: Callable[..., object]) -> tuple[Kernel, str | None]:
         graph = function.vm.jit_fn  # type: ignore[attr-defined]
         key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
     return graph, key and f"{key}{pytensor.__version__}"
+
+
+def lend[T: Op](
+    kind: type[T], parts: Callable[[T], tuple[Compiled, Callable[[Invoke], Kernel], str]]
+) -> None:
+    """Let Ops of this kind compile with numba.
+
+    `parts` gives an Op's kernel, what makes its function from a way to call that, and a key for the latter.
+    The kernel's symbol is a hash of its code, so PyTensor's key changes whenever any code does.
+    """
+
+    def in_numba(op: T, node: Apply, **options: object) -> tuple[Kernel, str | None]:
+        if checking.ON:  # only Python can note the arrays' sizes and raise a fault
+            with ignoring(UserWarning, "Numba will use object mode"):
+                return backend.generate_fallback_impl(op, node), None
+        kernel, body, key = parts(op)
+        entry = address_of(kernel.symbol)
+
+        @backend.numba_njit(inline="always")
+        def invoke(arrays: tuple[Array | int, ...]) -> None:
+            call(entry(), arrays)
+
+        return backend.numba_njit(body(invoke)), sha256(f"{key} {kernel.symbol}".encode()).hexdigest()
+
+    with relying_on("pytensor"):
+        backend.register_funcify_and_cache_key(kind)(in_numba)

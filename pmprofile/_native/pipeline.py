@@ -20,13 +20,7 @@ _IDLE = (InlineClosureLikes, InlineOverloads, MakeFunctionToJitFunction, Nopytho
 
 
 class _EntryLibrary(JITCodeLibrary):
-    """An entry point's code. It takes in all the kernels below it, and optimises the whole once."""
-
-    def add_linking_library(self, library: JITCodeLibrary) -> None:
-        if library not in self._linking_libraries:
-            super().add_linking_library(library)
-            for callee in library._linking_libraries if isinstance(library, _KernelLibrary) else ():
-                self.add_linking_library(callee)
+    """An entry point's code. It is optimised once, as a whole, with all the kernels below it."""
 
     def _optimize_functions(self, module: ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
@@ -40,8 +34,21 @@ class _NoEngine:
 class _KernelLibrary(_EntryLibrary):
     """A kernel's code, which is never run by itself."""
 
+    def add_linking_library(self, library: JITCodeLibrary) -> None:
+        """Note each callee's own callees too, after it: the linker drops what nothing has asked for yet."""
+        if library not in self._linking_libraries:
+            super().add_linking_library(library)
+            for callee in library._linking_libraries if isinstance(library, _KernelLibrary) else ():
+                self.add_linking_library(callee)
+
     def finalize(self) -> None:
         self._finalized = True
+
+    def _get_module_for_linking(self) -> ModuleRef:
+        whole = super()._get_module_for_linking().clone()
+        for callee in self._linking_libraries:
+            whole.link_in(JITCodeLibrary._get_module_for_linking(callee), preserve=True)
+        return whole
 
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()

@@ -1,5 +1,6 @@
 """What to say when a library's private interface is not where its tested releases have it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -13,7 +14,7 @@ class ReleaseError(ImportError):
 
 
 def is_tested(library: str) -> bool:
-    return tuple(map(int, version(library).split(".")[:2])) <= TESTED[library]
+    return tuple(map(int, re.findall(r"\d+", version(library))[:2])) <= TESTED[library]
 
 
 @contextmanager

@@ -14,12 +14,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
 from pmprofile._graph.unrolled import Unrolled
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._likelihood.unconstrained.rest import UNCONSTRAINED
 from pmprofile._model.problem.settings import Setting
+from pmprofile._native.borrowing import jitted
 from pmprofile._native.kernels import Table, at_address, export, run, view
 from pmprofile._numerics import states
 from pmprofile._numerics.density import DENSITY, compiled_density, compiled_losses
@@ -102,20 +102,19 @@ class _Graph:
         # With fast math, code that was just compiled rounds unlike the same code read from disk.
         with model, pytensor.config.change_flags(numba__fastmath=False):
             function = pm.compile([coordinates.z], [logp, pt.grad(logp, coordinates.z)], mode="NUMBA")
-            shared, graph = function.get_shared(), function.vm.jit_fn
+            shared, (graph, key) = function.get_shared(), jitted(function)
             arrays, position = [], 0
             for variable in shared:
                 shape = "".join(f"table[{position + 1 + axis}], " for axis in range(variable.ndim))
                 dtype = variable.dtype.replace("bool", "bool_")
                 arrays.append(f"view(at_address(table[{position}], np.{dtype}), ({shape}))")
                 position += 1 + variable.ndim
-            key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
             entry = export(
                 "graph",
                 _GRAPH.format(size=coordinates.size, arrays=", ".join(arrays)),
                 DENSITY,
                 {"np": np, "graph": graph, "view": view, "at_address": at_address},
-                key=key and f"{key}{pytensor.__version__}",
+                key=key,
                 news="Compiling the model's log density for the sampler.",
             )
         return cls(entry, shared)

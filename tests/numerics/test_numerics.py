@@ -6,7 +6,7 @@ import pytest
 from scipy.interpolate import BSpline
 from scipy.special import polygamma
 
-from pmprofile._graph.borrowing import trigamma
+from pmprofile._native.borrowing import trigamma
 from pmprofile._numerics.spline import banded
 from pmprofile._numerics.spline.mesh import BEND, JUMP, KINK, Mesh, gauss
 

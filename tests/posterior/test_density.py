@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import arviz as az
 import numpy as np
-import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -13,10 +12,11 @@ from scipy import stats
 import pmprofile as pmp
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._likelihood.unconstrained.rest import POSTERIOR
+from pmprofile._native.releases import TESTED
+from pmprofile._native.sampler import Target
 from pmprofile._numerics.density import compiled_density
 from pmprofile._posterior import chart as charts
 from pmprofile._posterior import density as densities
-from pmprofile._posterior import nuts
 from pmprofile._posterior.centring import Centring, find_effects
 from pmprofile._posterior.chart import Chart
 from pmprofile._posterior.density import density_of
@@ -201,6 +201,6 @@ def test_nutpies_own_settings_still_apply(fitted, settings):
 
 def test_an_unknown_release_of_nutpie_gives_the_same_draws_by_its_public_interface(fitted, monkeypatch):
     usual = pmp.sample(fitted[1], draws=300, **QUIET)["posterior"].to_dataset()
-    monkeypatch.setattr(nutpie, "__version__", "1.0.0")
-    monkeypatch.setattr(nuts, "_as_c_function", None)
+    monkeypatch.setitem(TESTED, "nutpie", (0, 1))
+    monkeypatch.setattr(Target, "_as_c_function", None)
     assert pmp.sample(fitted[1], draws=300, **QUIET)["posterior"].to_dataset().equals(usual)

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmprofile._graph.dynamics import Cells, Dynamics, Rule, build_dynamics
 from pmprofile._graph.measuring import build_measures
-from pmprofile._graph.program import Program, build_program
+from pmprofile._graph.program import build_program
 from pmprofile._graph.tracing import unknown
 from pmprofile._model.declared.forcing import Event, SteadyState, is_symbolic
 from pmprofile._model.declared.observations import Loss, Observations
@@ -161,10 +161,6 @@ def _formulas(equations: Equations, f: Any, rules: Sequence[Rule]) -> Formulas:
     )
 
 
-def _spline_program(f: Any, traced: Sequence[Traced], *arguments: Any) -> Program:
-    return build_program(f, [g for own in traced for g in own.losses()], *arguments)
-
-
 def assemble(
     name: str, rhs: Callable[..., Any], params: Any, initial: Any,
     observations: Sequence[Observations], events: Sequence[Event], breakpoints: Any,
@@ -208,7 +204,8 @@ def assemble(
         tuple(np.unique(table.rows[table.rows[:, plan.FLOW] >= 0, plan.FLOW]).astype(int).tolist()),
     )
     dynamics = build_dynamics(f, rules, sources, cells, schedule.count)
-    measures = build_measures([own.measurement for own in traced], sources, n_row)
+    measurements = [own.measurement for own in traced]
+    measures = build_measures(measurements, sources, n_row)
     if not any(reader.reads(STATE).size for reader in measures.readers):
         raise ValueError("No series depends on a state. Name one in an argument, as in mu='V'.")
     roles = _roles(equations, dynamics, n_dynamic)
@@ -216,7 +213,9 @@ def assemble(
         dynamics,
         measures,
         march_fields(table, inputs, beginning(cells), kinks, schedule, cells, dynamics, d),
-        partial(_spline_program, on_mesh, traced, sources, parameters.size, len(equations.columns), n_row),
+        partial(
+            build_program, on_mesh, measurements, sources, parameters.size, len(equations.columns), n_row
+        ),
         _obstacle(table, schedule, dynamics, roles),
         rest is not None,
         _formulas(equations, f, rules),

@@ -1,6 +1,6 @@
 """Tracing one series: its distribution's arguments for one datum, and its loss g."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -51,19 +51,6 @@ class Traced:
     arguments: dict[str, Argument] = field(default_factory=dict)
     #: By placeholder, the values that differ by row, for each kept row: arrays or tensors.
     rows: dict[Tensor, Floats | Tensor] = field(default_factory=dict)
-
-    def losses(self) -> list[Tensor]:
-        """g as a graph of the states, for each item."""
-        own = self.measurement
-
-        def of_item(placeholder: Tensor, graph: Tensor, item: int | None) -> Tensor:
-            return graph if graph.ndim == placeholder.ndim else graph[0 if graph.type.shape == (1,) else item]
-
-        items: Sequence[int | None] = own.items or [None]
-        return [
-            graph_replace(own.g, {k: of_item(k, v, item) for k, v in own.inputs.items()}, strict=False)
-            for item in items
-        ]
 
 
 def _holds_random(variable: Variable) -> bool:
