@@ -9,7 +9,6 @@ from pmprofile._formats.formulas import (
     Formula,
     as_number,
     as_truth,
-    call,
     names_in,
     replaced,
     slot_name,
