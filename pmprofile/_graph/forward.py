@@ -122,6 +122,9 @@ class Solved(MeasurableOp, _Marker):
     def __str__(self) -> str:
         return f"Solved({self.name})"
 
+    def series_of(self, variable: Variable) -> tuple[Any, int]:
+        return self.series
+
     def dist_params(self, node: Apply) -> Any:
         base = node.inputs[0].owner
         return base.op.dist_params(base)
@@ -132,6 +135,9 @@ class Total(_Marker):
 
     def __init__(self, series: tuple[Any, int]) -> None:
         self.series = series
+
+    def series_of(self, variable: Variable) -> tuple[Any, int]:
+        return self.series
 
 
 def unless_failed(logp: Any, solved: Any) -> Any:

@@ -58,6 +58,9 @@ class KernelOp(Op):
     def __str__(self) -> str:
         return f"ODE{type(self).__name__}"
 
+    def compiled(self) -> Compiled:
+        return kernels.compiled(type(self).kernel)
+
     def body(self, invoke: Invoke) -> Body:
         raise NotImplementedError
 
@@ -70,7 +73,7 @@ class KernelOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Floats], output_storage: list[list[object]]) -> None:
         self.problem.ready()
-        function = kernels.compiled(type(self).kernel)
+        function = self.compiled()
         outputs = self.body(lambda arrays: run(function, *arrays))(*inputs)
         for cell, value in zip(output_storage, outputs if node.nout > 1 else [outputs], strict=True):
             cell[0] = value
@@ -262,7 +265,7 @@ class MeasureBack(Gradient):
 def _parts(op: KernelOp) -> tuple[Compiled, Callable[[Invoke], Body], str]:
     op.problem.ready()
     source = Path(inspect.getfile(type(op))).read_text(encoding="utf-8")
-    return kernels.compiled(type(op).kernel), op.body, f"{source} {op} {op.sizes}"
+    return op.compiled(), op.body, f"{source} {op} {op.sizes}"
 
 
 lend(KernelOp, _parts)

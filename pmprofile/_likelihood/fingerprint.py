@@ -189,7 +189,7 @@ def _in_marks(curve: Curve, marks: Marks, fitted: Arguments, moved: Arguments, s
     if names := _named([repr(label) for label in problem.labels], apart):
         yield f"the equation of {names} differs"
     if formulas.shape != marks.formulas.shape or _apart(formulas[:, d:], marks.formulas[:, d:]).any():
-        yield "an event's function differs"
+        yield "an event's function or the noise differs"
     losses = problem.machine.sums(np.ascontiguousarray(marks.states), curve.theta, fitted.rows)
     if series := _series(problem, _apart(losses, marks.losses, share, share)):
         yield f"the distribution or loss of {series} differs"

@@ -11,10 +11,11 @@ import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pmprofile._graph.forward import Solved, Total
+from pmprofile._graph.forward import Total
 from pmprofile._model.declared.forcing import Event, SteadyState
 from pmprofile._model.declared.observations import Loss, Observations, Observed, single_dim
 from pmprofile._model.problem.build import Built, listed
+from pmprofile._model.problem.noise import Sources
 from pmprofile._model.problem.parameters import Parameters
 
 
@@ -53,6 +54,10 @@ class ProfiledODE:
     initial : dict or SteadyState
         Each state's value at `t0`. None leaves it to the inner problem.
     observations : list of Observed or Loss
+    noise : dict or list of dict, optional
+        Noise in the dynamics: dx = rhs dt + noise dW, in Itô's sense. A dict gives the named states' sd per
+        root of time, as a number, a variable or a function ``(t, x, p)``. Each has its own source. A list has
+        a dict for each source that states share. The path is integrated out, as are initial values of None.
     t0 : number, date or model variable, optional
         By default the first observation time. With `dims`, it may have a value for each subject.
         A variable is an estimated onset, before which the states rest at `initial`.
@@ -90,6 +95,7 @@ class ProfiledODE:
         params: Mapping[str, Any],
         initial: Mapping[str, Any] | SteadyState,
         observations: Sequence[Observed | Loss],
+        noise: Sources | None = None,
         t0: Any = None,
         lam: float | None = None,
         knots: Any = None,
@@ -114,13 +120,16 @@ class ProfiledODE:
         series = [source._in_model(model.coords) for source in series]
         self._built = built = Built(
             model.name_for(name), rhs, params, initial, series, events, breakpoints,
-            Parameters(model, _subjects(model, dim)), (t0, time_unit), (lam, knots, order, weights),
+            Parameters(model, _subjects(model, dim)), (t0, time_unit), (lam, knots, order, weights), noise,
         )  # fmt: skip
         self.name, self.states = built.problem.name, list(built.problem.labels)
         # Nothing is added to the model until every series has been built.
-        terms = [self._term(index, source, model) for index, source in enumerate(series)]
-        for index, (source, term) in enumerate(zip(series, terms, strict=True)):
-            self._register(index, source, term, model)
+        terms = {index: self._term(index, source, model) for index, source in enumerate(series)}
+        terms |= built.with_density(
+            {i: terms[i] for i, own in enumerate(series) if isinstance(own, Observed)}
+        )
+        for index, source in enumerate(series):
+            self._register(index, source, terms[index], model)
 
     def _term(self, index: int, source: Observations, model: pm.Model) -> Any:
         built = self._built
@@ -135,7 +144,7 @@ class ProfiledODE:
         variable, shape = source._make(**built.arguments(index)), built.observed(index).shape
         if variable.ndim == 0:
             variable = pm.distributions.shape_utils.change_dist_size(variable, shape)
-        return Solved(variable.owner.op, (built.problem, index))(variable, built.solved)
+        return variable
 
     def _register(self, index: int, source: Observations, term: Any, model: pm.Model) -> None:
         if not isinstance(source, Observed):

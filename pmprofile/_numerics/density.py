@@ -39,8 +39,9 @@ DENSITY = types.void(INTS, FLOATS, FLOATS, FLOATS)
 SIZE, REST, PASSING, N_PASSED, N_ENTRIES, PATTERN, SOLVE, PULL_BACK, N_ODES, HEAD = range(10)
 #: The table of a function, as in `_graph.unrolled.Unrolled`.
 FUNCTION, N_VARYING, N_CONSTANTS, CONSTANTS, N_OUTPUTS, INDEX = range(6)
-#: Then for each ODE: its setting, and its rows, whose random items lie at PLACES.
-SETTING, ROWS, N_PLACES, PLACES, PER_ODE = range(5)
+#: Then for each ODE: its setting, and its rows, whose random items lie at PLACES. With noise in the
+#: dynamics, INTEGRAL is the kernel that gives the whole likelihood, from the setting's part at INTEGRAL_AT.
+SETTING, ROWS, N_PLACES, PLACES, INTEGRAL, INTEGRAL_AT, PER_ODE = range(7)
 _SUMS_WORDS = SUMS.itemsize // 8
 
 
@@ -68,18 +69,23 @@ def _one_ode(
     for i in range(ode[N_PLACES]):
         live[places[i]] = passed[n_theta + i]
     rows, value = live if n_items else floats_at(ode[ROWS]), np.inf
-    call(table[SOLVE], (setting, passed, rows, states, coefs, saved))
-    if not saved[FAILED]:
+    if ode[INTEGRAL]:
+        own, pulls = pointer(setting, ode[INTEGRAL_AT]), location(on_rows) if n_items else 0
+        call(ode[INTEGRAL], (own, passed, rows, losses, on_passed, pulls, 0, 0))
+        value = -losses[0]
+    else:
+        call(table[SOLVE], (setting, passed, rows, states, coefs, saved))
+    if not (ode[INTEGRAL] or saved[FAILED]):
         sums = record_at(block, SUMS)
         sums.last, sums.losses = plan.n_subjects, location(losses)
         sums.states, sums.theta, sums.rows = location(states), location(passed), location(rows)
         sums.on_states, sums.on_theta = location(on_states), location(on_passed)
         sums.on_rows = location(on_rows) if n_items else 0
         call(plan.row_sums, (location(plan), block))
-        for i in range(ode[N_PLACES]):
-            on_passed[n_theta + i] = on_rows[places[i]]
         call(table[PULL_BACK], (setting, passed, saved, on_states, floats_at(0), on_passed))
         value = sums.total
+    for i in range(ode[N_PLACES]):
+        on_passed[n_theta + i] = on_rows[places[i]]
     release(block)
     return value, n_theta + ode[N_PLACES]
 

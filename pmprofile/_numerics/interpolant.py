@@ -63,6 +63,16 @@ class Interpolant:
         breaks = np.r_[np.concatenate(starts)[order], breaks[-1]]
         return cls(breaks, path(breaks), np.concatenate(pieces)[order], np.concatenate(flags)[order])
 
+    @classmethod
+    def cubic(cls, path: Callable[[Floats], Floats], breaks: Floats) -> "Interpolant":
+        """For a path that is known to be about cubic between the breaks. It is called once."""
+        nodes = chebpts1(4)
+        inside = (breaks[:-1] + breaks[1:])[:, None] / 2 + np.diff(breaks)[:, None] / 2 * nodes
+        values = path(np.r_[np.c_[breaks[:-1], inside].ravel(), breaks[-1]])
+        pieces = values[:-1].reshape(len(inside), 1 + nodes.size, *values.shape[1:])[:, 1:]
+        coefs = np.einsum("kn,pn...->pk...", np.linalg.inv(chebvander(nodes, nodes.size - 1)), pieces)
+        return cls(breaks, values[:: 1 + nodes.size], coefs, np.ones(len(inside), bool))
+
     def _pieces(self, times: Floats) -> tuple[Flags, np.ndarray]:
         """Which times lie strictly inside a piece, and in which."""
         inside = (times > self.breaks[0]) & (times < self.breaks[-1]) & ~np.isin(times, self.breaks)
@@ -77,7 +87,8 @@ class Interpolant:
         result = np.full((times.size, *self.at_breaks.shape[1:]), np.nan)
         (inside, piece), on_break = self._pieces(times), np.isin(times, self.breaks)
         position = 2 * (times[inside] - self.breaks[piece]) / np.diff(self.breaks)[piece] - 1
-        result[inside] = np.einsum("tk,tk...->t...", chebvander(position, _NODES.size - 1), self.coefs[piece])
+        basis = chebvander(position, self.coefs.shape[1] - 1)
+        result[inside] = np.einsum("tk,tk...->t...", basis, self.coefs[piece])
         result[on_break] = self.at_breaks[np.searchsorted(self.breaks, times[on_break])]
         return result
 

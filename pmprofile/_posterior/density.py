@@ -55,6 +55,7 @@ def _odes(coordinates: Coordinates, bundles: Sequence[Floats]) -> list[Any]:
     table = [states.compiled(states.solve).address, states.compiled(states.pull_back).address, len(bundles)]
     for problem, rows, own in zip(coordinates.problems, coordinates.frozen.rows, bundles, strict=True):
         table += [own, rows, problem.rows.random_places.size, problem.rows.random_places]
+        table += problem.setting.integral(problem)
     return table
 
 

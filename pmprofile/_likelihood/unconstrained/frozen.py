@@ -16,6 +16,7 @@ from pytensor.tensor.type import TensorType
 
 from pmprofile._graph.derivatives import uses_solution
 from pmprofile._graph.forward import Choice, Known, Solved, Total
+from pmprofile._graph.noise_ops import Joint
 from pmprofile._graph.quick import quick_function
 from pmprofile._model.problem.problem import Problem
 from pmprofile._types import Floats
@@ -51,7 +52,9 @@ class Frozen:
         self.problems = [site.problem for site in self.sites]
         #: The model's variable for each `Observed` and `Loss`, by (problem, index).
         self.terms = {
-            v.owner.op.series: v for v in likelihood if v.owner and isinstance(v.owner.op, Solved | Total)
+            v.owner.op.series_of(v): v
+            for v in likelihood
+            if v.owner and isinstance(v.owner.op, Solved | Total | Joint)
         }
         self.others = [v for v in likelihood if v not in self.terms.values()]
         self._check()

@@ -4,6 +4,7 @@ The order matters: it is that of theta's columns, which is part of the format of
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmprofile._graph.dynamics import Cells, Dynamics, Rule, build_dynamics
 from pmprofile._graph.measuring import build_measures
+from pmprofile._graph.noise import build_noise
 from pmprofile._graph.program import build_program
 from pmprofile._graph.tracing import unknown
 from pmprofile._model.declared.forcing import Event, SteadyState, is_symbolic
@@ -19,6 +21,7 @@ from pmprofile._model.declared.observations import Loss, Observations
 from pmprofile._model.declared.options import Options
 from pmprofile._model.problem.equations import Equations
 from pmprofile._model.problem.formulas import Formulas
+from pmprofile._model.problem.noise import Sources, read_noise, refuse_joined
 from pmprofile._model.problem.parameters import Parameters
 from pmprofile._model.problem.problem import Code, Problem, Roles
 from pmprofile._model.problem.rows import Rows, Series
@@ -150,8 +153,9 @@ def _obstacle(events: EventTable, schedule: Schedule, dynamics: Dynamics, roles:
     return events.obstacle
 
 
-def _formulas(equations: Equations, f: Any, rules: Sequence[Rule]) -> Formulas:
+def _formulas(equations: Equations, f: Any, rules: Sequence[Rule], spread: Any) -> Formulas:
     graphs = [f, *(graph for rule in rules for graph in (rule.values, rule.when) if graph is not None)]
+    graphs += [] if spread is None else [spread]
     read = set(ancestors(graphs := equations.with_estimated_inputs(graphs))) | {equations.t}
     return Formulas(
         graphs,
@@ -164,7 +168,7 @@ def _formulas(equations: Equations, f: Any, rules: Sequence[Rule]) -> Formulas:
 def assemble(
     name: str, rhs: Callable[..., Any], params: Any, initial: Any,
     observations: Sequence[Observations], events: Sequence[Event], breakpoints: Any,
-    parameters: Parameters, timing: tuple[Any, Any], choices: tuple[Any, Any, Any, Any],
+    parameters: Parameters, timing: tuple[Any, Any], choices: tuple[Any, Any, Any, Any], noise: Sources | None,
 ) -> tuple[Problem, Equations, list[Traced]]:  # fmt: skip
     """`timing` is (t0, time_unit), and `choices` is (lam, knots, order, weights)."""
     rest, t0 = initial if isinstance(initial, SteadyState) else None, timing[0]
@@ -192,6 +196,7 @@ def assemble(
     equations.seal_dynamics()
     n_dynamic = parameters.size
     traced = [trace_series(equations, series) for series in observations]
+    spread = None if noise is None else read_noise(equations, noise)
 
     sources, inputs = equations.all_sources(), list(equations.tables.values())
     n_row = len(equations.columns) + 1 + max(len(own.rows) for own in traced)
@@ -218,7 +223,8 @@ def assemble(
         ),
         _obstacle(table, schedule, dynamics, roles),
         rest is not None,
-        _formulas(equations, f, rules),
+        _formulas(equations, f, rules, spread),
+        None,
     )
     labels = [
         state + (f"[{', '.join(map(str, index))}]" if index else "")
@@ -248,4 +254,10 @@ def assemble(
         roles,
         Rows(series, variables, times, owners, schedule.count, n_row, 1 + len(inputs), random),
     )
+    if spread is not None:
+        refuse_joined(problem)
+        laws = [own.measurement for own in traced]
+        code = replace(code, noise=build_noise(on_mesh, spread, laws, sources, len(equations.columns), n_row))
+        # An initial value of None is integrated out, and not left to a spline.
+        problem = replace(problem, code=code, roles=replace(roles, free=np.zeros(d, bool)))
     return problem, equations, traced

@@ -1,6 +1,7 @@
 """From the user's description of an ODE to its `Problem`, and the tensors of its solution."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.raise_op import CheckAndRaise
 
-from pmprofile._graph.forward import Choice, Known, unless_failed
+from pmprofile._graph.forward import Choice, Known, Solved, unless_failed
+from pmprofile._graph.noise_ops import Integrate, Joint, simulated
 from pmprofile._graph.ops import Measure, Predict, Solve
 from pmprofile._graph.quick import tidied
 from pmprofile._model.declared.forcing import Event
 from pmprofile._model.declared.observations import Observations
 from pmprofile._model.problem.assembly import assemble
-from pmprofile._model.problem.levels import first_setting, impossible_rows
+from pmprofile._model.problem.levels import first_setting, impossible_rows, noise_start
+from pmprofile._model.problem.noise import Sources
 from pmprofile._model.problem.parameters import Parameters
 from pmprofile._model.reading.columns import refuse_rows
 from pmprofile._numerics.states import HEAD
@@ -54,13 +57,17 @@ class Built:
         self, name: str, rhs: Callable[..., Any], params: Any, initial: Any,
         observations: Sequence[Observations], events: Sequence[Event], breakpoints: Any,
         parameters: Parameters, timing: tuple[Any, Any], choices: tuple[Any, Any, Any, Any],
+        noise: Sources | None = None,
     ) -> None:  # fmt: skip
         self.problem, self.equations, self.traced = assemble(
-            name, rhs, params, initial, observations, events, breakpoints, parameters, timing, choices
+            name, rhs, params, initial, observations, events, breakpoints, parameters, timing, choices, noise
         )
-        problem, guess = self.problem, np.hstack([piece.guess for piece in parameters.pieces])
-        self.rows = self._rows()
+        self.rows, guess = self._rows(), np.hstack([piece.guess for piece in parameters.pieces])
         self._check_support(guess)
+        if noise is not None:
+            start = noise_start(self.problem, self.rows, guess, np.array(self.equations.free))
+            self.problem = replace(self.problem, noise_start=start)
+        problem = self.problem
         problem.published.set(first_setting(problem, self.rows, guess))
         self.theta, self.live_rows = parameters.theta(), self._symbolic_rows()
         read_once = {"`t0`": timing[0]} | {k: v for own in observations for k, v in own._read_once.items()}
@@ -70,16 +77,45 @@ class Built:
                 self.theta = _unchanged(
                     self.theta, variable, parameters.guess(variable, where).ravel(), message
                 )
-        states, self.coefs, _ = Solve(problem)(problem.published.bundle, self.theta, self.live_rows)
-        self.begun = self.theta
-        if problem.roles.free.any():
-            self.begun = self._starting_from(self.spline(np.arange(problem.count), problem.schedule.starts))
-        exact = self._marched(self.begun, np.nan, problem.machine.stop_bounds, problem.rows.stop_times)
+        states, exact = self._solutions() if noise is None else (self._noisy_path(guess),) * 2
         random = [
             value.astype("float64") for own in self.traced for k, value in own.rows.items() if self._varies(k)
         ]
         self.states = Choice(problem, at_data=True)(states, exact, self.theta, self.live_rows, *random)
         self.solved = ~pt.isnan(self.states[0, 0])
+
+    def _solutions(self) -> tuple[Any, Any]:
+        """The states at the stops under the published setting, and those of the exact solution."""
+        problem = self.problem
+        states, self.coefs, _ = Solve(problem)(problem.published.bundle, self.theta, self.live_rows)
+        self.begun = self.theta
+        if problem.roles.free.any():
+            self.begun = self._starting_from(self.spline(np.arange(problem.count), problem.schedule.starts))
+        return states, self._marched(self.begun, np.nan, problem.machine.stop_bounds, problem.rows.stop_times)
+
+    def _noisy_path(self, guess: Floats) -> Any:
+        """A random path at the stops. The grid has the times at which `rhs` switches, so those must stay."""
+        problem, timing = self.problem, self.problem.code.dynamics.timing
+        if timing.size:
+            message = "A time at which `rhs` switches has changed. With `noise`, build the model again."
+            times = self.theta.reshape(guess.shape)[:, timing]
+            self.theta = _unchanged(self.theta, times, guess[:, timing].ravel(), message)
+        path = simulated(problem, *self._noise_inputs(), len(problem.noise.grid.nodes))
+        return path[problem.noise.stop_nodes]
+
+    def _noise_inputs(self) -> tuple[Any, Any, Any]:
+        return self.problem.published.bundle[HEAD + self.rows.size :], self.theta, self.live_rows
+
+    def with_density(self, variables: dict[int, Any]) -> dict[int, Any]:
+        """The series' variables by index, with the log density that the ODE gives them."""
+        problem = self.problem
+        if problem.code.noise:
+            joint = Joint(problem, variables[0].owner.op)
+            return dict(enumerate(joint(*variables.values(), *self._noise_inputs(), return_list=True)))
+        return {
+            index: Solved(own.owner.op, (problem, index))(own, self.solved)
+            for index, own in variables.items()
+        }
 
     def _varies(self, placeholder: Any) -> bool:
         return self.equations.sources[placeholder].varies
@@ -157,6 +193,11 @@ class Built:
     def at(self, times: Any) -> Any:
         """See `ProfiledODE.at`."""
         problem, schedule = self.problem, self.problem.schedule
+        if problem.code.noise:
+            raise ValueError(
+                "With `noise` the states are random, so there is no `ode.at`. Use `pmp.bands` or "
+                "`pmp.predict` on the fit or the posterior, and give further data as `pmp.Observed` series."
+            )
         everyone = np.arange(problem.count)
         d = len(problem.labels)
         first = -np.inf if schedule.onset else schedule.starts.max()
@@ -231,5 +272,7 @@ class Built:
         return unless_failed(-vectorize_graph(tidied(own.g), values), self.solved)
 
     def criterion(self) -> Any:
+        if self.problem.code.noise:
+            return Integrate(self.problem)(*self._noise_inputs())[0][0] / len(self.rows)
         terms = [self.pointwise(index).sum() for index in range(len(self.traced))]
         return pt.add(0.0, *terms) / len(self.rows)

@@ -12,7 +12,7 @@ from pmprofile._types import Floats, Tensor
 
 @dataclass(frozen=True, eq=False)
 class Formulas:
-    """`graphs` are f, and then the new values and conditions of events with formulas."""
+    """`graphs` are f, the new values and conditions of events with formulas, and any noise."""
 
     graphs: Sequence[Tensor]
     sources: Mapping[Tensor, Source]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmprofile._graph.forward import NO_NOTICE, UNTUNED
+from pmprofile._model.problem.noise import NoiseSetting, NoiseStart
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.rows import Series
 from pmprofile._model.problem.settings import ExactSetting, Setting, SplineSetting
@@ -122,8 +123,23 @@ def level_weights(problem: Problem, level: Floats, rows: Floats, theta: Floats) 
     return Weights([pace.times for pace in problem.splines.paces], logs)
 
 
+def noise_start(problem: Problem, rows: Floats, theta: Floats, unknown: Flags) -> NoiseStart:
+    """The filter starts each `unknown` initial value at its state's level, with as wide a spread."""
+    guesses = np.zeros((problem.count, 2, unknown.size))
+    if unknown.any():
+        level, seen = find_levels(problem, rows, problem.splines.for_inner(theta)), observed_states(problem)
+        level = np.where(seen, level, np.abs(level[seen]).mean())
+        guesses[:] = (
+            level,
+            unknown * (np.maximum(np.abs(level), rows[:, problem.rows.y_column].std()) + (level == 0)),
+        )
+    return NoiseStart([problem.splines.flips(subject, own) for subject, own in enumerate(theta)], guesses)
+
+
 def first_setting(problem: Problem, rows: Floats, theta: Floats) -> Setting:
     """The setting until a fit chooses one: the top rung, or if the user wants a spline, a generous mesh."""
+    if problem.code.noise:
+        return NoiseSetting(rows)
     lam = problem.options.lam
     wanted = lam is not None and (lam < np.inf or problem.options.knots is not None)
     return first_spline(problem, rows, theta) if wanted or problem.roles.free.any() else ExactSetting(rows)

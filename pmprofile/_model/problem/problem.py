@@ -10,10 +10,12 @@ import numpy as np
 
 from pmprofile._graph.dynamics import Dynamics
 from pmprofile._graph.measuring import Measures
+from pmprofile._graph.noise import NoiseCode
 from pmprofile._graph.program import Program
 from pmprofile._graph.quick import COMPILING
 from pmprofile._model.declared.options import Options
 from pmprofile._model.problem.formulas import Formulas
+from pmprofile._model.problem.noise import Noise, NoiseStart
 from pmprofile._model.problem.rows import Rows
 from pmprofile._model.problem.settings import Published, Setting
 from pmprofile._model.problem.spline import Splines
@@ -53,6 +55,7 @@ class Code:
     #: Whether the initial values are only a guess at a steady state.
     settles: bool
     formulas: Formulas
+    noise: NoiseCode | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,8 @@ class Problem:
     code: Code
     roles: Roles
     rows: Rows
+    #: None for an ODE with no noise in the dynamics.
+    noise_start: NoiseStart | None = None
     #: By this number compiled code finds the problem's machine, in any process.
     handle: int = field(default_factory=lambda: 1 + secrets.randbits(52))
 
@@ -121,6 +126,10 @@ class Problem:
     @cached_property
     def splines(self) -> Splines:
         return Splines(self)
+
+    @cached_property
+    def noise(self) -> Noise:
+        return Noise(self)
 
     @cached_property
     def published(self) -> Published:

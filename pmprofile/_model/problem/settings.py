@@ -54,6 +54,10 @@ class Setting(ABC):
         """The problem's machine, with all the code that this setting needs."""
         return problem.machine
 
+    def integral(self, problem: "Problem") -> tuple[int, int]:
+        """If one kernel gives the whole likelihood: its address, and where its setting is in the bundle."""
+        return 0, 0
+
     def bases(self, problem: "Problem", places: Sequence[tuple[Ints, Floats]]) -> list[tuple[Ints, Floats]]:
         """For each pair of subjects and times: which coefficients give the path there, by what weights."""
         shapes = [(times.size, problem.options.order) for _, times in places]

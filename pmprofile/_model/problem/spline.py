@@ -72,7 +72,7 @@ class Splines:
         """
         result = []
         for subject, (pace, timeline) in enumerate(zip(self.paces, self.problem.timelines, strict=True)):
-            flips = self._flips(subject, theta[subject])
+            flips = self.flips(subject, theta[subject])
             special = np.r_[timeline.special, flips]
             roughness = np.r_[timeline.roughness, np.full(flips.size, KINK)]
             breaks = self.problem.options.breaks(pace.times[0], pace.times[-1])
@@ -85,7 +85,7 @@ class Splines:
         self.problem.options.check_size(sum(map(len, result)))
         return result
 
-    def _flips(self, subject: int, theta: Floats) -> Floats:
+    def flips(self, subject: int, theta: Floats) -> Floats:
         """The times at which `rhs` switches, without the rounding that would leave slivers of intervals."""
         if not self.problem.code.dynamics.fields["n_switches"]:
             return np.empty(0)
