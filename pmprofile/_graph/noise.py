@@ -32,7 +32,7 @@ _TETRAGAMMA_SHIFT = 10
 
 @dataclass(frozen=True, eq=False)
 class NoiseCode:
-    """It is `linear` if the path's distribution is normal given the data, so that Laplace's method is exact."""
+    """It is `linear` if the path is normal given the data, so that Laplace's method is exact."""
 
     code: Code
     n_series: int

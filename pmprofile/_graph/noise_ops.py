@@ -88,7 +88,7 @@ class Filter(KernelOp):
 
 
 class Simulate(KernelOp):
-    """(setting, theta, rows, request, blank) -> `blank`, which is NaN by node and state, filled with a path."""
+    """(setting, theta, rows, request, blank) -> a path by node and state, written over the NaN of `blank`."""
 
     compiled = staticmethod(compiled_simulate)
 
@@ -199,6 +199,5 @@ def _resolve(fgraph: FunctionGraph) -> None:
 
 
 optdb.register(
-    "pmprofile_resolve_noise", _resolve, "pmprofile_resolve", "fast_run", "fast_compile", "minimum_compile",
-    position=-0.55,
-)  # fmt: skip
+    "pmprofile_resolve_noise", _resolve, "fast_run", "fast_compile", "minimum_compile", position=-0.55
+)

@@ -78,7 +78,12 @@ def tidied[T: (Tensor, list[Tensor])](graph: T) -> T:
 
 
 def quick_mode(tidy: bool = False) -> Mode:
-    rewrites = ["merge", "pmprofile_resolve", "local_check_parameter_to_ninf_switch"]
+    rewrites = [
+        "merge",
+        "pmprofile_resolve",
+        "pmprofile_resolve_noise",
+        "local_check_parameter_to_ninf_switch",
+    ]
     return Mode("py", RewriteDatabaseQuery(include=rewrites + ["canonicalize", "stabilize"] * tidy))
 
 

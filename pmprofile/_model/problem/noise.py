@@ -57,9 +57,7 @@ def _size(equations: Equations, name: str, value: Size, *, signed: bool) -> Tens
                 f"{where} is negative. It is a standard deviation per root of time: give 0 or more."
             )
     if (found := equations.shapes([graph], where)[0]) not in ((), shape):
-        raise ValueError(
-            f"{where} has shape {found}, but must be one value or have the state's shape, {shape}."
-        )
+        raise ValueError(f"{where} has shape {found}, but must be one value or have the shape {shape}.")
     return pt.broadcast_to(graph.astype("float64"), shape).ravel()
 
 

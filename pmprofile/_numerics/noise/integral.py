@@ -178,7 +178,7 @@ def _report_terms(work: Record, terms: FloatPointer) -> None:
 
 @kernel
 def _draw(work: Record) -> None:
-    """Leave in `step` a draw of the path's deviation: the step for a gradient whose covariance is the Hessian."""
+    """Leave in `step` a draw of the path's deviation: the step for a gradient with covariance H."""
     d, root, normal = work.d, part(work, A), part(work, B)
     clear(floats_at(work.right), (work.count + 1) * work.width)
     for n in range(work.count + 1):

@@ -186,7 +186,7 @@ def advance(
     setting: FloatPointer, theta: FloatPointer, rows: FloatPointer, subject: int, entry: FloatPointer,
     count: int, blocks: FloatPointer, out: FloatPointer,
 ) -> None:  # fmt: skip
-    """For each block: g at its state, the state after the entry with its noise, and Γ. `out` starts as NaN."""
+    """By block: g at its state, the state after the entry with its noise, and Γ. `out` starts as NaN."""
     address = opened(setting, rows)
     work = record_at(address, WORK)
     if address:

@@ -39,7 +39,7 @@ ALLOWED = 3e-3
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The times that every mesh must have, as the tables of `layout`. It may leave out subjects at each end."""
+    """The times that every mesh must have, as the tables of `layout`, for a range of the subjects."""
 
     nodes: Floats
     bounds: Ints
