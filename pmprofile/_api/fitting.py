@@ -8,12 +8,12 @@ from typing import Any, Literal
 import numpy as np
 
 from pmprofile._fitting.estimation import Stopping, estimate
-from pmprofile._fitting.misfit import misfit_notes
+from pmprofile._fitting.misfit.notes import misfit_notes
 from pmprofile._fitting.population.search import marginal_search
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort, Found
 from pmprofile._fitting.workers import check_executor
-from pmprofile._likelihood.choice import has_top
+from pmprofile._likelihood.choice import has_top, refuse_spline
 from pmprofile._likelihood.handover import settings_restored
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.objective import Objective
@@ -32,6 +32,8 @@ RIVAL = 3.0
 
 def read_caps(coordinates: Coordinates, lam: Any) -> list[float | None]:
     """Each ODE's lambda, or None where it is to be chosen."""
+    if lam is not None:
+        refuse_spline(coordinates.problems, "`lam`")
     return [p.options.lam if lam is None else read_lam(lam, not has_top([p])) for p in coordinates.problems]
 
 
@@ -144,6 +146,8 @@ def fit(
         raise ValueError(f"`starts` must be a whole number of at least 1, not {starts!r}.")
     check_executor(executor)
     effects = _read_effects(marginalize, lam, lam_start, lam0)
+    if forecast or lam_start or lam0:
+        refuse_spline(coordinates.problems, "`lam`, `lam_start` or `lam0`")
     caps = [None] * len(coordinates.problems) if forecast else read_caps(coordinates, lam)
     seed = 0 if random_seed is None else int(np.random.default_rng(random_seed).integers(2**30))
     with progress(progressbar) as report:
@@ -170,7 +174,7 @@ def _marginal(
     notes = _search_notes(Found(climb, None, [], [], optima))
     if result.converged:
         joint = Objective(coordinates, coordinates.frozen.rows)
-        notes += misfit_notes(coordinates, joint(result._position.z, joint.top(), 0), patterns=True)
+        notes += misfit_notes(joint(result._position.z, joint.top(), 0))
     return replace(result, notes=(*result.notes, *notes))
 
 
@@ -185,8 +189,7 @@ def _fitted(coordinates: Coordinates, initvals: Any, target: int, stopping: Stop
             "lam",
             [best.forecast_errors.get(float(rung), np.inf) for rung in path["lam"]],
         )
-    point, patterns = best.outcome.climb.point, not best.found.smooths
-    misfit = misfit_notes(coordinates, point, patterns=patterns) if result.converged else []
+    misfit = () if result._faults else best.outcome.misfit
     return replace(result, path=path, notes=(*result.notes, *misfit, *_search_notes(best.found)))
 
 

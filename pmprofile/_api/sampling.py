@@ -8,8 +8,8 @@ import xarray as xr
 
 from pmprofile._api.fitting import read_caps, up_to_date
 from pmprofile._fitting.estimation import at_lam
-from pmprofile._graph.forward import NO_JAX
 from pmprofile._intervals.estimates import row_labels
+from pmprofile._likelihood.choice import refuse_spline
 from pmprofile._likelihood.handover import settings_restored
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
@@ -90,8 +90,6 @@ def sample(
             f"The first argument must be a `Fit`, not a {type(fit).__name__}. Give the others as "
             "keywords, as in `model=model, draws=1000`."
         )
-    if kwargs.get("nuts_sampler") in ("numpyro", "blackjax") or kwargs.get("backend") == "jax":
-        raise NotImplementedError(NO_JAX)
     if kwargs.get("nuts_sampler") == "nutpie":
         del kwargs["nuts_sampler"]
     coordinates = Coordinates.of(model) if fit is None else fit._matched(model)
@@ -111,7 +109,11 @@ def sample(
             climb, faults, exact, optima = modes[0].climb, [], True, []
         elif fit is None:
             best = posterior_search(coordinates, initvals, read_caps(coordinates, lam), shown)
-            climb, faults, exact = best.outcome.climb, list(best.outcome.faults), best.outcome.exact
+            climb, faults, exact = (
+                best.outcome.climb,
+                list(best.outcome.faults or best.outcome.misfit),
+                best.outcome.exact,
+            )
             optima = [own.best.z for own in best.found.optima[1 : 1 + _MOST_OPTIMA]]
         else:
             climb, exact, optima = fit._climb(), fit._exact, other_optima(fit)
@@ -119,6 +121,7 @@ def sample(
                 f"The fit that sampling starts from did not converge. {fault}" for fault in fit._faults[:1]
             ]
             if lam is not None:
+                refuse_spline(coordinates.problems, "`lam`")
                 climb = at_lam(climb, read_lam(lam))
                 exact = climb.at_top
         tree, doubts = sample_from(climb, kwargs, exact=exact, optima=optima, modes=modes)

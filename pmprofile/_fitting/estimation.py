@@ -92,7 +92,7 @@ def _by_forecast(found: Found, stopping: Stopping) -> Estimate:
             "may misfit the data. The Wald intervals are not to be trusted at such a λ."
         )
         outcome = replace(outcome, notes=(note,))
-    return Estimate(checked(_release_scales(outcome), found.smooths), found, errors)
+    return Estimate(checked(_release_scales(outcome), found), found, errors)
 
 
 def estimate(
@@ -113,7 +113,7 @@ def estimate(
     if found is None or not found.climb.point.finite or found.climb.strength >= HONEST:
         found = search(base, given, effort, needs_spline=needs_spline)
     outcome = finished(found, stopping.lam0, stopping.alpha, needs_spline=needs_spline)
-    return Estimate(checked(_release_scales(outcome), found.smooths), found, {})
+    return Estimate(checked(_release_scales(outcome), found), found, {})
 
 
 def at_lam(climb: Climb, lam: float) -> Climb:

@@ -1,6 +1,5 @@
 """Taking the best optimum to its end: on the ladder where that agrees with the top rung, or else there."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -9,8 +8,10 @@ import numpy as np
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.ladder import from_solution, settled
 from pmprofile._fitting.meshing import lam_gap, mesh_gap, refined
+from pmprofile._fitting.misfit.chaos import magnification
+from pmprofile._fitting.misfit.notes import misfit_notes
 from pmprofile._fitting.search import BUDGET, Found
-from pmprofile._fitting.smooth import Smooth, misses_pattern
+from pmprofile._fitting.smooth import missed_patterns
 from pmprofile._likelihood.choice import has_top, is_affordable
 from pmprofile._likelihood.objective import Meter, OutOfWork
 from pmprofile._likelihood.profiled.adapting import roughness
@@ -36,6 +37,8 @@ class Outcome:
     exact: bool = False
     #: Faults of the joint mode of random effects as an estimate. It still serves as a sampler's start.
     mode_faults: tuple[str, ...] = ()
+    #: Signs that the data reject the model. They mean little unless the fit converged.
+    misfit: tuple[str, ...] = ()
 
 
 def failure(cause: str) -> str:
@@ -136,20 +139,34 @@ def finished(found: Found, lam0: float, alpha: float, *, needs_spline: bool) -> 
     return _by_default(found, lam0, alpha)
 
 
-def checked(outcome: Outcome, smooths: Sequence[Smooth]) -> Outcome:
-    """The outcome, with a fault if the march is not accurate, or a smooth of the data fits much better."""
-    point = outcome.climb.point
-    if sum(own.error for own in point.states) > _DISAGREE * point.unit:
-        fault = (
-            "The ODE magnifies small errors so much that its solution cannot be computed accurately, as in "
-            "chaos. Fit a shorter stretch of time, or use lam='forecast'."
+def _chaos(outcome: Outcome, found: Found) -> float:
+    """See `magnification`. A fit of chaos ends anywhere, so the rungs that still follow the data count too."""
+    objective = outcome.climb.objective
+    with np.errstate(all="ignore"):
+        return max(
+            magnification(own)
+            for z in [outcome.climb.point.z, *found.on_rungs]
+            for own in objective.coordinates.arguments(z, objective.data)
         )
-        outcome = replace(outcome, faults=(*outcome.faults, fault))
-    if not (smooths and point.finite and (share := misses_pattern(smooths, point))):
+
+
+def checked(outcome: Outcome, found: Found) -> Outcome:
+    """The outcome, with what speaks against it: an inaccurate march, a misfit, and chaos as their cause."""
+    point = outcome.climb.point
+    if not point.finite:
         return outcome
-    fault = (
-        f"The fitted ODE misses {share:.0%} of the pattern that a plain smooth finds in the data, from "
-        "every start that was tried. Either this is a local optimum (give better `initvals`) or the "
-        "ODE misfits (see `pmp.compare`, and `residuals` at a small `lam`)."
+    misfit = tuple(misfit_notes(point, missed_patterns(found.smooths, point)))
+    remedy = (
+        "Allow for a little noise in the dynamics, with `pmp.fit(pmp.add_noise(model))`, or fit a shorter "
+        "stretch of time."
     )
-    return replace(outcome, faults=(*outcome.faults, fault))
+    if sum(own.error for own in point.states) > _DISAGREE * point.unit:
+        fault = "The ODE magnifies small errors so much that its solution cannot be computed accurately, as in chaos."
+    elif misfit and (growth := _chaos(outcome, found)):
+        fault = (
+            f"The ODE shows chaos: near the data a small change of its states grows {growth:.0e} times. So the "
+            "search cannot find a solution that follows them throughout."
+        )
+    else:
+        return replace(outcome, misfit=misfit)
+    return replace(outcome, faults=(*outcome.faults, f"{fault} {remedy}"))

@@ -16,7 +16,7 @@ import numpy as np
 
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.routes import DIRECT, LADDER, End, Routes
-from pmprofile._fitting.smooth import Smooth, misses_pattern, noise_items, smooth_start
+from pmprofile._fitting.smooth import Smooth, missed_patterns, noise_items, smooth_start
 from pmprofile._fitting.starts import NEAR_BEST, Starts
 from pmprofile._fitting.workers import Workers, usable_cores
 from pmprofile._likelihood.choice import against_ladder, has_top
@@ -87,6 +87,8 @@ class Found:
     ends: Sequence[End]
     optima: Sequence[Optimum]
     n_starts: int = 1
+    #: The z of each rung of the ladder from the guess, wherever that led.
+    on_rungs: Sequence[Floats] = ()
 
 
 @dataclass(frozen=True)
@@ -150,7 +152,7 @@ def _is_doubtful(routes: Routes, ends: Sequence[End], best: End) -> bool:
     if len(ends) >= _CLIMBS_IF_MISFIT or not (routes.smooths and routes.exact):
         return False
     objective = routes.base.objective
-    return bool(misses_pattern(routes.smooths, objective(best.z, objective.top(), 0), doubt=True))
+    return any(missed_patterns(routes.smooths, objective(best.z, objective.top(), 0), doubt=True))
 
 
 def multistart(
@@ -204,7 +206,10 @@ def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool) -> 
     rule = Rule(int(np.clip((base.free.sum() + 1) // 2, _LEAST_HITS, _MOST_HITS)))
     with ThreadPoolExecutor(usable_cores()) if threaded else nullcontext() as pool:
         every = multistart(routes, ends, starts.draw, rule, effort, pool)
-    return replace(_found(routes, ends, ladder, every), n_starts=1 + len(every) - len(ends))
+    on_rungs = [rung.point.z for rung in (ladder.rungs if ladder else ()) if rung.point.finite]
+    return replace(
+        _found(routes, ends, ladder, every), n_starts=1 + len(every) - len(ends), on_rungs=on_rungs
+    )
 
 
 def _found(routes: Routes, guessed: Sequence[End], ladder: Climb | None, ends: Sequence[End]) -> Found:

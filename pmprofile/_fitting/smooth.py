@@ -75,17 +75,14 @@ class Smooth:
             ]
 
 
-def misses_pattern(smooths: Sequence[Smooth], point: Point, *, doubt: bool = False) -> float:
-    """The largest share of a series' pattern that the fit clearly misses, or 0. See `Smooth.shortfalls`."""
+def missed_patterns(smooths: Sequence[Smooth], point: Point, *, doubt: bool = False) -> list[float]:
+    """By ODE, the largest share of a series' pattern that the fit clearly misses. See `Smooth.shortfalls`."""
     least_share, least_errors = _DOUBTFUL if doubt else _WRONG
-    pairs = [
-        pair
-        for position, own in enumerate(smooths if point.finite else [])
-        for pair in own.shortfalls(point, position)
+    every = [own.shortfalls(point, position) for position, own in enumerate(smooths if point.finite else [])]
+    return [
+        max((share for share, errors in pairs if share > least_share and errors > least_errors), default=0.0)
+        for pairs in every
     ]
-    return max(
-        (share for share, errors in pairs if share > least_share and errors > least_errors), default=0.0
-    )
 
 
 def _influence(
@@ -119,7 +116,10 @@ def _fit_noise(objective: Objective, z: Floats, states: Sequence[Floats]) -> Flo
 
 def noise_fitted(objective: Objective, z: Floats) -> Floats:
     """z with the noise that the ODE's solution there leaves, which needs no further solve."""
-    point = objective(z, objective.top(allowed=np.inf, patience=0.1), 0)
+    stages = objective.top(allowed=np.inf, patience=0.1)
+    if not all(stage.solves_ode for stage in stages):  # a path that has seen the data leaves too little
+        return z
+    point = objective(z, stages, 0)
     return _fit_noise(objective, z, [own.values for own in point.states]) if point.finite else z
 
 

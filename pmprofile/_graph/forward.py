@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point, support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.compile import optdb
 from pytensor.compile.sharedvalue import SharedVariable
@@ -25,7 +26,6 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from pmprofile._graph.ops import KernelOp, PullBack, Solve
 from pmprofile._warnings import warn
 
-NO_JAX = "pmprofile has no JAX implementation. Use the default backend with nutpie, or nuts_sampler='pymc'."
 #: What a graph that is compiled at a setting should be warned of.
 NO_NOTICE, UNTUNED, IN_SAMPLE = range(3)
 _NOTICES = {
@@ -147,6 +147,11 @@ def unless_failed(logp: Any, solved: Any) -> Any:
 @_logprob.register(Solved)
 def _solved_logprob(op: Solved, values: Any, variable: Any, solved: Any, **kwargs: Any) -> Any:
     return unless_failed(pm.logp(variable, values[0], warn_rvs=False), solved)
+
+
+@_support_point.register(Solved)
+def _solved_support_point(op: Solved, outer: Variable, variable: Variable, solved: Variable) -> Variable:
+    return support_point(variable)
 
 
 def _is_random(variable: Variable) -> bool:

@@ -4,11 +4,12 @@ Its series are drawn around a simulated path. Their log density is joint, with t
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point, support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, disconnected_grad, disconnected_type
@@ -19,16 +20,11 @@ from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.tensor.random.basic import UniformRV
 
 from pmprofile._graph.forward import Solved
-from pmprofile._graph.ops import NO_SECOND_DERIVATIVES, KernelOp
+from pmprofile._graph.ops import NO_SECOND_DERIVATIVES, KernelOp, Shapes
+from pmprofile._native.borrowing import Invoke
 from pmprofile._numerics.noise.integral import compiled_integrate
 from pmprofile._numerics.noise.simulation import compiled_simulate
 from pmprofile._types import Floats, Tensor
-
-if TYPE_CHECKING:
-    from pmprofile._model.problem.problem import Problem
-
-type Invoke = Callable[[tuple[Floats | int, ...]], None]
-type Shapes = Sequence[Sequence[Tensor | int]]
 
 #: The kernels' generator takes a seed of 32 bits.
 N_SEEDS = 2**32
@@ -114,7 +110,7 @@ class _Seed(UniformRV):
     is_internal = True
 
 
-def simulated(problem: "Problem", setting: Tensor, theta: Tensor, rows: Tensor, n_nodes: int) -> Tensor:
+def simulated(problem: Any, setting: Tensor, theta: Tensor, rows: Tensor, n_nodes: int) -> Tensor:
     """A path of the noisy equation, by node and state."""
     rng = pytensor.shared(np.random.default_rng())
     _, seed = _Seed()(0.0, float(N_SEEDS), rng=rng, return_next_rng=True)
@@ -151,7 +147,7 @@ class _IfPointwise(_Passing):
 class Joint(MeasurableOp, _Passing):
     """(each series' variable, setting, theta, rows) -> those variables."""
 
-    def __init__(self, problem: "Problem", base: Op) -> None:
+    def __init__(self, problem: Any, base: Op) -> None:
         self.problem, self.name = problem, Solved(base, (problem, 0)).name
         self._print_name = "NoisyODE", r"\operatorname{NoisyODE}"
 
@@ -161,11 +157,16 @@ class Joint(MeasurableOp, _Passing):
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, list(inputs), [own.type() for own in inputs[:-3]])
 
-    def series_of(self, variable: Variable) -> tuple["Problem", int]:
+    def series_of(self, variable: Variable) -> tuple[Any, int]:
         return self.problem, variable.index
 
     def dist_params(self, node: Apply) -> Sequence[Variable]:
         return node.inputs[-2:-1]
+
+
+@_support_point.register(Joint)
+def _joint_support_point(op: Joint, outer: Tensor, *inputs: Tensor) -> Tensor:
+    return support_point(inputs[outer.index])
 
 
 @_logprob.register(Joint)

@@ -14,9 +14,10 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.math import local_mul_specialize, log1p_neg_sigmoid
 
 from pmprofile._native.borrowing import COMPILING
@@ -105,3 +106,12 @@ def quick_function(
             return list(function(*values))
 
     return evaluate
+
+
+def random_function(inputs: Sequence[Variable], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
+    """A `quick_function` of random graphs, whose first argument is the generator to draw from."""
+    shared = [v for v in ancestors(outputs) if v.owner is None and isinstance(v.type, RandomType)]
+    generators = [own.type() for own in shared]
+    replaced = graph_replace(list(outputs), dict(zip(shared, generators, strict=True)), strict=False)
+    function = quick_function([*generators, *inputs], replaced)
+    return lambda rng, *values: function(*rng.spawn(len(generators)), *values)

@@ -261,3 +261,18 @@ class Covariances:
             return self.inverse
         meat = self.scores.T @ self.scores if kind == "sandwich" else self._long_run(lags)
         return self.inverse @ (meat + self.precision) @ self.inverse
+
+    def moves(self, transformed: Flags, count: int, rng: np.random.Generator) -> Floats:
+        """Normal draws of z less its estimate.
+
+        The normal says little of a log that is hardly determined, as of a noise near zero. So beyond a
+        factor of e, a `transformed` item's variable grows only in proportion to the draw.
+        """
+        if not np.isfinite(matrix := self.matrix()).all():
+            raise ValueError(
+                "The fit has no standard errors to draw from: see its `notes`. Use `pmp.sample`."
+            )
+        matrix, scale = correlation(matrix)
+        moves = rng.multivariate_normal(0 * scale, matrix, count, check_valid="ignore", method="eigh") / scale
+        tamed = np.sign(moves) * (1 + np.log(np.maximum(np.abs(moves), 1)))
+        return np.where(transformed & (np.abs(moves) > 1), tamed, moves)

@@ -13,12 +13,15 @@ import numpy as np
 
 from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.exact import Exact, ExactCurve, step_work
+from pmprofile._likelihood.noisy.curve import NoisyCurve
+from pmprofile._likelihood.noisy.member import Noisy
 from pmprofile._likelihood.profiled.curve import SplineCurve
 from pmprofile._likelihood.profiled.member import Profiled, interval_work
 from pmprofile._likelihood.protocol import Likelihood
 from pmprofile._likelihood.sums import States
 from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.levels import first_spline
+from pmprofile._model.problem.noise import NoiseSetting
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import ExactSetting, Setting, SplineSetting
 from pmprofile._types import Floats
@@ -37,6 +40,7 @@ _MANY_FREE, _LEAST_DATA_EACH = 8, 3
 _NEWTON_STEPS = 3
 #: The ladder's first mesh has two intervals for each distinct time of a subject, within these limits.
 _FIRST_INTERVALS = 24, 100
+_NOISE = "it has noise in the dynamics"
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,7 @@ MEMBERS = {
     for member in (
         Member("exact", ExactSetting, Exact, ExactCurve),
         Member("profiled", SplineSetting, Profiled, SplineCurve),
+        Member("noisy", NoiseSetting, Noisy, NoisyCurve),
     )
 }
 
@@ -73,7 +78,7 @@ def curve_of(stage: Likelihood, own: Arguments, setting: Setting | None) -> Curv
 
 def top_rung(problem: Problem, rows: Floats, **accuracy: float) -> Likelihood:
     """The likelihood that needs no lambda: the search climbs on it, and it judges every optimum."""
-    return Exact.fresh(problem, rows, **accuracy)
+    return (Noisy if problem.code.noise else Exact).fresh(problem, rows, **accuracy)
 
 
 def has_top(problems: Sequence[Problem]) -> bool:
@@ -91,6 +96,13 @@ def as_sampled(problem: Problem, facts: Mapping[Hashable, float], draw: Argument
     if isinstance(setting, SplineSetting):
         setting = replace(setting, lam=float(facts.get("lam", setting.lam)))
     return likelihood_of(problem, setting)
+
+
+def as_predicted(problem: Problem, setting: Setting, rows: Floats) -> Likelihood:
+    """The likelihood that predicts. A spline is pulled towards the data, so it serves only if it was chosen."""
+    return (
+        top_rung(problem, rows) if setting.exact and has_top([problem]) else likelihood_of(problem, setting)
+    )
 
 
 def _explained(verdict: str, reasons: Iterable[str]) -> str:
@@ -115,7 +127,16 @@ def why_spline(problems: Sequence[Problem], lams: Sequence[float | None]) -> str
 
 def against_spline(problems: Sequence[Problem]) -> str:
     """Why the model can have no spline, and so no finite lambda. Empty if it can."""
-    return next(filter(None, (problem.code.obstacle for problem in problems)), "")
+    reasons = (_NOISE if problem.code.noise else problem.code.obstacle for problem in problems)
+    return next(filter(None, reasons), "")
+
+
+def refuse_spline(problems: Sequence[Problem], wish: str) -> None:
+    """An error if the user's `wish` for a spline meets noise in the dynamics."""
+    if any(problem.code.noise for problem in problems):
+        raise ValueError(
+            f"{wish} cannot be joined with `noise`, whose size takes the place of λ. Leave one out."
+        )
 
 
 def _against_smooth(problem: Problem) -> str:

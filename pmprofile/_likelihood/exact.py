@@ -75,9 +75,16 @@ class Exact(Likelihood):
             error=path.error,
         )
 
-    def paths(self, draws: Sequence[Arguments], times: Floats) -> Floats:
+    def paths(self, draws: Sequence[Arguments], times: Floats, rng: np.random.Generator) -> Floats:
         paths = exact_states(self.problem, np.vstack([own.theta for own in draws]), times)[:, :, 0]
         return paths.reshape(len(draws), self.problem.count, *paths.shape[1:])
+
+    def at_stops(self, draws: Sequence[Arguments], rng: np.random.Generator, *, given: bool) -> Floats:
+        machine, count = self.problem.machine, len(draws)
+        bounds = np.r_[0, np.cumsum(np.tile(np.diff(machine.stop_bounds), count))]
+        theta, subjects = np.vstack([own.theta for own in draws]), np.tile(np.arange(machine.count), count)
+        path = machine.follow(theta, subjects, bounds, np.tile(machine.stop_times, count))
+        return path.states.reshape(count, machine.stop_times.size, -1)
 
     def held_out(self, own: Arguments) -> Floats:
         machine = self.problem.machine

@@ -8,7 +8,7 @@ import numpy as np
 
 from pmprofile._likelihood.choice import top_rung
 from pmprofile._likelihood.protocol import Likelihood
-from pmprofile._likelihood.simulation import simulator
+from pmprofile._likelihood.simulation import simulated_data
 from pmprofile._likelihood.sums import States, Sums
 from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
@@ -102,17 +102,13 @@ class Objective:
                 "The parametric bootstrap needs all data to be `pmp.Observed` series, from whose "
                 "distributions it draws. Use `summary(cov='sandwich')` or `pmp.profile` instead."
             )
-        values, draw = self.coordinates.report.point(point.z, solved=False), simulator(self.coordinates, rng)
-        return [
-            draw(
-                values,
-                [
-                    own.stage.simulated(given, own, rng)
-                    for given, own in zip(point.arguments, point.states, strict=True)
-                ],
+        by_ode = [
+            simulated_data(
+                own.problem, stage.at_stops([own] * draws, rng, given=False), own.rows, own.theta, rng
             )
-            for _ in range(draws)
+            for stage, own in zip(point.stages, point.arguments, strict=True)
         ]
+        return list(map(list, zip(*by_ode, strict=True)))
 
     def on_replicate(self, replicate: Sequence[Floats]) -> Self:
         data = [rows.copy() for rows in self.data]

@@ -6,6 +6,7 @@ A member is a frozen dataclass. It has a `Setting`, which the graph takes, and a
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,6 +19,30 @@ from pmprofile._types import Flags, Floats
 
 #: From this strength the ODE, and not the data, shapes the spline, so that a finer mesh only adds accuracy.
 FIRM = 10.0
+#: An error of the log-likelihood that could matter: it is the fall over one standard error.
+_POOR = 0.5
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """What the exact integral would add to a log-likelihood, and the Monte Carlo error of that figure."""
+
+    gain: float = 0.0
+    error: float = 0.0
+
+    def doubts(self) -> list[str]:
+        """A note if Laplace's method over noisy paths may be off by more than `_POOR`."""
+        if abs(self.gain) + self.error <= _POOR:
+            return []
+        found = "every particle of a filter leaves the domain of the equations, or is impossible for the data"
+        if np.isfinite(self.gain):
+            found = f"a particle filter changes the log-likelihood by {self.gain:.2g} ± {self.error:.1g}"
+        return [
+            f"Laplace's method over the noisy paths is poor here: {found} (see `laplace_error`). So the "
+            "estimates may be biased, and so may a posterior. That happens if the data are too sparse to show "
+            "the path, or the noise carries a state across a barrier or out of its domain. Make the noise of "
+            "a positive state proportional to it, or add data."
+        ]
 
 
 class Likelihood(ABC):
@@ -40,21 +65,30 @@ class Likelihood(ABC):
     def states(self, own: Arguments, level: int) -> States:
         """The states at the data, from a start nearby. At `level` 1, with what a curvature needs."""
 
-    def states_anywhere(self, own: Arguments) -> Floats:
-        """By stop and state, for arguments that may be far from those of the setting."""
-        return self.states(own, 0).values
-
     def restarted(self, own: Arguments) -> Self | None:
         """With a new start for its path on its mesh, after the old one failed. None if there is none."""
         return None
 
     @abstractmethod
-    def paths(self, draws: Sequence[Arguments], times: Floats) -> Floats:
+    def paths(self, draws: Sequence[Arguments], times: Floats, rng: np.random.Generator) -> Floats:
         """The states by draw, subject, time and state. They are NaN where a solve fails."""
 
-    def simulated(self, own: Arguments, found: States, rng: np.random.Generator) -> Floats:
-        """By stop, the states of one repeat of the experiment. New data are drawn around them."""
-        return found.values
+    @abstractmethod
+    def at_stops(self, draws: Sequence[Arguments], rng: np.random.Generator, *, given: bool) -> Floats:
+        """The states by draw, stop and state, for arguments that may be far from those of the setting.
+
+        A random path passes through the data if they are `given`, and is otherwise a repeat of the experiment.
+        """
+
+    def forecasts(self, own: Arguments) -> tuple[Floats, Floats | None]:
+        """By row, the states that predict it, and their covariance if they are random."""
+        states = self.at_stops([own], np.random.default_rng(0), given=True)[0]
+        return states[self.problem.rows.row_stops], None
+
+    @property
+    def solves_ode(self) -> bool:
+        """Whether its path is the ODE's solution, and not one that the data have bent."""
+        return True
 
     # Leaving data out
 
@@ -84,6 +118,10 @@ class Likelihood(ABC):
     @abstractmethod
     def remedy(self) -> str:
         """What to tell the user if they fail that test."""
+
+    def approximation(self, own: Arguments) -> Approximation:
+        """The error of Laplace's method, if it uses that."""
+        return Approximation()
 
     def deviation(self) -> Floats:
         """By state, the path's distance from the ODE's solution, and its parts from lambda and the mesh."""

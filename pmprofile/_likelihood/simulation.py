@@ -1,45 +1,37 @@
-"""Drawing new data from a fitted model."""
+"""Drawing new data around given states."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
-from pymc.pytensorf import compile as compile_with_seeds
-from pytensor.graph.replace import graph_replace
 
-from pmprofile._graph.quick import COMPILING, quick_mode
-from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._model.problem.laws import Law
+from pmprofile._model.problem.problem import Problem
+from pmprofile._model.problem.rows import Series
 from pmprofile._types import Floats
 
 
-def simulator(
-    coordinates: Coordinates, random_seed: Any
-) -> Callable[[Mapping[str, Any], Sequence[Floats]], list[Floats]]:
-    """From a point and each ODE's states to a column of data drawn around them; NaN for a `Loss`."""
-    frozen = coordinates.frozen
-    terms = {key: variable for key, variable in frozen.terms.items() if variable in frozen.observed}
-    inputs = {
-        variable: variable.type() for variable in [*frozen.free, *(site.states for site in frozen.sites)]
-    }
-    with COMPILING:
-        draw = compile_with_seeds(
-            list(inputs.values()), frozen.fixed(graph_replace(list(terms.values()), inputs, strict=False)),
-            mode=quick_mode(), on_unused_input="ignore",
-            random_seed=int(np.random.default_rng(random_seed).integers(2**30)),
-        )  # fmt: skip
-
-    def replicate(point: Mapping[str, Any], states: Sequence[Floats]) -> list[Floats]:
-        columns = {problem: np.full(problem.rows.times.size, np.nan) for problem in coordinates.problems}
-        values = draw(*(point[variable.name] for variable in frozen.free), *states)
-        for (problem, index), y in zip(terms, values, strict=True):
-            columns[problem][problem.rows.variables[index].positions] = y.ravel()
-        return list(columns.values())
-
-    return replicate
+def observed_series(problem: Problem) -> Iterator[tuple[Series, Law]]:
+    """Those that have a distribution, which a `Loss` has not."""
+    for series, law in zip(problem.rows.variables, problem.code.laws, strict=True):
+        if law is not None:
+            yield series, law
 
 
-def simulate(
-    coordinates: Coordinates, point: Mapping[str, Any], states: Sequence[Floats], draws: int, random_seed: Any
-) -> list[list[Floats]]:
-    replicate = simulator(coordinates, random_seed)
-    return [replicate(point, states) for _ in range(draws)]
+def inputs_at(problem: Problem, series: Series, law: Law, x: Floats, rows: Floats, theta: Floats) -> Floats:
+    """A law's inputs for the series' rows, in the user's order. `x` is by those rows.
+
+    `rows` and `theta` are the problem's. All three may have leading axes.
+    """
+    own, layout = series.positions, problem.rows
+    return law.inputs(x, rows[..., own, :], theta[..., layout.owners[own], :], layout.items[own])
+
+
+def simulated_data(
+    problem: Problem, states: Floats, rows: Floats, theta: Floats, rng: np.random.Generator
+) -> Floats:
+    """By row, from states by stop. Those may have leading axes. A `Loss` gets NaN."""
+    result = np.full((*states.shape[:-2], problem.rows.times.size), np.nan)
+    for series, law in observed_series(problem):
+        x = states[..., problem.rows.row_stops[series.positions], :]
+        result[..., series.positions] = law.draw(inputs_at(problem, series, law, x, rows, theta), rng)
+    return result

@@ -1,7 +1,7 @@
 """What one ODE's likelihood gives at one z: its states, and its sums over the data."""
 
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,12 +15,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """What a likelihood adds to the sum of g at its states, such as a penalty and a determinant."""
+    """Minus a log-likelihood that is not just the sum of g at the states, such as an integral over them."""
 
     value: float
     #: Its gradient in the flattened theta, and then in the rows' `random_places`.
     on_passed: Floats
-    #: Of the whole sum in z, and its gradient by row and z. None leaves those that g and `States.moves` give.
+    #: In z: its Hessian, and its gradient by row. They are only there at level 1.
     hessian: Floats | None = None
     scores: Floats | None = None
 
@@ -63,6 +63,9 @@ class Sums:
 
     @classmethod
     def of(cls, own: Arguments, states: States, level: int) -> "Sums":
+        if (term := states.term) is not None:
+            losses = own.problem.machine.sums(states.values, own.theta, own.rows)
+            return cls(losses, term.on_passed, term=term)
         problem, (n, n_row), width = own.problem, own.rows.shape, own.problem.machine.width
         on_states, on_theta = np.zeros(states.values.shape), np.zeros(own.theta.shape)
         wanted: dict[str, Any] = {"on_states": on_states, "on_theta": on_theta}
@@ -101,16 +104,12 @@ class Sums:
                     wanted["on_items"][rows, :, columns] * values[:, None],
                 )
         by_row = wanted.get("pulls"), wanted.get("information"), wanted.get("moves"), wanted.get("arguments")
-        sums = cls(losses, -on_passed, *by_row)
-        return sums if states.term is None else sums.plus(states.term)
-
-    def plus(self, term: Term) -> Self:
-        return replace(self, on_passed=self.on_passed + term.on_passed, term=term)
+        return cls(losses, -on_passed, *by_row)
 
     @property
     def total(self) -> float:
         """Minus the log-likelihood."""
-        return float(self.losses.sum() + (self.term.value if self.term else 0.0))
+        return self.term.value if self.term else float(self.losses.sum())
 
     @property
     def scores(self) -> Floats:
@@ -128,6 +127,8 @@ class Sums:
 
     def unit(self, problem: Problem) -> float:
         """For a `Loss`, its noise. Noise-free data would ask for more digits than there are."""
+        if self.pulls is None:
+            return 1.0
         rows, arguments, series = problem.located
         sharpness, count = np.abs(self.information[rows, arguments, arguments]), len(problem.rows.series)
         sharp, pull = (

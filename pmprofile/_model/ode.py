@@ -1,6 +1,7 @@
 """The two ways in: an ODE inside a PyMC model, and the bare profiled likelihood."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -12,18 +13,35 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
 from pmprofile._graph.forward import Total
-from pmprofile._model.declared.forcing import Event, SteadyState
+from pmprofile._model.declared.forcing import Event, SteadyState, is_symbolic
 from pmprofile._model.declared.observations import Loss, Observations, Observed, single_dim
 from pmprofile._model.problem.build import Built, listed
 from pmprofile._model.problem.noise import Sources
 from pmprofile._model.problem.parameters import Parameters
+from pmprofile._model.reading.labels import by_subject
+from pmprofile._model.redeclaring import Declaration, declarations
 
 
 def _observations(observations: Any) -> list[Observations]:
-    series = listed(observations, Observations, "observations", "`pmp.Observed` or `pmp.Loss`")
-    if not series:
-        raise ValueError("`observations` is empty. Give at least one `pmp.Observed` or `pmp.Loss`.")
-    return series
+    return listed(observations, Observations, "observations", "`pmp.Observed` or `pmp.Loss`")
+
+
+def _stand_in(t0: Any, subjects: pd.Index | None) -> Observed:
+    """The compiled code needs a row for each subject. An ODE with no series gets one that nothing reads."""
+    if t0 is None or is_symbolic(t0):
+        raise ValueError(
+            "`observations` is empty, so `t0` must say when the ODE starts, as a number or date."
+        )
+    times = np.broadcast_to(by_subject(t0, subjects, "`t0`")[0], 1 if subjects is None else len(subjects))
+    return Observed(
+        "",
+        pm.Normal,
+        mu=lambda t, x, p: x[next(iter(x))].sum(),
+        sigma=1,
+        times=times,
+        observed=None,
+        subject=subjects,
+    )
 
 
 def _subjects(model: pm.Model, dim: str | None) -> pd.Index | None:
@@ -54,6 +72,7 @@ class ProfiledODE:
     initial : dict or SteadyState
         Each state's value at `t0`. None leaves it to the inner problem.
     observations : list of Observed or Loss
+        It may be empty, for a model that is only simulated with `at`.
     noise : dict or list of dict, optional
         Noise in the dynamics: dx = rhs dt + noise dW, in Itô's sense. A dict gives the named states' sd per
         root of time, as a number, a variable or a function ``(t, x, p)``. Each has its own source. A list has
@@ -112,15 +131,20 @@ class ProfiledODE:
         if not isinstance(name, str):
             raise TypeError("`ProfiledODE` needs a name as its first argument.")
         series, events = _observations(observations), listed(events, Event, "events", "`pmp.Event`")
+        arguments = {
+            "name": name, "rhs": rhs, "params": copy(params), "initial": copy(initial), "observations": series,
+            "t0": t0, "lam": lam, "knots": knots, "order": order, "weights": weights, "events": events,
+            "breakpoints": breakpoints, "dims": dims, "time_unit": time_unit,
+        }  # fmt: skip
         names = [source.name for source in series]
         for source in series:
             if names.count(source.name) > 1 or model.name_for(source.name) in model.named_vars:
                 raise ValueError(f"The name {source.name!r} is already in use. Give the series another.")
         dim = single_dim(dims, "`ProfiledODE`")
-        series = [source._in_model(model.coords) for source in series]
+        series, subjects = [source._in_model(model.coords) for source in series], _subjects(model, dim)
         self._built = built = Built(
-            model.name_for(name), rhs, params, initial, series, events, breakpoints,
-            Parameters(model, _subjects(model, dim)), (t0, time_unit), (lam, knots, order, weights), noise,
+            model.name_for(name), rhs, params, initial, series or [_stand_in(t0, subjects)], events,
+            breakpoints, Parameters(model, subjects), (t0, time_unit), (lam, knots, order, weights), noise,
         )  # fmt: skip
         self.name, self.states = built.problem.name, list(built.problem.labels)
         # Nothing is added to the model until every series has been built.
@@ -130,6 +154,7 @@ class ProfiledODE:
         )
         for index, source in enumerate(series):
             self._register(index, source, terms[index], model)
+        declarations(model).append(Declaration(type(self), model.name, arguments, built.problem, built.reads))
 
     def _term(self, index: int, source: Observations, model: pm.Model) -> Any:
         built = self._built
@@ -165,6 +190,9 @@ class ProfiledODE:
         for dim, labels in coords.items():
             if dim not in model.coords:
                 model.add_coord(dim, labels)
+        if not source._has_data:
+            model.register_rv(term, source.name, dims=tuple(coords), default_transform=None)
+            return
         observed = self._built.observed(index)
         if not isinstance(observed, Variable):
             observed = pytensor.shared(observed.astype(term.dtype))
@@ -212,6 +240,8 @@ def profiled_likelihood(
             "`profiled_likelihood` needs `lam` and `knots`. `pmp.fit` can choose them for a model."
         )
     series, events = _observations(observations), listed(events, Event, "events", "`pmp.Event`")
+    if not series or not all(own._has_data for own in series):
+        raise ValueError("`observations` is empty, or has no data. Give at least one series with data.")
     return Built(
         "ode", rhs, params, initial, series, events, breakpoints,
         Parameters(None, None), (t0, time_unit), (lam, knots, order, weights),

@@ -102,7 +102,7 @@ def paths_at(
     sampled = (
         tree["profiling"].attrs if "profiling" in tree.children and len(coordinates.problems) == 1 else {}
     )
-    paths = as_sampled(problem, sampled, arguments[0]).paths(arguments, times)
+    paths = as_sampled(problem, sampled, arguments[0]).paths(arguments, times, np.random.default_rng(0))
     if inputs:  # the draws take the place of the items
         thetas = np.stack([own.theta for own in arguments], axis=-1)
         paths = np.moveaxis(Frame.of(problem).with_inputs(np.moveaxis(paths, 0, 2), thetas, times), 2, 0)

@@ -5,15 +5,40 @@ from typing import Any
 
 import numpy as np
 
+from pmprofile._model.problem.problem import Problem
+from pmprofile._types import Ints
+
+#: With this many data in a panel, their dots are small.
+_CROWDED = 200
+
+
+def dot_size(count: int) -> float:
+    return 5 if count < _CROWDED else 2
+
+
+def series_rows(problem: Problem) -> dict[str, Ints]:
+    """The rows of each series, or of each item of a vector."""
+    result = {}
+    for series in problem.rows.variables:
+        items = series.listed.items
+        for item in dict.fromkeys(items.tolist()):
+            result[series.name + f"[{item}]" * bool((items != item).any())] = series.positions[items == item]
+    return result
+
 
 def panels(
-    titles: Sequence[str], xlabel: str, *, wide: bool = False, sharex: bool = False
+    titles: Sequence[str],
+    xlabel: str,
+    *,
+    wide: bool = False,
+    sharex: bool = False,
+    columns: int | None = None,
 ) -> tuple[Any, list[Any]]:
     """A figure with a titled panel for each title. Wide ones suit a time axis."""
     import matplotlib.pyplot as plt  # a second to import, which a fit should not pay
 
     count = len(titles)
-    columns = (
+    columns = columns or (
         (1 if count < 4 else 2 if count < 9 else 3) if wide else min(count, 3 if count in (5, 6, 9) else 4)
     )
     rows = -(-count // columns)
@@ -53,7 +78,10 @@ def legend(figure: Any) -> None:
 
 
 def lam_positions(axis: Any, lams: Any) -> Any:
-    """Where each lambda goes on an axis of decades, with infinity one step past the rest."""
+    """Where each lambda goes on an axis of decades, with infinity one step past the rest. Names go in turn."""
+    if np.asarray(lams).dtype.kind != "f":
+        axis.set_xticks(np.arange(len(lams)), list(lams))
+        return np.arange(len(lams))
     positions = np.log10(np.asarray(lams, dtype=float))
     finite = np.isfinite(positions)
     positions[~finite] = (positions[finite].max() if finite.any() else 0) + 1

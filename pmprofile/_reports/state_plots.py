@@ -1,22 +1,36 @@
 """Plots of the states: trajectories with the data, deviations and residuals."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from pmprofile._api.bands import bands
 from pmprofile._intervals.estimates import select_rows
-from pmprofile._likelihood.choice import likelihood_of
+from pmprofile._likelihood.choice import as_predicted
+from pmprofile._likelihood.curve import Frame
 from pmprofile._likelihood.protocol import Likelihood
-from pmprofile._likelihood.simulation import simulate
+from pmprofile._likelihood.simulation import observed_series
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._model.problem.problem import Problem
-from pmprofile._reports.panels import lam_positions, legend, panels
+from pmprofile._posterior.draws import each_draw, spread_out
+from pmprofile._prediction.series import Simulator, inputs_on_grid, items_of
+from pmprofile._prediction.values import arguments_of
+from pmprofile._reports.panels import dot_size, lam_positions, legend, panels, series_rows
 from pmprofile._results.result import Fit, pick
-from pmprofile._types import Floats
+from pmprofile._types import Column, Floats, Ints, Model
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: The band of a series' mean comes from this many draws.
+_DRAWS = 200
+#: A series is on a state's scale if the middle one of these multiples of the datum fits this share best.
+_RATIOS, _MOSTLY = (0.9, 1.0, 1.1), 0.8
 _MOST_SUBJECTS = 12
 #: Fitted means at fewer times are not joined by a line, which would hide what happens between them.
 _ENOUGH_FOR_LINE = 30
@@ -43,105 +57,152 @@ def _by_subject(problem: Problem, values: Any, subjects: Any) -> list[tuple[int,
     ]
 
 
-def _measured_state(problem: Problem, index: int, rows: Floats, theta: Floats) -> str | None:
-    """The state on whose scale a series is, if any: the one that fits best when it equals the datum."""
-    states, own = problem.states_of(index), problem.rows.series[index].rows
+def _measured_state(own: Arguments, rows: Ints) -> str | None:
+    """The state on whose scale a series' rows are, if any: the one that fits best when it equals the datum."""
+    problem, layout = own.problem, own.problem.rows
+    states = problem.states_of(next(i for i, series in enumerate(layout.series) if rows[0] in series.rows))
     if states.size != 1:
         return None
-    own = own[np.unique(problem.rows.row_stops[own], return_index=True)[1]]
-    y, level = rows[own, problem.rows.y_column], np.ones((problem.rows.stop_times.size, len(problem.labels)))
-    level[problem.rows.row_stops[own]] = y[:, None]
-    below, equal, above = (problem.machine.sums(ratio * level, theta, rows)[own] for ratio in (0.7, 1, 1.3))
+    rows = rows[np.unique(layout.row_stops[rows], return_index=True)[1]]
+    y, level = own.rows[rows, layout.y_column], np.ones((layout.stop_times.size, len(problem.labels)))
+    level[layout.row_stops[rows]] = y[:, None]
+    below, equal, above = (
+        problem.machine.sums(ratio * level, own.theta, own.rows)[rows] for ratio in _RATIOS
+    )
     best = (equal <= below) & (equal <= above)
-    return problem.labels[states[0]] if y.any() and best[y != 0].mean() > 0.8 else None
+    return problem.labels[states[0]] if y.any() and best[y != 0].mean() > _MOSTLY else None
 
 
-def _centre(result: Any, model: Any) -> tuple[Coordinates, Mapping[str, Any], list[Likelihood]]:
-    """The model, a typical point, and the stages that go with it."""
+def _draws(
+    result: Fit | xr.DataTree, model: Model | None, ode: str | None
+) -> tuple[Likelihood, list[Arguments]]:
+    """What predicts, and its arguments: at a typical point, and then at draws if it has any."""
+    rng = np.random.default_rng(0)
     if isinstance(result, Fit):
-        coordinates = result._coordinates(model)
-        return coordinates, result.point, [result._curves[p.name].stage(p) for p in coordinates.problems]
+        fit = replace(result, _frozen=result._coordinates(model))
+        coordinates, (stage, centre) = fit._coordinates(), fit._at_estimate(ode)
+        if not np.isfinite(fit._covariances.inverse).all():
+            return stage, [centre, centre]
+        draws = coordinates.report.points(fit._drawn(coordinates, _DRAWS, rng), solved=False)
+        return stage, [
+            centre,
+            *arguments_of(coordinates, draws, _DRAWS, rng)[coordinates.problems.index(centre.problem)],
+        ]
     coordinates = Coordinates.of(model)
-    point = {
-        v.name: result["posterior"][v.name].mean(["chain", "draw"]).to_numpy()
-        for v in coordinates.frozen.free
-    }
-    return coordinates, point, [likelihood_of(p, p.setting) for p in coordinates.problems]
+    position, problem = pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
+    every = [own[position] for own in each_draw(coordinates, result, spread_out(result, _DRAWS))]
+    centre = replace(every[0], theta=np.median([own.theta for own in every], axis=0))
+    return as_predicted(problem, problem.setting, centre.rows), [centre, *every]
+
+
+def _means(
+    stage: Likelihood, draws: list[Arguments], states: xr.DataArray, times: Floats, ci_prob: float
+) -> dict[str, Floats]:
+    """For each of `series_rows` that has a curve: its mean and the ends of a band, by subject and time."""
+    problem, names, result = stage.problem, series_rows(stage.problem), {}
+    drawn = Simulator(stage, np.random.default_rng(0), means=True).at_times(draws[1:], times)
+    path = states.to_numpy()[..., : len(problem.labels)].reshape(1, problem.count, times.size, -1)
+    for series, law in observed_series(problem):
+        if series.name in drawn:
+            ends = np.quantile(drawn[series.name], [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
+            curves = np.concatenate([law.mean(inputs_on_grid(draws[:1], series, law, times, path)), ends])
+            ranks = {
+                name: problem.rows.items[rows[0]] for name, rows in names.items() if rows[0] in series.rows
+            }
+            result |= {
+                name: curves[..., np.searchsorted(items_of(problem, series), i)] for name, i in ranks.items()
+            }
+    return result
+
+
+def _curve(
+    axis: "Axes", when: np.ndarray, curve: Sequence[Floats], style: Mapping[str, str], label: str
+) -> None:
+    """A line and its band. Only a lone subject's band gets the label."""
+    single = "label" not in style
+    axis.plot(when, curve[0], linewidth=1.5, **{"label": "trajectory", **style})
+    shade = {"alpha": 0.25, "label": label} if single else {"alpha": 0.12}
+    axis.fill_between(when, *curve[1:], color=style["color"], linewidth=0, **shade)
+
+
+def _dots(axis: "Axes", problem: Problem, rows: Ints, values: Floats, marker: str, **style: object) -> None:
+    rows = rows[np.argsort(problem.rows.times[rows])]
+    when = problem.schedule.clock.labels(problem.rows.times[rows])
+    axis.plot(when, values[rows], marker, **{"markersize": dot_size(rows.size), "zorder": 1.5, **style})
 
 
 def plot_trajectory(
     result: Fit | xr.DataTree,
-    times: Any = None,
+    times: Column | None = None,
     *,
     states: Sequence[str] | str | None = None,
-    subjects: Any = None,
+    subjects: Column | None = None,
     ci_prob: float = 0.95,
     ode: str | None = None,
-    model: Any = None,
-) -> Any:
+    model: Model | None = None,
+) -> "Figure":
     """The data with each state's trajectory and band, hidden states included. Returns the figure.
 
-    A series that is not on the scale of one state gets a panel of its own, with its fitted means.
+    A series that is not on the scale of one state gets a panel of its own, with the curve of its mean.
     `result`, `times`, `ci_prob`, `ode` and `model` are as in `bands`. `states` and `subjects` choose
     what to show; the default is all states and estimated inputs, and the first twelve subjects.
     """
     spread = bands(result, times, ci_prob=ci_prob, ode=ode, model=model, inputs=True)
-    coordinates, point, stages = _centre(result, model)
-    arguments = coordinates.unpacked(
-        coordinates.passed_at(*(point[v.name] for v in coordinates.frozen.free))[0]
+    (stage, draws), shown = (
+        _draws(result, model, ode),
+        _chosen_states(spread["state"].values.tolist(), states),
     )
-    position, problem = pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
-    rows, shown = arguments[position].rows, _chosen_states(spread["state"].values.tolist(), states)
-    homes = [
-        _measured_state(problem, i, rows, arguments[position].theta) for i in range(len(problem.rows.series))
-    ]
-    apart = list(
-        dict.fromkeys(own.name for own, home in zip(problem.rows.series, homes, strict=True) if home is None)
-    )
-    titles = [state if state in homes else f"{state} (not measured directly)" for state in shown]
+    problem, series, centre = stage.problem, series_rows(stage.problem), draws[0]
+    homes = {name: _measured_state(centre, rows) for name, rows in series.items()}
+    apart = [name for name, home in homes.items() if home is None]
+    titles = [state if state in homes.values() else f"{state} (not measured directly)" for state in shown]
     figure, axes = panels(titles + apart, "time", wide=True, sharex=True)
-    if apart:
-        fitted = [stage.states_anywhere(own) for stage, own in zip(stages, arguments, strict=True)]
-        means = np.mean([own[position] for own in simulate(coordinates, point, fitted, 1000, 0)], axis=0)
-
-    kind = "delta-method" if isinstance(result, Fit) else "posterior"
+    places = {name: axes[shown.index(home)] for name, home in homes.items() if home in shown}
+    places |= dict(zip(apart, axes[len(shown) :], strict=True))
+    curves = (
+        _means(stage, draws, spread["estimate"], Frame.of(problem).times(times), ci_prob) if apart else {}
+    )
+    # A series with an argument that changes from row to row has a mean only at its rows.
+    marked = [name for name in apart if name not in curves]
+    means = (
+        Simulator(stage, np.random.default_rng(0), means=True).at_rows([centre], given=True)[0]
+        if marked
+        else None
+    )
+    label, when = (
+        f"{ci_prob:.0%} {'delta-method' if isinstance(result, Fit) else 'posterior'} band",
+        spread["time"],
+    )
     for subject, own, style in _by_subject(problem, spread, subjects):
-        single = "label" not in style
         for axis, state in zip(axes, shown, strict=False):
-            line = own.sel(state=state)
-            axis.plot(line["time"], line["estimate"], linewidth=1.5, **({"label": "trajectory"} | style))
-            label = f"{ci_prob:.0%} {kind} band" if single else None
-            axis.fill_between(
-                line["time"],
-                line["lower"],
-                line["upper"],
-                color=style["color"],
-                alpha=0.25 if single else 0.12,
-                linewidth=0,
-                label=label,
-            )
-        for series, home in zip(problem.rows.series, homes, strict=True):
-            if home is not None and home not in shown:
-                continue
-            axis = axes[shown.index(home) if home else len(shown) + apart.index(series.name)]
-            kept = series.rows[problem.rows.owners[series.rows] == subject]
-            kept = kept[np.argsort(problem.rows.times[kept])]
-            when = problem.schedule.clock.labels(problem.rows.times[kept])
-            dots = {"color": "black", "label": "data"} if single else {"color": style["color"]}
-            axis.plot(
+            _curve(
+                axis,
                 when,
-                rows[kept, problem.rows.y_column],
-                ".",
-                markersize=5 if kept.size < 150 else 2,
-                zorder=1.5,
-                **dots,
+                [own[end].sel(state=state) for end in ("estimate", "lower", "upper")],
+                style,
+                label,
             )
-            if home is None:
-                marks = "-" if kept.size >= _ENOUGH_FOR_LINE else "_"
-                axis.plot(when, means[kept], marks, color=style["color"], linewidth=1.5, markersize=10)
-    if problem.schedule.clock.origin is not None:
-        for axis in axes:
-            axis.tick_params(axis="x", labelrotation=30)
+        for name, axis in places.items():
+            rows, colour = (
+                series[name][problem.rows.owners[series[name]] == subject],
+                {"color": style["color"]},
+            )
+            dots = colour if "label" in style else {"color": "black", "label": "data"}
+            _dots(axis, problem, rows, centre.rows[:, problem.rows.y_column], ".", **dots)
+            if name in marked:
+                _dots(
+                    axis,
+                    problem,
+                    rows,
+                    means,
+                    "-" if rows.size >= _ENOUGH_FOR_LINE else "_",
+                    markersize=10,
+                    **colour,
+                )
+            elif name in apart:
+                _curve(axis, when, curves[name][:, subject], style, label)
+    for axis in axes if problem.schedule.clock.origin is not None else ():
+        axis.tick_params(axis="x", labelrotation=30)
     legend(figure)
     return figure
 

@@ -19,6 +19,7 @@ from pmprofile._intervals.summaries import (
 )
 from pmprofile._likelihood.choice import curve_of
 from pmprofile._likelihood.handover import publish
+from pmprofile._likelihood.protocol import Approximation
 from pmprofile._model.problem.settings import Setting
 from pmprofile._results.result import Fit, Position
 
@@ -29,6 +30,7 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
     coordinates = climb.objective.coordinates
     size, states = coordinates.size, state_labels(coordinates)
     inverse, deviations, shape = np.full((size, size), np.nan), np.full((len(states), 3), np.nan), None
+    approximation = Approximation()
     settings: Sequence[Setting | None] = [None] * len(coordinates.problems)
     if climb.point.finite:
         polished = polish(climb)
@@ -41,6 +43,14 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         climb = replace(polished.climb, converged=not polished.doubt).recorded(climb.lam)
         settings = publish(climb.objective, climb.point, exact=outcome.exact)
         deviations = np.vstack([stage.deviation() for stage in climb.point.stages])
+        parts = [
+            stage.approximation(own)
+            for stage, own in zip(climb.point.stages, climb.point.arguments, strict=True)
+        ]
+        approximation = Approximation(
+            sum(own.gain for own in parts), float(np.linalg.norm([own.error for own in parts]))
+        )
+        notes += approximation.doubts()
     point, covariances = climb.point, covariances_of(climb, inverse, shape)
     values = coordinates.report.point(point.z)
     estimates, irregular = estimates_of(climb, shape, covariances)
@@ -66,4 +76,7 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         Position(point.z, climb.origin, climb.held, climb.objective.target, names),
         coordinates,
         _faults=tuple(fault for fault in faults if fault not in outcome.mode_faults),
+        _n_inner=sum(own.count * int(own.roles.free.sum()) for own in coordinates.problems),
+        laplace_error=pd.Series({"loglik": approximation.gain}),
+        monte_carlo_error=approximation.error,
     )

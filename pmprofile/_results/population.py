@@ -14,11 +14,20 @@ from pmprofile._intervals.estimates import Estimates
 from pmprofile._likelihood.groups import group_of
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.joint import Joint
-from pmprofile._likelihood.marginal.modes import typical
+from pmprofile._likelihood.marginal.member import modes_at
+from pmprofile._likelihood.marginal.modes import Modes, times, typical
 from pmprofile._likelihood.objective import Failure
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._prediction.residuals import npde, predicted, quantile_residuals
 from pmprofile._results.display import Display
 from pmprofile._results.result import Fit
 from pmprofile._types import Floats
+from pmprofile._warnings import warn
+
+#: How often the study is simulated for the NPDE, as Comets and others (2008) advise.
+_NPDE_DRAWS = 1000
+#: A residual's slope is read over this share of a conditional sd. Its leverage is at most this.
+_STEP, _MOST_LEVERAGE = 0.05, 0.95
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,7 +50,6 @@ class PopulationFit(Fit):
 
     marginalized: tuple[str, ...]
     shrinkage: pd.Series
-    laplace_error: pd.Series
     #: Their Jacobian is the standard error, as one column.
     _effects: Estimates
     _shrinkages: Floats
@@ -67,6 +75,47 @@ class PopulationFit(Fit):
         if isinstance(found, Failure):
             raise ValueError(f"The random effects have no typical values: {found.reason}.")
         return blocks.joined(shared, found.effects)
+
+    def _modes(self) -> Modes:
+        return self._coordinates().once((self._position, "modes"), lambda: modes_at(self._maximised().point))
+
+    def _typical_means(self, ode: str | None) -> Floats:
+        return predicted(*self._at_estimate(ode, self._typical()))[0]
+
+    def _residuals(self, ode: str | None) -> dict[str, Floats]:
+        """The modes have been fitted to the data, so each residual is scaled up for its leverage."""
+        blocks, axes, own = self._blocks(), self._modes().axes, self._at_estimate(ode)[1]
+        shared, effects = blocks.split(self._position.z)
+
+        def at(move: Floats) -> Floats:
+            return quantile_residuals(*self._at_estimate(ode, blocks.joined(shared, effects + move)))
+
+        slopes = [(at(_STEP * axis) - at(-_STEP * axis)) / (2 * _STEP) for axis in axes.transpose(2, 0, 1)]
+        leverage = np.minimum(np.nansum(np.square(slopes), axis=0), _MOST_LEVERAGE)
+        simulated = self._repeats(ode, _NPDE_DRAWS, np.random.default_rng(0))
+        if failed := int(np.isnan(simulated[:, ~np.isnan(simulated).all(axis=0)]).any(axis=1).sum()):
+            warn(
+                f"The NPDE leave out the subjects that have no solution, in {failed} of {_NPDE_DRAWS} simulations."
+            )
+        return {
+            "residual": at(0 * effects) / np.sqrt(1 - leverage),
+            "population": self._typical_means(ode),
+            "npde": npde(own.problem.rows, own.rows[:, own.problem.rows.y_column], simulated),
+        }
+
+    def _drawn(self, coordinates: Coordinates, count: int, rng: np.random.Generator) -> Floats:
+        """Each subject's effects follow the population's values, and vary along their own axes."""
+        blocks, modes = self._blocks(), self._modes()
+        shared, effects = blocks.split(self._position.z)
+        return np.array(
+            [
+                blocks.joined(
+                    shared + move,
+                    effects + modes.follow @ move + times(modes.axes, rng.normal(size=effects.shape)),
+                )
+                for move in self._covariances.moves(blocks.outer.transformed, count, rng)
+            ]
+        )
 
     @property
     def _integrated(self) -> tuple[str, ...]:

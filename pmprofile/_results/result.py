@@ -1,6 +1,6 @@
 """What `fit` returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,20 @@ import xarray as xr
 
 from pmprofile._fitting.climb import Climb
 from pmprofile._intervals.covariance import Covariances
-from pmprofile._intervals.estimates import Estimates
-from pmprofile._likelihood.choice import has_top
+from pmprofile._intervals.estimates import Estimates, normal_quantile
+from pmprofile._likelihood.choice import as_predicted, has_top
 from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.fingerprint import Fingerprint, as_fitted, differences, other_layout
 from pmprofile._likelihood.objective import Objective, Point
+from pmprofile._likelihood.protocol import Likelihood
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD
 from pmprofile._model.problem.problem import Problem
+from pmprofile._prediction.residuals import predicted, quantile_residuals
+from pmprofile._prediction.series import Simulator
+from pmprofile._prediction.tables import row_table
+from pmprofile._prediction.values import arguments_of, repeated
 from pmprofile._results.display import Display
 from pmprofile._types import Flags, Floats
 from pmprofile._warnings import warn
@@ -69,6 +75,11 @@ class Fit:
     optima : pandas.DataFrame
         The distinct optima that the search found, best first: the exact ``loglik``, the ``count`` of
         climbs that ended there, and each free value. With priors they are ordered by ``logp``.
+    laplace_error : pandas.Series
+        Its ``loglik`` is the true log-likelihood less that by Laplace's method. With noise in the dynamics a
+        particle filter measures it. It is 0 where no such approximation is made.
+    monte_carlo_error : float
+        The standard error of that figure.
     """
 
     point: dict[str, Any]
@@ -89,6 +100,10 @@ class Fit:
     _fingerprint: Fingerprint | None = None
     #: The `notes` that make it a poor start for a sampler. A joint mode is no estimate, but a good start.
     _faults: tuple[str, ...] = ()
+    #: How many initial values the splines have maximised over.
+    _n_inner: int = 0
+    laplace_error: pd.Series = field(default_factory=lambda: pd.Series({"loglik": 0.0}))
+    monte_carlo_error: float = 0.0
 
     def summary(
         self, ci_prob: float = 0.95, cov: str | None = None, *, lags: int | None = None
@@ -143,6 +158,69 @@ class Fit:
         curve = pick(self._curves, ode)
         times = curve.frame.times(times)
         return curve.frame.labelled(curve.residuals(self._problem(ode), times), times)
+
+    def predictions(self, *, ci_prob: float = 0.95, ode: str | None = None) -> pd.DataFrame:
+        """A row for each datum, under the index that its column had, so that it joins back to your table.
+
+        ``mean``, ``lower`` and ``upper`` describe the datum's own distribution at the estimate. ``residual`` is
+        the datum's normal quantile in it, and is standard normal if the model is right. For counts and censored
+        data it is randomised, with a fixed seed. With noise in the dynamics, each row is predicted from the
+        data before it. A population also gets its typical prediction, ``population``, and the ``npde``.
+        """
+        normal_quantile(ci_prob)
+        stage, own = self._at_estimate(ode)
+        if not any(own.problem.code.laws):
+            raise ValueError(
+                "A `pmp.Loss` has no distribution to predict from. Use `trajectory`, or `pmp.Observed`."
+            )
+        mean, lower, upper = predicted(stage, own, ((1 - ci_prob) / 2, (1 + ci_prob) / 2))
+        observed = own.rows[:, own.problem.rows.y_column]
+        return row_table(
+            own.problem, observed=observed, mean=mean, lower=lower, upper=upper, **self._residuals(ode)
+        )
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 `loglik` + 2 k, for the k values that were maximised over. NaN for a `Loss`."""
+        return 2 * (self._n_maximised - self.loglik)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, -2 `loglik` + k log n, for the n data of the ODEs. NaN for a `Loss`."""
+        count = sum(len(curve.setting.rows) for curve in self._curves.values())
+        return float(self._n_maximised * np.log(count) - 2 * self.loglik)
+
+    @property
+    def _n_maximised(self) -> float:
+        if self._covariances.default != "information":
+            return np.nan
+        return self._covariances.scale.size - int(self._position.held.sum()) + self._n_inner
+
+    def _at_estimate(self, ode: str | None, z: Floats | None = None) -> tuple[Likelihood, Arguments]:
+        """What predicts one ODE's data, and its arguments at the estimate or at another z."""
+        self._require_estimate()
+        coordinates, curve = self._coordinates(), pick(self._curves, ode)
+        point = self.point if z is None else coordinates.report.point(z, solved=False)
+        passed = coordinates.passed_at(*(point[v.name] for v in coordinates.frozen.free))[0]
+        own = pick({own.problem.name: own for own in coordinates.unpacked(passed)}, ode)
+        return as_predicted(own.problem, curve.setting, own.rows), own
+
+    def _residuals(self, ode: str | None) -> dict[str, Floats]:
+        return {"residual": quantile_residuals(*self._at_estimate(ode))}
+
+    def _typical_means(self, ode: str | None) -> Floats:
+        return predicted(*self._at_estimate(ode))[0]
+
+    def _repeats(self, ode: str | None, count: int, rng: np.random.Generator) -> Floats:
+        """The study's data over again, by draw and row, with new random effects and noise."""
+        (stage, own), coordinates = self._at_estimate(ode), self._coordinates()
+        draws = arguments_of(coordinates, repeated(self.point, count, self._integrated), count, rng)
+        return Simulator(stage, rng).at_rows(draws[coordinates.problems.index(own.problem)], given=False)
+
+    def _drawn(self, coordinates: Coordinates, count: int, rng: np.random.Generator) -> Floats:
+        """By draw, the whole z."""
+        self._require_estimate()
+        return self._position.z + self._covariances.moves(coordinates.transformed, count, rng)
 
     def knots(self, *, ode: str | None = None) -> Any:
         """The breakpoints of the spline, with both ends; with subjects, a dict of them.

@@ -17,7 +17,7 @@ from pmprofile._results.result import Fit, Position
 from pmprofile._results.stored_curves import curve_groups, read_curve
 
 #: Raise this when the layout changes, and make `load` convert the older ones.
-FORMAT = 2
+FORMAT = 3
 
 
 def _fingerprint_groups(known: Fingerprint) -> dict[str, xr.Dataset]:
@@ -62,10 +62,9 @@ def _read_population(fit: Fit, node: Any) -> PopulationFit:
     own = read_group(node)
     link = Link(own["lower"], own["upper"])
     return PopulationFit(
-        **vars(fit),
+        **vars(replace(fit, laplace_error=pd.Series(own["error"], ["loglik", *fit._estimates.labels]))),
         marginalized=tuple(own["marginalized"]),
         shrinkage=pd.Series(own["shrinkage"], own["effects"], name="shrinkage"),
-        laplace_error=pd.Series(own["error"], ["loglik", *fit._estimates.labels]),
         _effects=Estimates(own["labels"], own["value"], own["se"], link, own["status"]),
         _shrinkages=own["shares"],
     )
@@ -82,6 +81,9 @@ def _fit_groups(fit: Fit) -> dict[str, Any]:
         "states": list(fit.deviation.index),
         "target": optimum.target,
         "names": optimum.names,
+        "n_inner": fit._n_inner,
+        "laplace_error": fit.laplace_error.iloc[0],
+        "monte_carlo_error": fit.monte_carlo_error,
     }
     values = {f"v{i}": value for i, value in enumerate(fit.point.values())}
     groups = {
@@ -130,6 +132,9 @@ def _read_fit(tree: xr.DataTree) -> Fit:
         Position(own["z"], own["origin"], own["held"], own["target"], own["names"]),
         _fingerprint=_read_fingerprint(tree["fingerprint"]) if "fingerprint" in tree.children else None,
         _faults=_read_faults(own),
+        _n_inner=own.get("n_inner", 0),
+        laplace_error=pd.Series({"loglik": own.get("laplace_error", 0.0)}),
+        monte_carlo_error=own.get("monte_carlo_error", np.nan if "population" in tree.children else 0.0),
     )  # fmt: skip
 
 

@@ -12,7 +12,7 @@ import pmprofile as pmp
 from pmprofile._likelihood.choice import MEMBERS
 from pmprofile._likelihood.exact import Exact
 from pmprofile._likelihood.objective import Objective
-from pmprofile._likelihood.sums import Term
+from pmprofile._likelihood.sums import Sums, Term
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from tests.decay import decay_model, quiet_fit
 
@@ -46,8 +46,11 @@ class Ridged(Exact):
     """The exact likelihood, with half the sum of squares of theta added."""
 
     def states(self, own, level):
-        theta = own.theta.ravel()
-        return replace(super().states(own, level), term=Term(theta @ theta / 2, theta))
+        theta, states = own.theta.ravel(), super().states(own, level)
+        sums = Sums.of(own, states, level)
+        return replace(
+            states, term=Term(sums.total + theta @ theta / 2, sums.on_passed + theta, sums.hessian)
+        )
 
 
 @pytest.fixture(scope="module")

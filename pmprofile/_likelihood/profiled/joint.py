@@ -43,4 +43,4 @@ class Penalised(Fixed):
             for part in (sums.pulls, sums.information, sums.moves, sums.levels)
         )
         sums = Sums(losses, np.nan_to_num(on_passed * follows), pulls, information, moves, levels)
-        return states, sums.plus(Term(0.0, np.zeros(on_passed.size), sums.hessian + curvature))
+        return states, replace(sums, term=Term(sums.total, sums.on_passed, sums.hessian + curvature))

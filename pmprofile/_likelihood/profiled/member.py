@@ -180,14 +180,20 @@ class Profiled(Likelihood):
         index, values = self.inner.row_basis
         return np.einsum("na,nad->dn", values, self.setting.reference.coefs[index])
 
-    def states_anywhere(self, own: Arguments) -> Floats:
-        return self.solve_anywhere(own.theta, own.rows).fitted.T[self.problem.rows.stop_rows]
+    def at_stops(self, draws: Sequence[Arguments], rng: np.random.Generator, *, given: bool) -> Floats:
+        solved = {id(own): own for own in draws}  # a bootstrap repeats one
+        fitted = {key: self.solve_anywhere(own.theta, own.rows).fitted.T for key, own in solved.items()}
+        return np.array([fitted[id(own)][self.problem.rows.stop_rows] for own in draws])
+
+    @property
+    def solves_ode(self) -> bool:
+        return self.firm
 
     def restarted(self, own: Arguments) -> Self | None:
         solution = self.solve(own.theta, own.rows, start=solver.COLD, tolerance=1e-4, exact=False)
         return None if solution.status else self.with_setting(reference=solution.reference)
 
-    def paths(self, draws: Sequence[Arguments], times: Floats) -> Floats:
+    def paths(self, draws: Sequence[Arguments], times: Floats, rng: np.random.Generator) -> Floats:
         splines = []
         for own in draws:
             solution = self.solve_anywhere(own.theta, own.rows)

@@ -43,7 +43,7 @@ class Coordinates(Vector):
         return Coordinates, (self.frozen,)
 
     @classmethod
-    def of(cls, model: Any) -> "Coordinates":
+    def of(cls, model: Any, *, to_fit: bool = True) -> "Coordinates":
         model = pm.Model.get_context(error_if_none=False) if model is None else model
         if not isinstance(model, pm.model.core.BaseModel):
             found = "There is no current model" if model is None else f"`model` is a {type(model).__name__}"
@@ -56,6 +56,8 @@ class Coordinates(Vector):
             vars(latest[0]).update(known, frozen=frozen)
         elif changes != []:
             latest[:] = [cls(Frozen(model))]
+        if to_fit:
+            latest[0].frozen.check_for_fit()
         return latest[0]
 
     def start(self, initvals: Mapping[Any, Any] | None) -> tuple[Floats, Flags]:
@@ -70,7 +72,7 @@ class Coordinates(Vector):
                 raise unknown(name, "variable", list(free), "`initvals`")
         variables, values, start = [v for v in frozen.free if v in given], [], frozen.start
         for variable in variables:
-            shape = self._free_shapes[variable]
+            shape = self.free_shapes[variable]
             try:
                 values.append(np.broadcast_to(np.array(given[variable], dtype=float), shape))
             except (TypeError, ValueError) as error:
@@ -92,7 +94,7 @@ class Coordinates(Vector):
         return z, self.flags([*variables, *chosen, *nominal])
 
     @cached_property
-    def _free_shapes(self) -> dict[Any, tuple[int, ...]]:
+    def free_shapes(self) -> dict[Any, tuple[int, ...]]:
         point = self.report.point(np.zeros(self.size), solved=False)
         return {variable: point[variable.name].shape for variable in self.frozen.free}
 
@@ -123,7 +125,7 @@ class Coordinates(Vector):
             }
             graph = graph_replace(joined(self.passed), plain | observed, strict=False)
             return evaluator(
-                {plain[v]: shape for v, shape in self._free_shapes.items()}, self.frozen.fixed([graph])
+                {plain[v]: shape for v, shape in self.free_shapes.items()}, self.frozen.fixed([graph])
             )
 
         return self.for_settings("passed", make)

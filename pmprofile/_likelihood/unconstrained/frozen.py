@@ -41,9 +41,15 @@ class Frozen:
     """Later calls of `pm.set_data`, and variables that are added to the model, do not change it."""
 
     def __init__(self, model: Any) -> None:
-        self.model, self.free, self.values = model, list(model.free_RVs), list(model.value_vars)
+        #: The series that have no data.
+        self.unseen = [v for v in model.free_RVs if isinstance(v.owner.op, Solved | Joint)]
+        self.model, self.free = model, [v for v in model.free_RVs if v not in self.unseen]
+        self.values = [model.rvs_to_values[v] for v in self.free]
         self.deterministics, self.starts = list(model.deterministics), dict(model.rvs_to_initial_values)
-        self.observed, likelihood = list(model.observed_RVs), [*model.observed_RVs, *model.potentials]
+        self.observed, likelihood = (
+            list(model.observed_RVs),
+            [*model.observed_RVs, *model.potentials, *self.unseen],
+        )
         nodes = [node for node in toposort(likelihood) if isinstance(node.op, Choice) and node.op.at_data]
         found = {
             n.op.problem: Site(n.op.problem, n.out, n.inputs[2], n.inputs[3], n.inputs[4:]) for n in nodes
@@ -70,14 +76,23 @@ class Frozen:
         #: Each ODE's rows.
         self.rows = self._read_rows()
 
-    def _check(self) -> None:
-        if not self.sites:
-            raise ValueError("The model has no `pmp.ProfiledODE`. Add one inside the `with` block.")
+    def check_for_fit(self) -> None:
+        if self.unseen:
+            raise ValueError(
+                f"The series {[v.name for v in self.unseen]} have no data, so this model can only be simulated. "
+                "Give them `observed`, or put them in a second model for `pmp.predict`."
+            )
         if not self.free:
             raise ValueError(
                 "The model has nothing to estimate. Make a parameter a variable such as `pm.Flat`."
             )
-        if discrete := self.model.discrete_value_vars:
+
+    def _check(self) -> None:
+        if not self.sites:
+            raise ValueError(
+                "The model has no `pmp.ProfiledODE` with a series. Add one inside the `with` block."
+            )
+        if discrete := [v for v in self.model.discrete_value_vars if v in self.values]:
             raise ValueError(
                 f"pmprofile needs continuous variables, but {discrete} are discrete. Fix or marginalise them."
             )
@@ -101,7 +116,9 @@ class Frozen:
     @cached_property
     def _reader(self) -> Any:
         """Evaluating the rows, and theta, raises the errors for data that have changed their shape."""
-        observed = [self.model.rvs_to_values.get(v, pt.zeros(0)) for v in self.terms.values()]
+        observed = [
+            self.model.rvs_to_values[v] if v in self.observed else pt.zeros(0) for v in self.terms.values()
+        ]
         thetas = [
             own.theta for own in self.sites if self._has_data(own.theta) and not uses_solution(own.theta)
         ]

@@ -3,13 +3,16 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pytensor.graph.basic import Variable
 
 from pmprofile._graph.operators import symbolic_equality
 from pmprofile._model.reading.columns import (
+    Times,
     data_among,
     only_column,
     read_complete,
@@ -27,11 +30,20 @@ from pmprofile._types import Column, Flags, Ints, Tensor, Value
 type Argument = str | Callable[..., Tensor] | Value | None
 
 
+@dataclass(frozen=True, eq=False)
+class Listed:
+    """Some rows as the user listed them: their index, their times, and the label of each one's item."""
+
+    index: pd.Index
+    times: Times
+    items: np.ndarray
+
+
 class Observations:
     """Data with their times, one row for each datum. Rows whose value is missing are left out."""
 
     def __init__(
-        self, name: str, times: Column, observed: Value, subject: Column | None, dims: Dims = None,
+        self, name: str, times: Column, observed: Value | None, subject: Column | None, dims: Dims = None,
         after_events: Column | None = None, params: Mapping[str, Value] | None = None,
         item: Column | None = None,
     ) -> None:  # fmt: skip
@@ -40,8 +52,10 @@ class Observations:
         self.name = name
         self._where = where = f"Series {name!r}"
         times, observed = by_row(times, subject, where), by_row(observed, subject, where)
+        indexes = (own.index for own in (observed, times) if isinstance(own, pd.Series | pd.DataFrame))
         self._times = read_times(times, f"{where}, `times`", infinite=True)
         count = self._times.size
+        self._index = next((own for own in indexes if len(own) == count), pd.RangeIndex(count))
         self._labels = read_labels(subject, count, f"{where}, `subject`")
         self._only_subject = subject if np.isscalar(subject) else None
         self._symbolic_values = observed if isinstance(observed, Variable) else None
@@ -56,8 +70,8 @@ class Observations:
         self._always_before = after_events is False
         self._items = None if item is None else _read_items(item, count, f"{where}, `item`")
         self._params = self._by_row(params or {}, subject)
-        self._has_data = True
-        self._read_values(observed, dims)
+        self._has_data = observed is not None or not isinstance(self, Observed)
+        self._read_values(observed if self._has_data else np.ones(count), dims)
 
     def _by_row(self, values: Mapping[str, Argument], subject: Column | None) -> dict[str, Argument]:
         if not isinstance(values, Mapping):
@@ -80,6 +94,16 @@ class Observations:
     def _sees_events(self) -> Flags:
         """For each row that is kept, whether it sees the events at its time."""
         return np.zeros(self._kept.size, bool) if self._after is None else self._after[self._kept]
+
+    @property
+    def _kept_items(self) -> Ints:
+        return np.zeros(self._kept.size, np.int64) if self._items is None else self._items[self._kept]
+
+    def _listed(self, rows: Ints) -> Listed:
+        items = np.zeros(rows.size, np.int64) if self._items is None else self._items[rows]
+        labels = self._table.labels if self._table else None
+        index = self._index[rows // (self._table.shape[1] if self._table else 1)]
+        return Listed(index, self._times[rows], np.array(labels)[items] if labels else items)
 
     def _read_table(self, coords: Coords) -> None:
         """Make a row of each cell, with the columns in the order of their coordinate."""
@@ -134,8 +158,8 @@ class Observed(Observations):
         that returns one made with ``.dist``.
     times : array-like
         Numbers, dates or durations, in any order and with repeats. ``np.inf`` is the steady state.
-    observed : array-like or pm.Data
-        NaN, ``pd.NA`` and masked values are left out. For a vector state or mean, a table with a
+    observed : array-like, pm.Data or None
+        None makes a series with no data, to simulate. NaN, ``pd.NA`` and masked values are left out. For a vector state or mean, a table with a
         column for each item.
     subject : array-like, optional
         Each row's label on the ODE's `dims`.
@@ -160,7 +184,7 @@ class Observed(Observations):
         distribution: Callable[..., Tensor],
         *,
         times: Column,
-        observed: Value,
+        observed: Value | None,
         subject: Column | None = None,
         dims: str | tuple[str, str] | None = None,
         after_events: Column | None = None,

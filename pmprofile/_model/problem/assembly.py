@@ -103,7 +103,16 @@ def _place_rows(traced: Sequence[Traced], schedule: Schedule) -> tuple[list[Seri
     def series(source: Observations, positions: Ints, labels: Ints) -> Series:
         rows = np.sort(positions)
         bounds = np.searchsorted(owners[order[rows]], np.arange(schedule.count + 1))
-        return Series(source.name, isinstance(source, Loss), positions, rows, bounds, labels)
+        return Series(
+            source.name,
+            isinstance(source, Loss),
+            positions,
+            rows,
+            bounds,
+            labels,
+            source._has_data,
+            source._listed(labels),
+        )
 
     parts = [
         series(own.source, positions[number == each], own.source._kept[number == each])
@@ -168,7 +177,8 @@ def _formulas(equations: Equations, f: Any, rules: Sequence[Rule], spread: Any) 
 def assemble(
     name: str, rhs: Callable[..., Any], params: Any, initial: Any,
     observations: Sequence[Observations], events: Sequence[Event], breakpoints: Any,
-    parameters: Parameters, timing: tuple[Any, Any], choices: tuple[Any, Any, Any, Any], noise: Sources | None,
+    parameters: Parameters, timing: tuple[Any, Any], choices: tuple[Any, Any, Any, Any],
+    noise: Sources | None,
 ) -> tuple[Problem, Equations, list[Traced]]:  # fmt: skip
     """`timing` is (t0, time_unit), and `choices` is (lam, knots, order, weights)."""
     rest, t0 = initial if isinstance(initial, SteadyState) else None, timing[0]
@@ -224,6 +234,8 @@ def assemble(
         _obstacle(table, schedule, dynamics, roles),
         rest is not None,
         _formulas(equations, f, rules, spread),
+        {name: list(source.items) for name, source in equations.states.items()},
+        [own.law(sources) for own in traced],
         None,
     )
     labels = [
@@ -243,6 +255,7 @@ def assemble(
         (i, sources[key].start) for i, own in enumerate(traced) for key in own.rows if sources[key].varies
     ]
     times, owners = np.concatenate(schedule.times)[order], np.concatenate(schedule.owners)[order]
+    items = np.concatenate([own._kept_items for own in observations])[order]
     problem = Problem(
         name,
         labels,
@@ -252,7 +265,7 @@ def assemble(
         equations.tables,
         code,
         roles,
-        Rows(series, variables, times, owners, schedule.count, n_row, 1 + len(inputs), random),
+        Rows(series, variables, times, owners, items, schedule.count, n_row, 1 + len(inputs), random),
     )
     if spread is not None:
         refuse_joined(problem)

@@ -21,6 +21,7 @@ from pmprofile._model.problem.assembly import assemble
 from pmprofile._model.problem.levels import first_setting, impossible_rows, noise_start
 from pmprofile._model.problem.noise import Sources
 from pmprofile._model.problem.parameters import Parameters
+from pmprofile._model.problem.problem import Problem
 from pmprofile._model.reading.columns import refuse_rows
 from pmprofile._numerics.states import HEAD
 from pmprofile._types import Floats, Ints
@@ -50,6 +51,14 @@ def _unchanged(value: Any, variable: Any, known: Floats, message: str) -> Any:
     return check(value, pt.allclose(same_size, known, rtol=1e-7, atol=0))
 
 
+def refuse_without_data(problem: Problem, free: Sequence[bool]) -> None:
+    if any(free) or problem.options.knots is not None or problem.options.lam not in (None, np.inf):
+        raise ValueError(
+            f"The ODE {problem.name!r} has no data for a spline or an initial value to be fitted to. Give every "
+            "initial value, and leave out `lam` and `knots`."
+        )
+
+
 class Built:
     """An ODE's `Problem`, and its tensors: `theta`, `coefs`, `states` and each series' terms."""
 
@@ -64,6 +73,8 @@ class Built:
         )
         self.rows, guess = self._rows(), np.hstack([piece.guess for piece in parameters.pieces])
         self._check_support(guess)
+        if not self.problem.has_data:
+            refuse_without_data(self.problem, self.equations.free)
         if noise is not None:
             start = noise_start(self.problem, self.rows, guess, np.array(self.equations.free))
             self.problem = replace(self.problem, noise_start=start)
@@ -82,6 +93,8 @@ class Built:
             value.astype("float64") for own in self.traced for k, value in own.rows.items() if self._varies(k)
         ]
         self.states = Choice(problem, at_data=True)(states, exact, self.theta, self.live_rows, *random)
+        #: What the likelihood reads, other than through the noise.
+        self.reads = {*random, *(own.value for own in parameters.pieces if "noise[" not in own.where)}
         self.solved = ~pt.isnan(self.states[0, 0])
 
     def _solutions(self) -> tuple[Any, Any]:
@@ -109,7 +122,7 @@ class Built:
     def with_density(self, variables: dict[int, Any]) -> dict[int, Any]:
         """The series' variables by index, with the log density that the ODE gives them."""
         problem = self.problem
-        if problem.code.noise:
+        if problem.code.noise and variables:
             joint = Joint(problem, variables[0].owner.op)
             return dict(enumerate(joint(*variables.values(), *self._noise_inputs(), return_list=True)))
         return {
@@ -138,7 +151,7 @@ class Built:
         bad = impossible_rows(self.problem, self.rows, guess)
         for variable, traced in zip(self.problem.rows.variables, self.traced, strict=True):
             source, original = traced.source, np.zeros(traced.source._values.size, dtype=bool)
-            original[variable.labels] = bad[variable.positions]
+            original[variable.labels] = bad[variable.positions] & source._has_data
             columns = original.reshape(source._table.shape if source._table else (-1, 1)).T
             for column, own in enumerate(columns):
                 refuse_rows(

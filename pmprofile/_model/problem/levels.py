@@ -100,8 +100,8 @@ def impossible_rows(problem: Problem, rows: Floats, theta: Floats) -> Flags:
     return bad
 
 
-def level_weights(problem: Problem, level: Floats, rows: Floats, theta: Floats) -> Weights:
-    """The default weights, with each state's scale read from how far the data stray from its level."""
+def _scales(problem: Problem, level: Floats, rows: Floats, theta: Floats) -> tuple[Floats, Floats]:
+    """Each state's scale, read from how far the data stray from its level, and how sharply each row sees it."""
     fitted = _constant(level, rows)
     curvatures = problem.splines.curvatures(fitted, rows, theta)
     values = np.array(fitted.T)
@@ -114,7 +114,17 @@ def level_weights(problem: Problem, level: Floats, rows: Floats, theta: Floats) 
     for timeline, own in zip(problem.timelines, theta, strict=True):
         for state, _, column in timeline.jumps:
             values[0, state] = max(values[0, state], level[state] + own[column], key=abs)
-    scale = ranges(values)
+    return ranges(values), curvatures
+
+
+def state_scales(problem: Problem, rows: Floats, theta: Floats) -> Floats:
+    theta = problem.splines.for_inner(theta)
+    return _scales(problem, find_levels(problem, rows, theta), rows, theta)[0]
+
+
+def level_weights(problem: Problem, level: Floats, rows: Floats, theta: Floats) -> Weights:
+    """The default weights."""
+    scale, curvatures = _scales(problem, level, rows, theta)
     kappa = mean_curvature(curvatures, scale)
     logs = [
         np.log(kappa * pace.tau(pace.times)[:, None] / (problem.count * scale**2))

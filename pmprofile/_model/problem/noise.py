@@ -21,7 +21,7 @@ from pmprofile._numerics.noise import layout
 from pmprofile._numerics.noise.integral import compiled_integrate
 from pmprofile._numerics.noise.solver import ALLOWED, Grid, Paths, Solver
 from pmprofile._numerics.spline.mesh import gauss
-from pmprofile._types import Floats, Tensor, Value
+from pmprofile._types import Flags, Floats, Ints, Tensor, Value
 
 if TYPE_CHECKING:
     from pmprofile._model.problem.problem import Problem
@@ -196,12 +196,19 @@ class Noise:
             self.start.guesses, range(min(times), max(times) + 1),
         )  # fmt: skip
 
+    def around(self, times: Floats) -> tuple[Grid, Ints, Flags]:
+        """A grid with these times. By subject and time: the node, and whether there is a path then."""
+        known = (times >= self.problem.schedule.starts[:, None]) & np.isfinite(times)
+        grid = self.grid_with({subject: times[own] for subject, own in enumerate(known)})
+        nodes = np.array([grid.find(subject, times) for subject in grid.subjects])
+        return grid, np.where(known, nodes, 0), known
+
     @cached_property
     def grid(self) -> Grid:
         return self.grid_with(dict.fromkeys(range(self.problem.count), np.empty(0)))
 
     @cached_property
-    def stop_nodes(self) -> np.ndarray:
+    def stop_nodes(self) -> Ints:
         rows = self.problem.rows
         times = np.split(rows.stop_times, np.searchsorted(rows.stop_owners, np.arange(1, self.problem.count)))
         return np.concatenate([self.grid.find(subject, own) for subject, own in enumerate(times)])

@@ -15,6 +15,7 @@ from pmprofile._graph.program import Program
 from pmprofile._graph.quick import COMPILING
 from pmprofile._model.declared.options import Options
 from pmprofile._model.problem.formulas import Formulas
+from pmprofile._model.problem.laws import Law
 from pmprofile._model.problem.noise import Noise, NoiseStart
 from pmprofile._model.problem.rows import Rows
 from pmprofile._model.problem.settings import Published, Setting
@@ -55,6 +56,10 @@ class Code:
     #: Whether the initial values are only a guess at a steady state.
     settles: bool
     formulas: Formulas
+    #: The items of each state.
+    states: dict[str, list[int]]
+    #: By variable. A `Loss` has none.
+    laws: list[Law | None]
     noise: NoiseCode | None
 
 
@@ -82,6 +87,11 @@ class Problem:
     @property
     def count(self) -> int:
         return self.schedule.count
+
+    @property
+    def has_data(self) -> bool:
+        """Otherwise its rows only say where to simulate."""
+        return all(series.has_data for series in self.rows.variables)
 
     @cached_property
     def active(self) -> Ints:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pmprofile._model.declared.observations import Listed
 from pmprofile._types import Floats, Ints
 
 
@@ -21,6 +22,8 @@ class Series:
     rows: Ints  # sorted
     bounds: Ints  # splits `rows` by subject
     labels: Ints  # the rows' positions in the user's table
+    has_data: bool
+    listed: Listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,7 @@ class Rows:
     variables: list[Series]  # the rows of each `Observed` or `Loss`
     times: Floats  # by row
     owners: Ints  # by row
+    items: Ints  # by row: which item of a vector it observes, or 0
     n_subjects: int
     n_row: int  # the items in a row: the time, the inputs, the datum and its own values
     y_column: int

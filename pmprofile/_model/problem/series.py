@@ -20,6 +20,7 @@ from pmprofile._graph.tracing import closure, dependents, floored, protected, re
 from pmprofile._model.declared.forcing import Formula, is_formula
 from pmprofile._model.declared.observations import Argument, Loss, Observations, Observed
 from pmprofile._model.problem.equations import Equations
+from pmprofile._model.problem.laws import Law
 from pmprofile._model.problem.parameters import is_random
 from pmprofile._model.reading.columns import (
     find_subjects,
@@ -51,6 +52,11 @@ class Traced:
     arguments: dict[str, Argument] = field(default_factory=dict)
     #: By placeholder, the values that differ by row, for each kept row: arrays or tensors.
     rows: dict[Tensor, Floats | Tensor] = field(default_factory=dict)
+
+    def law(self, sources: Mapping[Variable, Source]) -> Law | None:
+        if not isinstance(self.source, Observed):
+            return None
+        return Law.of(self.source._distribution, self.arguments, self.measurement, sources)
 
 
 def _holds_random(variable: Variable) -> bool:

@@ -1,7 +1,8 @@
 """All that happens to each subject, in the march's form and in the spline's."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -117,3 +118,11 @@ def march_fields(
         "spans": schedule.ends - schedule.starts,
         "n_subjects": schedule.count,
     }
+
+
+def dose_times(fields: Mapping[str, Any], subject: int, theta: Floats) -> Floats:
+    """When a subject is given its doses, before any lag. `fields` are the `march_fields`."""
+    rows = fields["events"][slice(*fields["event_bounds"][subject : subject + 2])]
+    rows = rows[rows[:, plan.KIND] == plan.ADD]
+    cells = np.maximum(rows[:, plan.TIME_AT].astype(int) - fields["d"] - 1, -1)
+    return np.unique(rows[:, plan.TIME] + np.r_[theta, 0.0][cells])

@@ -63,7 +63,7 @@ class Schedule:
         self.owners: list[Ints] = []
         for series, times in zip(observations, every, strict=True):
             self._place(series, snapped(times, targets))
-        self.has_rows = bool(observations)
+        self.has_rows = any(series.name for series in observations)
         self.span = self._span(observations, rests or onset)
         ends = self._last_times()
         for series, times in zip(observations, self.times, strict=True):

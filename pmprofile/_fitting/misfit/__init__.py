@@ -1,0 +1,1 @@
+"""Whether the data reject a fit, and what to do then."""

@@ -1,0 +1,1 @@
+"""The likelihood of an ODE with noise in the dynamics."""
