@@ -4,6 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from pmprofile._numerics import density, rows, states, transport
 from pmprofile._numerics.march import together
+from pmprofile._numerics.noise import integral, simulation
 from pmprofile._numerics.spline import leverage, solver
 
 
@@ -14,6 +15,7 @@ def the_rest():
     rows.compiled_row_sums()
     for function in (states.solve, states.pull_back, states.predict, states.measure):
         states.compiled(function)
+    integral.compiled_integrate()
     density.compiled_density()
     density.compiled_losses()
     transport.compiled_log_density()
@@ -24,4 +26,6 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(1) as pool:
         other = pool.submit(the_rest)
         together.compiled_together()
+        simulation.compiled_simulate()
+        simulation.compiled_advance()
         other.result()

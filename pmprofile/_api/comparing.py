@@ -1,6 +1,7 @@
 """`compare`: the estimate and the posterior at several lambdas."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -8,25 +9,34 @@ import arviz_stats
 import numpy as np
 import pandas as pd
 
-from pmprofile._api.fitting import up_to_date
+from pmprofile._api.fitting import refitted, up_to_date
 from pmprofile._api.jobs import run_jobs
 from pmprofile._api.sampling import other_optima
 from pmprofile._fitting.estimation import at_lam
 from pmprofile._fitting.finish import Outcome
 from pmprofile._intervals.estimates import normal_quantile
-from pmprofile._likelihood.choice import against_spline, has_top
+from pmprofile._likelihood.choice import against_spline, has_top, refuse_spline
 from pmprofile._likelihood.handover import settings_restored
 from pmprofile._likelihood.objective import Failure
 from pmprofile._model.declared.options import read_lam
+from pmprofile._model.redeclaring import declaration_of, redeclared
 from pmprofile._posterior.convergence import diagnostics
 from pmprofile._posterior.draws import BAD_K
 from pmprofile._posterior.modes import at_mode, find_modes
 from pmprofile._posterior.sampling import sample_from
-from pmprofile._posterior.stability import AtLam, holdout_terms, side_by_side, stability
-from pmprofile._results.comparison import PARTS, Comparison
+from pmprofile._posterior.stability import (
+    ALONE,
+    WITH_NOISE,
+    AtLam,
+    holdout_terms,
+    noise_verdict,
+    side_by_side,
+    stability,
+)
+from pmprofile._results.comparison import PARTS, Comparison, Key, named
 from pmprofile._results.conclusion import conclude
 from pmprofile._results.result import Fit
-from pmprofile._warnings import ignoring, warn
+from pmprofile._warnings import ProfilingWarning, ignoring, warn
 
 #: The default lambdas, as powers of ten on the default weights: small ones at which the data bend the
 #: spline, and a large one that stands in for the fit's own if that is inf.
@@ -39,10 +49,26 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> AtLam:
     if not climb.point.finite:
         raise RuntimeError(climb.point.cause)
     own = conclude(Outcome(climb, exact=climb.at_top))
+    entry = _entry(own, ci_prob, options)
+    holdout = holdout_terms(fit._curves, own._climb().point, own._covariances.inverse)
+    return replace(entry, pointwise=entry.pointwise | {"holdout": holdout})
+
+
+def _with_or_without_noise(fit: Fit, job: tuple[str, float, Mapping[str, Any]]) -> AtLam:
+    key, ci_prob, options = job
+    if key == ALONE:
+        model = fit._coordinates().model
+        for problem in (own for own in fit._coordinates().problems if own.code.noise):
+            with ignoring(ProfilingWarning):
+                model = redeclared(model, declaration_of(model, problem, "compare"), lambda: None)[0]
+        fit = refitted(fit, model)
+    return _entry(fit, ci_prob, options)
+
+
+def _entry(own: Fit, ci_prob: float, options: Mapping[str, Any]) -> AtLam:
     climb = own._climb()
-    holdout = holdout_terms(fit._curves, climb.point, own._covariances.inverse)
     sizes = np.concatenate([np.abs(states.values).max(axis=0) for states in climb.point.states])
-    tree, (*doubts, _) = sample_from(climb, options, exact=climb.at_top, compared=True)
+    tree, (*doubts, _) = sample_from(climb, options, exact=own._exact, compared=True)
     with ignoring(UserWarning), np.errstate(all="ignore"):  # its Pareto k is reported below
         loo = arviz_stats.loo(tree, pointwise=True)
     notes = [*([] if own.converged else own.notes[:1]), *doubts]
@@ -64,7 +90,8 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> AtLam:
         row,
         side_by_side(own.summary(ci_prob), list(own.point), tree, ci_prob),
         tree,
-        {"elpd": loo.elpd_i.to_numpy(), "holdout": holdout},
+        {"elpd": loo.elpd_i.to_numpy()},
+        own.aic,
     )
 
 
@@ -87,6 +114,36 @@ def _default_lams(fit: Fit) -> list[float]:
     return sorted({own, last, *(float(f"1e{shift + power}") for power in _SMALL_POWERS)})
 
 
+def _read_lams(lams: Sequence[float]) -> list[float]:
+    if not (found := sorted({read_lam(lam) for lam in np.atleast_1d(np.array(lams, dtype=object))})):
+        raise ValueError("`lams` is empty. Give at least one, or leave it out.")
+    return found
+
+
+def _tables(
+    keys: pd.Index, results: Sequence[AtLam | Failure], entries: Mapping[Key, AtLam]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Scores are compared with the last entry's, which is the nearest to the ODE itself."""
+    rows = [{"note": f"Failed: {own.reason}"} if isinstance(own, Failure) else own.row for own in results]
+    table = pd.DataFrame(rows, keys, [*chain(*PARTS.values()), "note"])
+    for key in keys.difference(list(entries)):
+        warn(f"{named(key)} is left out of the comparison. {table.loc[key, 'note']}")
+    if not entries:
+        return table, pd.DataFrame()
+    last = entries[next(reversed(list(entries)))]
+    for key, entry in entries.items():
+        for score, terms in entry.pointwise.items():
+            with np.errstate(invalid="ignore"):
+                gain = terms - last.pointwise[score]
+                table.loc[key, [f"{score}_diff", f"{score}_diff_se"]] = (
+                    gain.sum(),
+                    gain.std() * gain.size**0.5,
+                )
+    return table, pd.concat(
+        {key: own.parameters for key, own in entries.items()}, names=[keys.name, "parameter"]
+    )
+
+
 def compare(
     fit: Fit,
     lams: Sequence[float] | None = None,
@@ -96,6 +153,8 @@ def compare(
     **kwargs: Any,
 ) -> Comparison:
     """Fit and sample at several lambdas, on the fit's knots and weights. The model is left as it was.
+
+    A fit with noise in the dynamics is set beside that of the ODE alone instead.
 
     Parameters
     ----------
@@ -129,43 +188,24 @@ def compare(
             "`compare` keeps all variables; select rows of its `parameters` instead of giving `var_names`."
         )
     fit = up_to_date(fit)
-    lams = (
-        _default_lams(fit)
-        if lams is None
-        else sorted({read_lam(lam) for lam in np.atleast_1d(np.array(lams, dtype=object))})
-    )
-    if not lams:
-        raise ValueError("`lams` is empty. Give at least one, or leave it out.")
     fit._climb()  # a fit that failed, or is of another model, is an error and not a failed job
-    shown = kwargs.pop("progressbar", True) and not kwargs.get("quiet")
+    label = "Comparing" if kwargs.pop("progressbar", True) and not kwargs.get("quiet") else None
     seed = int(np.random.default_rng(kwargs.pop("random_seed", None)).integers(2**30))
     options = {**kwargs, "progressbar": False, "quiet": True, "random_seed": seed}
-    results = run_jobs(
-        _at_lam, fit, [(lam, ci_prob, options) for lam in lams], executor, "Comparing" if shown else None
-    )
-
-    entries = {
-        lam: result for lam, result in zip(lams, results, strict=True) if not isinstance(result, Failure)
-    }
-    rows = [{"note": f"Failed: {r.reason}"} if isinstance(r, Failure) else r.row for r in results]
-    table = pd.DataFrame(rows, pd.Index(lams, name="lam"), [*chain(*PARTS.values()), "note"])
-    for lam, entry in entries.items():
-        for score, terms in entry.pointwise.items():
-            with np.errstate(invalid="ignore"):
-                gain = terms - entries[max(entries)].pointwise[score]
-                table.loc[lam, [f"{score}_diff", f"{score}_diff_se"]] = (
-                    gain.sum(),
-                    gain.std() * gain.size**0.5,
-                )
-    for lam in (lam for lam in lams if lam not in entries):
-        warn(f"λ = {lam:g} is left out of the comparison. {table.loc[lam, 'note']}")
-    parameters = pd.DataFrame()
-    if entries:
-        parameters = pd.concat(
-            {lam: entry.parameters for lam, entry in entries.items()}, names=["lam", "parameter"]
-        )
-    stable, verdict = stability(entries, table)
-    if obstacle := against_spline(fit._coordinates().problems):
+    problems = fit._coordinates().problems
+    if any(problem.code.noise for problem in problems):
+        if lams is not None:
+            refuse_spline(problems, "`lams`")
+        if executor is not None:
+            raise ValueError("With `noise` there are only two models to compare, so leave `executor` out.")
+        keys, job = pd.Index([WITH_NOISE, ALONE], name="model"), _with_or_without_noise
+    else:
+        keys, job = pd.Index(_default_lams(fit) if lams is None else _read_lams(lams), name="lam"), _at_lam
+    results = run_jobs(job, fit, [(key, ci_prob, options) for key in keys], executor, label)
+    entries = {key: own for key, own in zip(keys, results, strict=True) if not isinstance(own, Failure)}
+    table, parameters = _tables(keys, results, entries)
+    stable, verdict = (np.nan, noise_verdict(entries)) if keys.name == "model" else stability(entries, table)
+    if keys.name == "lam" and (obstacle := against_spline(problems)):
         verdict = f"This model has only its exact solution, and no spline to compare, since {obstacle}."
     if _has_other_modes(fit):
         text = (
@@ -173,5 +213,5 @@ def compare(
         )
         verdict = f"{verdict} {text}"
         warn(text)
-    trees = {lam: entry.tree for lam, entry in entries.items()}
+    trees = {key: entry.tree for key, entry in entries.items()}
     return Comparison(table, parameters, trees, verdict, stable, ci_prob)

@@ -7,12 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
 from pmprofile._results.comparison import Comparison
+from pmprofile._results.files import read_tree, write_netcdf, write_zarr
 from pmprofile._results.result import Fit
 from pmprofile._results.storage import FORMAT, as_tree, from_tree
-from pmprofile._warnings import ignoring
 
 
 def _replace(new: Path, target: Path) -> None:
@@ -47,11 +45,7 @@ def save(result: Fit | Comparison, path: str | os.PathLike[str]) -> None:
     tree = as_tree(result)
     folder = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
     try:
-        if as_zarr:
-            with ignoring(Warning, ".*Zarr (V|format )3 specification"):
-                tree.to_zarr(folder / "new", consolidated=False)
-        else:
-            tree.to_netcdf(folder / "new", engine="h5netcdf")
+        (write_zarr if as_zarr else write_netcdf)(tree, folder / "new")
         _replace(folder / "new", target)
     finally:
         if target.exists() or not (folder / "previous").exists():
@@ -71,16 +65,13 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
     """
     if not Path(path).exists():
         raise FileNotFoundError(f"There is no file {path}.")
-    options: dict[str, Any] = (
-        {"engine": "zarr", "consolidated": False} if Path(path).is_dir() else {"engine": "h5netcdf"}
-    )
+    damaged = ValueError(f"{path} is damaged, or is not a netCDF file or zarr store from `pmp.save`.")
     try:
-        with xr.open_datatree(path, **options) as opened:
-            tree = opened.load()
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"{path} is damaged, or is not a netCDF file or zarr store from `pmp.save`."
-        ) from error
+        tree = read_tree(Path(path))
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:  # the libraries have no common class for it
+        raise damaged from error
     version = tree.attrs.get("pmprofile_format")
     if version is None:
         raise ValueError(
@@ -90,7 +81,10 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
         raise ValueError(
             f"{path} has format {version}, but this pmprofile reads up to {FORMAT}. Upgrade pmprofile."
         )
-    result = from_tree(tree)
+    try:
+        result = from_tree(tree)
+    except (LookupError, TypeError, ValueError) as error:  # a part is missing
+        raise damaged from error
     if model is not None and isinstance(result, Fit):
         return replace(result, _frozen=result._coordinates(model))
     return result

@@ -198,6 +198,12 @@ def up_to_date(old: Fit, model: Any = None) -> Fit:
     coordinates = old._matched(model)
     if old._frozen is coordinates or (old._frozen is None and not old._difference(coordinates)):
         return replace(old, _frozen=coordinates)
+    return refitted(old, coordinates.model)
+
+
+def refitted(old: Fit, model: Any) -> Fit:
+    """A fit like the old one, and from its estimate, of a model that has no other variables."""
+    coordinates = Coordinates.of(model)
     guess = {variable.name: old.point[variable.name] for variable in coordinates.frozen.free}
     try:
         coordinates.start(guess)

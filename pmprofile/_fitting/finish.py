@@ -12,7 +12,7 @@ from pmprofile._fitting.misfit.chaos import magnification
 from pmprofile._fitting.misfit.notes import misfit_notes
 from pmprofile._fitting.search import BUDGET, Found
 from pmprofile._fitting.smooth import missed_patterns
-from pmprofile._likelihood.choice import has_top, is_affordable
+from pmprofile._likelihood.choice import against_spline, has_top, is_affordable
 from pmprofile._likelihood.objective import Meter, OutOfWork
 from pmprofile._likelihood.profiled.adapting import roughness
 from pmprofile._likelihood.protocol import FIRM
@@ -112,7 +112,11 @@ def _gap_to_top(climb: Climb) -> float:
 def _by_default(found: Found, lam0: float, alpha: float) -> Outcome:
     """Keep a finite lambda if its fit is the top rung's, at a like cost."""
     top = refined(found.climb.on_top_rung())[0]
-    if not (found.smooths and top.point.finite) or np.inf in top.caps:
+    if (
+        not (found.smooths and top.point.finite)
+        or np.inf in top.caps
+        or against_spline(top.objective.coordinates.problems)
+    ):
         return Outcome(top, exact=True) if top.point.finite else Outcome(top, (failure(top.point.cause),))
     with suppress(OutOfWork):
         metered = replace(top.objective, meter=Meter(_MOST_WORK))

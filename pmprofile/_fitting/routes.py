@@ -8,7 +8,7 @@ import numpy as np
 from pmprofile._fitting.climb import Climb
 from pmprofile._fitting.ladder import CLOSE, from_smooth
 from pmprofile._fitting.optimiser import ROUND
-from pmprofile._fitting.smooth import Smooth, noise_fitted
+from pmprofile._fitting.smooth import Smooth, noise_fitted, noise_items
 from pmprofile._likelihood.objective import Meter, OutOfWork, Point
 from pmprofile._likelihood.protocol import FIRM
 from pmprofile._types import Floats
@@ -20,6 +20,8 @@ _TOLERANCE, _ERROR = 0.03, 0.02
 _CATCH_UP = 10
 #: A random start may take this share of the march's limit on steps.
 _PATIENCE = 0.1
+#: The strength of a spline that follows the data closely, and yet gives the hidden states a shape.
+_LOOSE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,14 @@ class Routes:
         climb = climb.maximised(stages, _TOLERANCE, limit, hopeless=hopeless)
         return climb, climb.point.finite and (climb.converged or arrived)
 
+    def _up_the_ladder(self, climb: Climb, first: float | None) -> Climb:
+        """A top rung whose path bends to the data takes over from a loose spline, with the smooth's noise."""
+        if all(stage.solves_ode for stage in climb.point.stages) or not self.exact:
+            return from_smooth(climb, self.smooths, FIRM if self.exact else CLOSE, first)
+        z, climb = climb.point.z, from_smooth(climb, self.smooths, _LOOSE, first)
+        z = np.where(noise_items(climb.objective, z), z, climb.point.z)
+        return replace(climb, point=replace(climb.point, z=z), rungs=())
+
     def follow(
         self, route: str, z: Floats, work: float, best: float = np.inf, first: float | None = None
     ) -> tuple[End, Climb]:
@@ -78,7 +88,7 @@ class Routes:
         climb = ladder = self._start(z, work)
         try:
             if route == LADDER:
-                climb = ladder = from_smooth(climb, self.smooths, FIRM if self.exact else CLOSE, first)
+                climb = ladder = self._up_the_ladder(climb, first)
             elif best < np.inf:
                 climb = replace(climb, point=Point(noise_fitted(climb.objective, z), climb.point.stages))
             arrived = climb.converged

@@ -198,7 +198,12 @@ def check_codes(records: pd.DataFrame) -> None:
     disagree = (rate > 0) & (duration > 0) & (abs(rate * duration - amount) > _ROUNDED * amount)
     disagree |= (rate == BY_RATE) & (duration > 0)
     refuse(dose & disagree, "a `RATE` and a `DUR` that do not give the `AMT`", "Leave one of them empty.")
-    refuse(dose & ~records.SS.isin([0, 1, 3]), "an `SS` that is not supported", "Use 0, 1 or 3.", records.SS)
+    refuse(
+        dose & ~records.SS.isin([0, 1, 2, 3]),
+        "an `SS` that is not supported",
+        "Use 0, 1, 2 or 3.",
+        records.SS,
+    )
     constant = (records.SS > 0) & (records.II == 0) & (records.ADDL == 0) & (rate != BY_DURATION)
     refuse(
         dose & (amount == 0) & ((rate > 0) | ((rate < 0) & (records.SS > 0))) & ~constant,

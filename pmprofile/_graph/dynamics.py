@@ -13,12 +13,13 @@ from pytensor.graph.traversal import ancestors
 from pmprofile._graph.builder import Builder, Source, Sparse, pattern
 from pmprofile._graph.code import THROUGH_MEMORY, Code
 from pmprofile._graph.kept import kept
+from pmprofile._graph.pulses import pulse_centres
 from pmprofile._graph.scalars import in_order, items_read
 from pmprofile._graph.switching import Switches
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
 from pmprofile._native.lanes import LANES
 from pmprofile._numerics.march.sparse import analyse
-from pmprofile._numerics.plan import CURVED, STRAIGHT, UNTIMED
+from pmprofile._numerics.plan import BENT, CURVED, STRAIGHT, UNTIMED
 from pmprofile._types import Ints
 
 _SIGNATURE = "ptr %x, double %time, ptr %theta, ptr %seed, ptr noalias %out, ptr noalias %sums"
@@ -51,22 +52,23 @@ class Rule:
 
 @dataclass(frozen=True)
 class Cells:
-    """The values after theta that the code reads: three for each input, then a rate for each infused state.
+    """The values after theta that the code reads: those of each input, then a rate for each infused state.
 
-    An input's are its level, its slope, and the time from which that counts.
+    An input has three for each of its lines (see `Table`): the level, the slope, and the time from which that
+    counts. The ones that are `estimated` have derivatives.
     """
 
     n_theta: int
-    linear: tuple[bool, ...] = ()  # by input
+    degrees: tuple[int, ...] = ()  # by input: 0, 1 or 3
     estimated: tuple[bool, ...] = ()
     infused: tuple[int, ...] = ()
 
     def of_input(self, index: int) -> int:
-        return self.n_theta + 3 * index
+        return self.n_theta + sum(3 * (1 + (degree > 1)) for degree in self.degrees[:index])
 
     @property
     def flows(self) -> int:
-        return self.of_input(len(self.linear))
+        return self.of_input(len(self.degrees))
 
     @property
     def modes(self) -> int:
@@ -119,16 +121,21 @@ class _Generator:
         self.d, self.inputs = builder.items(self.states).size, {}
         for column, placeholder in columns.items():
             start, estimated = cells.of_input(column - 1), cells.estimated[column - 1]
-            value = builder.new(Source("theta", start, (), estimated))
-            if cells.linear[column - 1]:
-                slope = builder.new(Source("theta", start + 1, (), estimated))
-                since = builder.new(Source("theta", start + 2))
-                value = value + slope * pt.maximum(self.t - since, 0)
-            self.inputs[placeholder] = value
+            value = self.inputs[placeholder] = self.input_from(start, cells.degrees[column - 1], estimated)
             builder.lower.values[placeholder] = builder.lower([value])[0]
         self.flows = builder.new(Source("theta", cells.flows, (len(cells.infused),), True))
         self.values = builder.varying("theta")
         self.places = np.r_[np.arange(self.d + 1), self.d + 1 + builder.items(self.values)]
+
+    def input_from(self, start: int, degree: int, estimated: bool) -> Any:
+        def cell(offset: int) -> Any:
+            return self.builder.new(Source("theta", start + offset, (), estimated))
+
+        if not degree:
+            return cell(0)
+        level, slope, since = cell(0), cell(1), pt.maximum(self.t - cell(2), 0)
+        line = level + slope * since
+        return line + since**2 * (cell(3) + cell(4) * since) if degree > 1 else line
 
     def add(self, name: str, **stores: Any) -> None:
         self.builder.module.add(name, _SIGNATURE, stores)
@@ -179,24 +186,35 @@ class _Generator:
         fields["autonomous"] = not items_read(values, "time")
         return fields, np.unique(pattern(forcing)[:, 1]) - d - 1, int(work)
 
+    def paces(self, slopes: Sparse, count: int) -> Ints:
+        """How each switch's argument depends on the time, from its slopes."""
+        paces = np.full(count, UNTIMED)
+        for (row, column), slope in sorted(slopes.items(), key=lambda pair: pair[0][1]):
+            # An input's slope reads the time only to see if it has begun.
+            reads = {term.operation.split()[0] for term in _beyond_comparisons(slope)}
+            if column < self.d and "x" in reads:
+                paces[row] = BENT
+            elif column == self.d:
+                paces[row] = CURVED if "time" in reads or paces[row] == BENT else STRAIGHT
+        return paces
+
     def switching(self, switches: Switches, conditions: list[Any]) -> tuple[dict[str, Any], Ints, bool]:
         builder, count = self.builder, len(switches.kinds)
         arguments = pt.concatenate(switches.arguments) if count else pt.zeros(0)
         terms, slopes = builder.terms(arguments), self.slopes(arguments)
+        paces = self.paces(slopes, count)
+        # Nothing jumps where a switch is only watched, so its time needs no derivative.
+        slopes = {key: slope for key, slope in slopes.items() if key[0] < count - switches.n_watches}
         self.add("switches", out=terms + [term for own in conditions for term in builder.terms(own)])
         self.add("switch_slopes", out=list(slopes.values()))
         bounds, places = _compressed(slopes, count, self.places)
-        paces = np.full(count, UNTIMED)
         stateful = np.array([bool(items_read([own], "x")) for own in terms], bool)
-        for (row, column), slope in slopes.items():
-            if column == self.d:  # an input's slope reads the time only to see if it has begun
-                bent = any(t.operation == "time 0" for t in _beyond_comparisons(slope))
-                paces[row] = CURVED if bent else STRAIGHT
+        stateful[count - switches.n_watches :] = False
         timing = places[(places > self.d) & ~np.repeat(stateful, np.diff(bounds))] - self.d - 1
         fields = {
             "n_switches": count,
             "n_triggers": len(conditions),
-            "curved": (paces == CURVED).any(),
+            "curved": (paces >= CURVED).any(),
             "switch_kinds": np.c_[switches.kinds, paces].astype(np.int64),
             "switch_bounds": bounds,
             "switch_at": places,
@@ -234,6 +252,9 @@ class _Generator:
         graphs = [f, *(pt.neq(rule.when, 0) for rule in rules if rule.when is not None)]
         f, *conditions = switches.held([self.builder.prepared(graph) for graph in graphs])
         self.refuse_equalities(f, conditions)
+        for centre in pulse_centres(f, self.t, self.states):
+            if any(items_read(self.builder.terms(centre), array) for array in ("time", "x")):
+                switches.watch(centre)
         flow, driving, n_terms = self.flow(f, many and not (switches.kinds or conditions))
         switching, timing, thresholds = self.switching(switches, conditions)
         fields = flow | switching | self.ruling(rules)

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point, support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.compile import optdb
-from pytensor.gradient import DisconnectedType, disconnected_grad, disconnected_type
+from pytensor.gradient import DisconnectedType, disconnected_type
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
@@ -63,7 +63,19 @@ class Integrate(KernelOp):
         return [disconnected_type(), *(cotangents[0][0] * own for own in outputs[1:])]
 
 
-class Filter(KernelOp):
+class _Constant(Op):
+    """Its output counts as a constant in a gradient."""
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]] * node.nin
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Variable]:
+        return [disconnected_type() for _ in inputs]
+
+
+class Filter(_Constant, KernelOp):
     """(setting, theta, rows) -> by row, its log density given the rows before it, and the states' moments."""
 
     compiled = staticmethod(compiled_integrate)
@@ -132,7 +144,7 @@ class _Passing(Op):
         return False
 
 
-class _IfPointwise(_Passing):
+class _IfPointwise(_Constant, _Passing):
     """Terms that sum to zero. They are left out of a graph with a gradient, which is that of the sum."""
 
     def __init__(self, size: int) -> None:
@@ -183,7 +195,7 @@ def _joint_logprob(op: Joint, values: Sequence[Tensor], *inputs: Tensor, **kwarg
     rows = rows[np.concatenate(positions), problem.rows.y_column].set(data)
     terms = Filter(problem)(setting, theta, rows)[:, 0]
     terms = pt.switch(pt.isinf(terms) | pt.isnan(terms), 0.0, terms)
-    terms = disconnected_grad(_IfPointwise(problem.rows.times.size)(terms - terms.mean()))
+    terms = _IfPointwise(problem.rows.times.size)(terms - terms.mean())
     terms += Integrate(problem)(setting, theta, rows)[0][0] / problem.rows.times.size
     return [terms[own].reshape(value.shape) for own, value in zip(positions, values, strict=True)]
 

@@ -43,6 +43,7 @@ class Switches:
         self.builder, self.start = builder, start
         self.kinds: list[int] = []
         self.arguments: list[Any] = []  # vectors, with an item for each switch
+        self.n_watches = 0  # they come last
         self._known: dict[tuple[int, Scalar], int] = {}
 
     def _reads(self, graphs: Sequence[Any], array: str) -> bool:
@@ -86,8 +87,21 @@ class Switches:
             return self._above(a[0], 0).astype("float64") - self._above(0, a[0])
         if kind is ps.Ceil:
             return -self._position(FLOOR, -a[0])
-        whole = self._position(FLOOR, a[0] if kind in (ps.Floor, ps.Trunc, ps.Cast) else a[0] + 0.5)
-        return whole + (whole < 0) if kind in (ps.Trunc, ps.Cast) else whole
+        return self._position(FLOOR, a[0]) if kind is ps.Floor else self._rounded(kind, a[0])
+
+    def _rounded(self, kind: type, a: Any) -> Any:
+        """From a floor and a ceiling, which differ from each other only at a tie."""
+        half = 0.0 if kind in (ps.Trunc, ps.Cast) else 0.5
+        floor, ceiling = self._position(FLOOR, a + half), -self._position(FLOOR, half - a)
+        if kind is ps.RoundHalfToEven:
+            return pt.switch(pt.eq(floor % 2, 0), floor, ceiling)
+        return pt.maximum(floor, 0) + pt.minimum(ceiling, 0)
+
+    def watch(self, argument: Any) -> None:
+        """Add switches that nothing reads, so that a step ends where this argument crosses zero."""
+        before = len(self.kinds)
+        self._position(ABOVE, argument)
+        self.n_watches += len(self.kinds) - before
 
     def _change(self, tested: set[Any], node: Apply, inputs: list[Any]) -> Any:
         op, dtype = getattr(node.op, "core_op", node.op), getattr(node.outputs[0], "dtype", "")

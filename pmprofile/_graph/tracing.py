@@ -1,6 +1,7 @@
 """Calling the user's functions on placeholders, and finding what they close over."""
 
 import difflib
+import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -60,6 +61,12 @@ class Namespace:
 def _remedy(error: Exception) -> str | None:
     """The spelling to use, if the error comes from treating a symbol as a number."""
     text = str(error)
+    if isinstance(error, AttributeError):
+        frames = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+        in_numpy = frames[-1].startswith(("numpy.", "scipy."))
+        return (
+            "NumPy needs numbers: use `pytensor.tensor`, as in `pt.mean(pt.stack([a, b]))`" * in_numpy or None
+        )
     missing_key = isinstance(error, KeyError) and any(isinstance(key, Variable) for key in error.args)
     if isinstance(error, KeyError) and not missing_key:
         return None
@@ -88,7 +95,7 @@ def trace(function: Callable[..., Any], where: str, *arguments: Any) -> Any:
     try:
         with symbolic_equality():
             return function(*arguments)
-    except (TypeError, ValueError, KeyError) as error:
+    except (TypeError, ValueError, KeyError, AttributeError) as error:
         if isinstance(error, UnknownName) or (remedy := _remedy(error)) is None:
             raise
         raise TypeError(f"{where} is called with symbolic values. {remedy}. ({error})") from error

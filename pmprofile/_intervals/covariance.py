@@ -174,7 +174,8 @@ def _by_newton(climb: Climb) -> Polished:
     """
     objective = climb.objective
     if climb.at_top:
-        climb = replace(climb, point=climb.evaluate([stage.precise() for stage in climb.point.stages]))
+        precise = climb.evaluate([stage.precise() for stage in climb.point.stages])
+        climb = replace(climb, point=precise) if precise.finite else climb
     for _ in range(12):
         point = climb.point
         shape = geometry(climb, objective.coordinates.rest(point.z, objective.target)[2])

@@ -83,7 +83,7 @@ def top_rung(problem: Problem, rows: Floats, **accuracy: float) -> Likelihood:
 
 def has_top(problems: Sequence[Problem]) -> bool:
     """Whether there is a top rung. Initial values that are left to the spline have no limit in lambda."""
-    return not any(problem.roles.free.any() for problem in problems)
+    return not any(problem.n_left_to_spline for problem in problems)
 
 
 def as_sampled(problem: Problem, facts: Mapping[Hashable, float], draw: Arguments) -> Likelihood:
@@ -116,7 +116,7 @@ def why_spline(problems: Sequence[Problem], lams: Sequence[float | None]) -> str
     """Why these lambdas, with None for the default, need a spline even if that is dear. Empty if not."""
 
     def reason(problem: Problem, lam: float | None) -> str:
-        if problem.roles.free.any():
+        if problem.n_left_to_spline:
             return "an initial value is None"
         if problem.options.knots is not None:
             return "`knots` are given"
@@ -161,10 +161,12 @@ def against_ladder(problems: Sequence[Problem], size: int, marched: Sequence[Sta
     """
 
     def reasons() -> Iterator[str]:
-        yield against_spline(problems)
+        yield from (problem.code.obstacle for problem in problems)
         yield from map(_against_smooth, problems)
         if size > max(_MANY_FREE, sum(problem.rows.times.size for problem in problems) / _LEAST_DATA_EACH):
             yield f"{size} free values share few data"
+        if against_spline(problems):  # then the ladder only serves as a start
+            return
         if not is_affordable(problems, list(map(_first_intervals, problems)), marched):
             yield "a spline would cost much more than the march"
 

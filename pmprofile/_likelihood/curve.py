@@ -70,8 +70,7 @@ class Frame:
         inputs = np.empty((*states.shape[:-1], len(self.inputs)))
         for index, tables in enumerate(self.inputs.values()):
             for subject, table in enumerate(tables):
-                (before, after, share), own = table.weights(times), theta[subject, table.start :]
-                inputs[subject, ..., index] = own[before] + share[:, None] * (own[after] - own[before])
+                inputs[subject, ..., index] = table.along(times, theta[subject])
         return np.concatenate([states, inputs], axis=-1)
 
     def labelled(self, values: Floats, times: Floats, leading: tuple[str, ...] = ()) -> xr.DataArray:

@@ -12,6 +12,7 @@ from pmprofile._native.kernels import Struct, run
 from pmprofile._numerics import plan, states
 from pmprofile._numerics.march.jobs import compiled_march
 from pmprofile._numerics.march.together import compiled_together
+from pmprofile._numerics.registry import register
 from pmprofile._numerics.rows import SUMS, compiled_row_sums
 from pmprofile._types import Floats, Ints
 
@@ -26,6 +27,9 @@ CAUSES = {
     plan.NO_CYCLE: "the repeated dose reaches no steady state, since a state keeps accumulating or swings",
     plan.BAD_EVENT: "an event comes before t0, its time, lag or duration is not finite, its duration is "
     "negative, or a steady dose's lag is negative or spans over 1,000 periods",
+    plan.PILED_UP: "a triggered event comes ever more often, as for a ball that bounces to rest. Give `rhs` a "
+    "state of rest, or a condition that ends the events",
+    plan.SUNK: "a state falls by over 200 powers of ten and then grows again. Write the ODE for its log",
 }
 
 
@@ -79,10 +83,7 @@ class Machine:
         with _lock:
             if (machine := _machines.get(handle)) is None:
                 _machines[handle] = machine = cls(fields())
-                rows = (handle + np.arange(len(states.REGISTRY))) % len(states.REGISTRY)
-                row = states.REGISTRY[rows[np.argmax(states.REGISTRY[rows, 0] == 0)]]
-                row[1], row[0] = machine.plan.address, handle
-                weakref.finalize(machine, row.fill, 0)
+                register(handle, machine.plan.address, machine)
             return machine
 
     def _run(

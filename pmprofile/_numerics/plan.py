@@ -11,6 +11,7 @@ from pmprofile._native.kernels import layout
 
 #: How a march ends.
 DONE, UNDEFINED, BLOW_UP, TOO_MANY_STEPS, OUTSIDE_DOMAIN, SLIDING, NO_REST, NO_CYCLE, BAD_EVENT = range(9)
+PILED_UP, SUNK = 9, 10
 
 #: The kinds of row in the table of events, in the order in which they act at one time. Observations
 #: at that time come after STEADY and before RESTART. A PAUSE only makes the steps short again.
@@ -19,13 +20,14 @@ SETTLE, START, STEADY, RESTART, CORNER, RESET, ADD, RULE, PAUSE = range(9)
 #: A row happens at TIME plus the cells TIME_AT and LAG_AT, and its amount is AMOUNT plus AMOUNT_AT.
 #: A CORNER sets an input's level to its amount, and has WIDTH to reach NEXT plus NEXT_AT by NEXT_TIME.
 #: An ADD with a duration raises the cell FLOW for that long. WIDTH is its period, if it is steady.
+#: If it is superposed on the history too, it shares a number in NEXT with its STEADY row.
 KIND, TARGET, TIME, TIME_AT, LAG_AT, DURATION_AT, FLOW, AMOUNT, AMOUNT_AT, NEXT, NEXT_AT, WIDTH = range(12)
 NEXT_TIME, EVENT_COLUMNS = 12, 13
 
 #: A switch's position is 1 where its argument is ABOVE or AT_LEAST zero, or is the argument's FLOOR.
 ABOVE, AT_LEAST, FLOOR = range(3)
-#: How that argument depends on the time.
-UNTIMED, STRAIGHT, CURVED = range(3)
+#: How that argument depends on the time. One that is BENT is curved in the states alone.
+UNTIMED, STRAIGHT, CURVED, BENT = range(4)
 
 PLAN = layout(
     # Sizes: states, theta, the march's vector. Then where in that vector some groups of cells start.
@@ -36,7 +38,7 @@ PLAN = layout(
     "rhs_in_lanes back_in_lanes "
     # By entry of df/dx: row, column, place in the LU factor, and the entry opposite. Likewise df/dvalues.
     "n_jacobian jacobian_at n_forcing forcing_at "
-    # The pattern of the LU factor (see `sparse`), whether f reads the time, a switch is CURVED, and
+    # The pattern of the LU factor (see `sparse`), whether f reads the time, a switch is curved, and
     # neither f nor an input changes with the time.
     "n_factor order row_starts diagonals columns timed curved autonomous "
     # The switches' arguments and then the conditions of triggered events, with sparse derivatives.

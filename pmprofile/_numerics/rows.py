@@ -146,6 +146,7 @@ def _batch(
         _pull(plan, sums, series, subject, first, count, a, seed)
     if sums.pulls:
         _store(sums.pulls, first, count, sums.width, seed, k, k)
+    if sums.information:
         call(series.information, (count, stops, states, theta, rows, plain, out))
         for j in range(k):
             target = sums.information + 8 * j * sums.width

@@ -27,10 +27,10 @@ from pmprofile._native.kernels import (
     record_at,
     release,
     resize,
-    share,
 )
 from pmprofile._native.lanes import LANES
 from pmprofile._numerics.plan import JOB, LIKELIHOOD, PATH, PLAN, PULL_BACK, TOO_MANY_STEPS
+from pmprofile._numerics.registry import find
 from pmprofile._numerics.rows import SUMS
 from pmprofile._numerics.spline.layout import N_UNKNOWNS, N_WORK
 from pmprofile._numerics.spline.solver import N_REPORT, STATUS
@@ -48,10 +48,6 @@ ALLOWED = 3e-3
 #: For a path that no data judge. The second floor is for states that are only rounding noise.
 PATH_TOLERANCE, PATH_FLOORS = 1e-9, (1e-20, 1e-5)
 
-#: Pairs (handle, address of the `PLAN`), from the row that a handle's last bits give.
-_REGISTRY_ROWS = 1 << 16
-REGISTRY = np.zeros((_REGISTRY_ROWS, 2), np.int64)
-_registry = share("pmprofile_registry", REGISTRY)
 #: Two cotangents that differ by this share are the same but for rounding.
 _SAME = 1e-9
 _JOB_WORDS, _SUMS_WORDS = JOB.itemsize // 8, SUMS.itemsize // 8
@@ -80,13 +76,7 @@ def saved_size(n_theta: int, n_states: int, spline: int = 0) -> int:
 
 @kernel
 def find_plan(setting: FloatPointer) -> Record:
-    table, handle = ints_at(_registry()), int(setting[HANDLE])
-    row = handle % _REGISTRY_ROWS
-    for _ in range(_REGISTRY_ROWS):
-        if table[2 * row] == handle:
-            break
-        row = (row + 1) % _REGISTRY_ROWS
-    return record_at(table[2 * row + 1], PLAN)
+    return record_at(find(int(setting[HANDLE])), PLAN)
 
 
 @kernel

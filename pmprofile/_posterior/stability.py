@@ -20,16 +20,19 @@ _SAME_WALD, _SAME_MEAN, _SAME_SD, _MONTE_CARLO = 0.9, 0.2, 0.1, 3.5
 #: The data prefer a lambda whose score is higher by this much, and by this many standard errors. Smaller
 #: differences in elpd are noise (Sivula, Magnusson, Matamoros and Vehtari 2020).
 _LEAST_GAIN, _LEAST_ERRORS = 4.0, 2.0
+#: What a model with noise in the dynamics is compared as, and with.
+WITH_NOISE, ALONE = "with noise", "ODE alone"
 
 
 @dataclass(frozen=True, eq=False)
 class AtLam:
-    """The results at one lambda."""
+    """The results at one lambda, or of one of those two models."""
 
     row: dict[str, Any]
     parameters: pd.DataFrame
     tree: xr.DataTree
     pointwise: dict[str, Floats]  # the terms of the elpd and the holdout score
+    aic: float
 
 
 def side_by_side(
@@ -107,3 +110,25 @@ def stability(entries: dict[float, AtLam], table: pd.DataFrame) -> tuple[float, 
                 f"{score}, so the ODE misfits them: its residuals at that λ show where."
             )
     return start, sentence
+
+
+def noise_verdict(entries: Mapping[Any, AtLam]) -> str:
+    """Whether the data need the noise, by Akaike's criterion, and what it does to the intervals."""
+    if len(entries) < 2:
+        return "The model with noise cannot be compared with the ODE alone, since one of them failed."
+    noisy, alone = entries[WITH_NOISE], entries[ALONE]
+    gain = noisy.row["loglik"] - alone.row["loglik"]
+    if noisy.aic > alone.aic:
+        return (
+            f"Noise in the dynamics changes the log-likelihood by only {gain:.1f}, so the ODE alone will do."
+        )
+    ratios = (noisy.parameters["se"] / alone.parameters["se"]).replace(np.inf, np.nan).dropna()
+    wider = (
+        f" Without it, the interval of {ratios.idxmax()} is {ratios.max():.2g} times too short."
+        if (ratios > 1).any()
+        else ""
+    )
+    return (
+        f"The data prefer noise in the dynamics: it raises the log-likelihood by {gain:.1f}, and lowers the AIC "
+        f"by {alone.aic - noisy.aic:.1f}.{wider}"
+    )

@@ -78,10 +78,7 @@ def legend(figure: Any) -> None:
 
 
 def lam_positions(axis: Any, lams: Any) -> Any:
-    """Where each lambda goes on an axis of decades, with infinity one step past the rest. Names go in turn."""
-    if np.asarray(lams).dtype.kind != "f":
-        axis.set_xticks(np.arange(len(lams)), list(lams))
-        return np.arange(len(lams))
+    """Where each lambda goes on an axis of decades, with infinity one step past the rest."""
     positions = np.log10(np.asarray(lams, dtype=float))
     finite = np.isfinite(positions)
     positions[~finite] = (positions[finite].max() if finite.any() else 0) + 1

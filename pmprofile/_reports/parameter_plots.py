@@ -57,6 +57,12 @@ def _intervals(axis: Any, x: Floats, table: pd.DataFrame, colour: str) -> None:
             )  # fmt: skip
 
 
+def _named_positions(axis: Any, report: Comparison, table: Any) -> Floats:
+    """A parameter that one model lacks leaves a gap there."""
+    axis.set_xticks(range(len(report.table)), list(report.table.index))
+    return report.table.index.get_indexer(table.index)
+
+
 def plot_comparison(report: Comparison, *, var_names: Sequence[str] | str | None = None) -> Any:
     """Estimates with Wald intervals, and posterior means with theirs, against lambda. Returns the figure.
 
@@ -71,14 +77,16 @@ def plot_comparison(report: Comparison, *, var_names: Sequence[str] | str | None
         if var_names is None
         else [labels[row] for row in select_rows(labels, var_names)]
     )
-    figure, axes = panels(labels, "λ")
+    figure, axes = panels(labels, report._axis)
     kinds = [
         (-_SHIFT, "estimate", "lower", "upper", "o", f"estimate, {report.ci_prob:.0%} Wald"),
         (_SHIFT, "mean", "post_lower", "post_upper", "s", f"posterior mean, {report.ci_prob:.0%}"),
     ]
     for axis, label in zip(axes, labels, strict=True):
         table = report.parameters.xs(label, level="parameter")
-        positions = lam_positions(axis, table.index)
+        positions = (
+            lam_positions(axis, table.index) if report._axis == "λ" else _named_positions(axis, report, table)
+        )
         for index, (shift, centre, _, _, marker, text) in enumerate(kinds):
             axis.plot(positions + shift, table[centre], marker, color=f"C{index}", markersize=4, label=text)
         axis.set_ylim(_limits(table) or axis.get_ylim())

@@ -19,10 +19,17 @@ PARTS = {
 }  # fmt: skip
 _FORMATS = {"loglik": ".2f", "deviation": ".2g", "r_hat": ".3f", "ess_bulk": ".0f", "divergences": ".0f"}
 
+#: A lambda, or the name of a model.
+type Key = float | str
+
+
+def named(key: Key) -> str:
+    return key if isinstance(key, str) else f"λ = {key:g}"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """The result of `compare`.
+    """The result of `compare`. For a fit with noise, "with noise" and "ODE alone" take the place of lambdas.
 
     Attributes
     ----------
@@ -46,10 +53,14 @@ class Comparison:
 
     table: pd.DataFrame
     parameters: pd.DataFrame
-    trees: dict[float, xr.DataTree]
+    trees: dict[Key, xr.DataTree]
     verdict: str
     stable_from: float
     ci_prob: float
+
+    @property
+    def _axis(self) -> str:
+        return "λ" if self.table.index.name == "lam" else "model"
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         """The numbers as text, with each standard error beside its value."""
@@ -67,13 +78,14 @@ class Comparison:
                         for value, se in zip(columns[of], cells, strict=True)
                     ]
                 columns[of] = cells
-            tables[title] = pd.DataFrame(columns, [f"{lam:g}" for lam in self.table.index]).rename_axis(
-                columns="λ"
-            )
+            tables[title] = pd.DataFrame(
+                {name: cells for name, cells in columns.items() if any(cells)},
+                [named(key).removeprefix("λ = ") for key in self.table.index],
+            ).rename_axis(columns=self._axis)
         return tables
 
     def _paragraphs(self) -> list[str]:
-        return [self.verdict, *(f"λ = {lam:g}: {note}" for lam, note in self.table["note"].items() if note)]
+        return [self.verdict, *(f"{named(key)}: {note}" for key, note in self.table["note"].items() if note)]
 
     def __repr__(self) -> str:
         tables = [f"{title}\n{table.to_string(line_width=WIDTH)}" for title, table in self._tables().items()]

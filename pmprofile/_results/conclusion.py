@@ -76,7 +76,7 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         Position(point.z, climb.origin, climb.held, climb.objective.target, names),
         coordinates,
         _faults=tuple(fault for fault in faults if fault not in outcome.mode_faults),
-        _n_inner=sum(own.count * int(own.roles.free.sum()) for own in coordinates.problems),
+        _n_inner=sum(own.n_left_to_spline for own in coordinates.problems),
         laplace_error=pd.Series({"loglik": approximation.gain}),
         monte_carlo_error=approximation.error,
     )

@@ -5,13 +5,32 @@ from dataclasses import dataclass
 from html import escape
 from textwrap import fill
 
+import numpy as np
 import pandas as pd
 
 #: The columns of a terminal.
 WIDTH = 80
 #: A longer table is shown by its first and last rows.
 _MOST_ROWS = 40
-_NUMBER = "{:.4g}".format
+#: A row has at least the first number of digits, and enough to show its uncertainty to the second.
+_DIGITS, _OF_SPREAD, _MOST_DIGITS = 4, 2, 15
+_SPREADS = ("se", "sd")
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Each row with enough digits to tell its interval's ends apart."""
+    ends = table.reindex(columns=["estimate", "lower", "upper"]).to_numpy(dtype=float)
+    with np.errstate(all="ignore"):
+        needed = np.log10(np.abs(ends).max(axis=1) / (ends[:, 2] - ends[:, 1])) + _OF_SPREAD
+    digits = np.clip(np.ceil(np.nan_to_num(needed, posinf=0)), _DIGITS, _MOST_DIGITS).astype(int)
+
+    def cell(value: object, count: int) -> object:
+        return value if not isinstance(value, float) else "NaN" if np.isnan(value) else f"{value:.{count}g}"
+
+    counts = {name: np.full_like(digits, _DIGITS) if name in _SPREADS else digits for name in table}
+    return pd.DataFrame(
+        {name: list(map(cell, table[name], own)) for name, own in counts.items()}, table.index
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +42,11 @@ class Display:
     remarks: Sequence[str] = ()
 
     def text(self) -> str:
-        table = self.table.to_string(float_format=_NUMBER, max_rows=_MOST_ROWS, line_width=WIDTH)
+        table = _as_text(self.table).to_string(max_rows=_MOST_ROWS, line_width=WIDTH)
         title, *remarks = (fill(own, WIDTH, break_on_hyphens=False) for own in (self.title, *self.remarks))
         return "\n".join([title, table, *remarks])
 
     def html(self) -> str:
-        table = self.table.to_html(float_format=_NUMBER, max_rows=_MOST_ROWS)
+        table = _as_text(self.table).to_html(max_rows=_MOST_ROWS)
         remarks = "".join(f"<p>{escape(remark)}</p>" for remark in self.remarks)
         return f"<p><b>{escape(self.title)}</b></p>{table}{remarks}"

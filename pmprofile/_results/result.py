@@ -30,6 +30,7 @@ from pmprofile._warnings import warn
 
 #: With no fingerprint, a model must give the fit's log-likelihood to within this, far above Newton's error.
 _SAME_LOGLIK = 1e-3
+_LARGE = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -360,11 +361,16 @@ class Fit:
         )
         return replace(climb, point=climb.evaluate(stages), converged=self.converged)
 
+    @property
+    def _loglik_format(self) -> str:
+        """Six digits, or more if those would hide a difference of a tenth."""
+        return ".1f" if _LARGE < abs(self.loglik) < _LARGE**3 else ".6g"
+
     def _headline(self) -> str:
         intervals = sum(curve.setting.n_intervals for curve in self._curves.values())
         state = "converged" if self.converged else "NOT CONVERGED"
         title, setting = next(iter(self._curves.values())).headline(self.lam, intervals)
-        return f"{title}, {state}: log-likelihood {self.loglik:.6g}, {setting}"
+        return f"{title}, {state}: log-likelihood {self.loglik:{self._loglik_format}}, {setting}"
 
     def _display(self) -> Display:
         remarks = ["95% Wald intervals.", *(f"Note: {note}" for note in self.notes)]

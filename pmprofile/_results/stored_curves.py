@@ -31,7 +31,8 @@ def _frame_groups(frame: Frame) -> dict[str, xr.Dataset]:
     groups = {"/frame": group_of(facts, subjects=subjects)}
     for index, tables in enumerate(frame.inputs.values()):
         facts = {
-            "step": tables[0].step,
+            "interpolation": tables[0].interpolation,
+            "lag": tables[0].lag,
             "start": tables[0].start,
             "sizes": [own.times.size for own in tables],
         }
@@ -43,8 +44,11 @@ def _read_frame(node: Any, own: dict[str, Any]) -> Frame:
     inputs = {}
     for index, name in enumerate(own["inputs"]):
         table = read_group(node[f"frame/{index}"])
+        kind = table.get(
+            "interpolation", "step" if table.get("step") else "linear"
+        )  # format 2 has only those
         inputs[name] = [
-            Table(times, np.full(times.size, np.nan), table["step"], table["start"])
+            Table(times, np.full(times.size, np.nan), kind, table["start"], table.get("lag"))
             for times in split_by(table["times"], table["sizes"])
         ]
     subjects = None if own["dim"] is None else pd.Index(list(own["subjects"]), name=own["dim"])

@@ -295,7 +295,9 @@ def test_a_comparison_in_format_2_opens_whole(fit):
     np.testing.assert_allclose(report.table["loglik"], fit.loglik, atol=0.05)
     for lam, tree in report.trees.items():
         assert {"posterior", "sample_stats", "observed_data", "profiling", "log_likelihood"} <= set(tree)
-        np.testing.assert_array_equal(tree["observed_data"]["y"], DATA)
+        np.testing.assert_allclose(
+            tree["observed_data"]["y"], DATA, rtol=1e-15
+        )  # exp may differ in its last bit
         own = report.parameters.loc[lam]
         np.testing.assert_allclose(own[["estimate", "se", "lower", "upper"]], fit.summary(0.9), rtol=0.01)
         np.testing.assert_allclose(own["mean"], [tree["posterior"][name].mean() for name in own.index])

@@ -17,7 +17,7 @@ from pmprofile._types import Floats
 
 #: The chances of a false alarm, from the test for noise and from that of neighbouring residuals. The second
 #: sees noise that is forgotten before the next kick. Each is shared among the states or the series.
-_FOR_NOISE, _FOR_NEIGHBOURS = 0.015, 0.003
+_FOR_NOISE, _FOR_NEIGHBOURS = 0.01, 0.002
 #: A state is named if noise in it gains at least this share of what it does in the best.
 _AS_GOOD = 0.5
 

@@ -44,7 +44,7 @@ def _chosen(coordinates: Coordinates, names: Sequence[str]) -> list[Any]:
             "Write the terms that read the states as series, or use `pmp.sample`."
         )
     for problem in coordinates.problems:
-        if problem.roles.free.any():
+        if problem.n_left_to_spline:
             raise ValueError(
                 "`marginalize` uses the ODE's exact solution, which needs every initial value. Replace None "
                 "by a number or a variable."

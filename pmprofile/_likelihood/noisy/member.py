@@ -24,15 +24,15 @@ _TIGHTER = 10
 _REACH = 25.0
 #: The largest error of the log-likelihood that is ever allowed. Above it the mesh is no guide to the mode.
 _LOOSEST = 0.1
-#: A solve with no start makes a first path and two meshes. That takes as long as this many from a start.
-_COLD = 6
+#: A solve from a start nearby passes over its intervals about this many times.
+_SWEEPS = 8
 #: What is left of a datum's variance without that datum, as a share, is lost in rounding below this.
 _ROUNDING = 1e-14
 
 
 def _interval_work(d: int) -> float:
-    """Of a solve from a start, in the units of a `Meter`."""
-    return 1.0 + 0.4 * d**2 + 0.03 * d**3
+    """Of one pass over one interval, in the units of a `Meter`."""
+    return 0.2 + 0.05 * d**2 + 0.005 * d**3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +45,8 @@ class Noisy(Likelihood):
         return cls(problem, setting)
 
     @classmethod
-    def fresh(cls, problem: Problem, rows: Floats, allowed: float = ALLOWED, **unused: float) -> Self:
-        return cls(problem, NoiseSetting(rows, min(allowed, _LOOSEST)))
+    def fresh(cls, problem: Problem, rows: Floats, allowed: float = ALLOWED, patience: float = 1.0) -> Self:
+        return cls(problem, NoiseSetting(rows, min(allowed, _LOOSEST), patience=patience))
 
     def _with(self, **changes: object) -> Self:
         return replace(self, setting=replace(self.setting, **changes))  # type: ignore[arg-type]
@@ -59,8 +59,7 @@ class Noisy(Likelihood):
     def states(self, own: Arguments, level: int) -> States:
         problem, solution, precise = self.problem, self.solve(own), self.setting.reach == np.inf
         each = _interval_work(len(problem.labels))
-        each *= max(solution.paths.counts.sum(), problem.rows.stop_times.size)
-        work = each * (1 if self.setting.reach else _COLD)
+        work = each * solution.effort
         if solution.status:
             return States(
                 self, work, cause=CAUSES[solution.status] + problem.schedule.describe(solution.subject)
@@ -73,7 +72,7 @@ class Noisy(Likelihood):
         if level:
             differences = Differences(own, stage.precise().setting.packed(problem), gradient)
             term = Term(term.value, gradient, *differences.curvature(precise=precise))
-            work += each * own.items.shape[1]
+            work += each * _SWEEPS * solution.paths.counts.sum() * own.items.shape[1]
         return States(stage, work, solution.states[problem.noise.stop_nodes], solution=solution, term=term)
 
     def _random(self, setting: Floats, own: Arguments, rng: np.random.Generator, *, given: bool) -> Floats:

@@ -89,10 +89,13 @@ class Input:
         The table. It must start by `t0`, and a linear one must reach the last observation. No
         value may be missing. Forecasts hold the last value. `values` may hold model variables,
         which are then estimated; with subjects they may be a matrix by subject and time.
-    interpolation : {"linear", "step"}
-        A step holds each value from its time until the next.
+    interpolation : {"linear", "step", "next", "cubic"}
+        A step holds each value from its time until the next. ``"next"`` holds it from the time before, as
+        NONMEM does with covariates. ``"cubic"`` is a smooth not-a-knot spline.
     subject : array-like, optional
         Each row's label on the ODE's `dims`. By default all subjects share the table.
+    lag : number, duration or model variable
+        A dead time, by which the input arrives late. Until then it has its first value.
     """
 
     def __init__(
@@ -100,11 +103,14 @@ class Input:
         times: Column,
         values: Value,
         *,
-        interpolation: Literal["linear", "step"] = "linear",
+        interpolation: Interpolation = "linear",
         subject: Column | None = None,
+        lag: Value = 0,
     ) -> None:
-        if interpolation not in ("linear", "step"):
-            raise ValueError(f"`interpolation` must be 'linear' or 'step', not {interpolation!r}.")
+        if interpolation not in ("linear", "step", "next", "cubic"):
+            raise ValueError(
+                f"`interpolation` must be 'linear', 'step', 'next' or 'cubic', not {interpolation!r}."
+            )
         _refuse_symbolic_subject(subject, "Input")
         if is_symbolic(times):
             raise TypeError(
@@ -114,7 +120,7 @@ class Input:
         self._times = read_times(by_row(times, subject, "Input, `times`"), "Input, `times`")
         self._labels, self._given_times = read_labels(subject, self._times.size, "Input, `subject`"), times
         self._interpolation, self._estimated, self._values = interpolation, is_symbolic(values), values
-        self._lag: Value = 0
+        self._lag = lag
         self._numbers = np.zeros(self._times.size)
         if not self._estimated:
             where = "Input, `values`"

@@ -29,6 +29,7 @@ from pmprofile._model.problem.series import INNER_FLOOR, Traced, trace_series
 from pmprofile._model.problem.timetable import Beginning, march_fields, timelines
 from pmprofile._model.reading.columns import find_subjects, read_labels
 from pmprofile._model.reading.events import EventTable, read_events
+from pmprofile._model.reading.inputs import Table
 from pmprofile._model.reading.listing import warn_of_false_samples, warn_of_missed_doses
 from pmprofile._model.reading.periodic import warn_if_not_periodic
 from pmprofile._model.reading.schedule import Schedule
@@ -80,7 +81,10 @@ def _beginning(
             level = (
                 cells.of_input(list(equations.tables).index(target)) if isinstance(target, str) else target
             )
-            swaps += [(level, column)] + [(level + 1, -1)] * isinstance(target, str)  # and an input's slope
+            others = (
+                (1, 3, 4)[: max(equations.tables[target][0].degree, 1)] if isinstance(target, str) else ()
+            )
+            swaps += [(level, column), *((level + offset, -1) for offset in others)]  # an input is held level
         return Beginning(
             equations.initial[0].columns.start, onset, settling, np.array(swaps, np.int64).reshape(-1, 2)
         )
@@ -151,7 +155,15 @@ def _roles(equations: Equations, dynamics: Dynamics, n_dynamic: int) -> Roles:
     )
 
 
-def _obstacle(events: EventTable, schedule: Schedule, dynamics: Dynamics, roles: Roles) -> str:
+def _obstacle(
+    events: EventTable,
+    inputs: Sequence[Sequence[Table]],
+    schedule: Schedule,
+    dynamics: Dynamics,
+    roles: Roles,
+) -> str:
+    if any(own[0].lag is not None for own in inputs):
+        return "an Input's `lag` is a model variable, and a mesh cannot follow a moving time"
     timing = dynamics.timing
     if roles.estimated[timing[timing < roles.estimated.size]].any() or (timing >= roles.estimated.size).any():
         return "`rhs` switches at a time that is estimated, and a mesh cannot follow a moving time"
@@ -212,7 +224,7 @@ def assemble(
     n_row = len(equations.columns) + 1 + max(len(own.rows) for own in traced)
     cells = Cells(
         parameters.size,
-        tuple(not own[0].step for own in inputs),
+        tuple(own[0].degree for own in inputs),
         tuple(
             own[0].start is not None or label in equations.replaced for label, own in equations.tables.items()
         ),
@@ -231,7 +243,7 @@ def assemble(
         partial(
             build_program, on_mesh, measurements, sources, parameters.size, len(equations.columns), n_row
         ),
-        _obstacle(table, schedule, dynamics, roles),
+        _obstacle(table, inputs, schedule, dynamics, roles),
         rest is not None,
         _formulas(equations, f, rules, spread),
         {name: list(source.items) for name, source in equations.states.items()},
@@ -271,6 +283,5 @@ def assemble(
         refuse_joined(problem)
         laws = [own.measurement for own in traced]
         code = replace(code, noise=build_noise(on_mesh, spread, laws, sources, len(equations.columns), n_row))
-        # An initial value of None is integrated out, and not left to a spline.
-        problem = replace(problem, code=code, roles=replace(roles, free=np.zeros(d, bool)))
+        problem = replace(problem, code=code)
     return problem, equations, traced

@@ -51,8 +51,12 @@ def _unchanged(value: Any, variable: Any, known: Floats, message: str) -> Any:
     return check(value, pt.allclose(same_size, known, rtol=1e-7, atol=0))
 
 
-def refuse_without_data(problem: Problem, free: Sequence[bool]) -> None:
-    if any(free) or problem.options.knots is not None or problem.options.lam not in (None, np.inf):
+def refuse_without_data(problem: Problem) -> None:
+    if (
+        problem.roles.free.any()
+        or problem.options.knots is not None
+        or problem.options.lam not in (None, np.inf)
+    ):
         raise ValueError(
             f"The ODE {problem.name!r} has no data for a spline or an initial value to be fitted to. Give every "
             "initial value, and leave out `lam` and `knots`."
@@ -74,9 +78,9 @@ class Built:
         self.rows, guess = self._rows(), np.hstack([piece.guess for piece in parameters.pieces])
         self._check_support(guess)
         if not self.problem.has_data:
-            refuse_without_data(self.problem, self.equations.free)
+            refuse_without_data(self.problem)
         if noise is not None:
-            start = noise_start(self.problem, self.rows, guess, np.array(self.equations.free))
+            start = noise_start(self.problem, self.rows, guess)
             self.problem = replace(self.problem, noise_start=start)
         problem = self.problem
         problem.published.set(first_setting(problem, self.rows, guess))

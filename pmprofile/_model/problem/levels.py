@@ -133,8 +133,9 @@ def level_weights(problem: Problem, level: Floats, rows: Floats, theta: Floats) 
     return Weights([pace.times for pace in problem.splines.paces], logs)
 
 
-def noise_start(problem: Problem, rows: Floats, theta: Floats, unknown: Flags) -> NoiseStart:
-    """The filter starts each `unknown` initial value at its state's level, with as wide a spread."""
+def noise_start(problem: Problem, rows: Floats, theta: Floats) -> NoiseStart:
+    """The filter starts each unknown initial value at its state's level, with as wide a spread."""
+    unknown = problem.roles.free
     guesses = np.zeros((problem.count, 2, unknown.size))
     if unknown.any():
         level, seen = find_levels(problem, rows, problem.splines.for_inner(theta)), observed_states(problem)

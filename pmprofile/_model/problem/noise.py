@@ -225,6 +225,8 @@ class NoiseSetting(Setting):
     allowed: float = ALLOWED
     start: Paths | None = None
     reach: float = 0.0
+    #: Below 1, a mesh that would be much finer than the data is given up sooner.
+    patience: float = 1.0
     lam, exact, notice = np.inf, True, NO_NOTICE
 
     @property
@@ -242,7 +244,7 @@ class NoiseSetting(Setting):
     def packed(self, problem: "Problem", precision: float = _FOR_DIFFERENCES) -> Floats:
         """As the kernels of `_numerics.noise` take it."""
         noise, start = problem.noise, self.start if self.reach else None
-        return noise.solver.setting(noise.grid, self.allowed, precision, start, self.reach)
+        return noise.solver.setting(noise.grid, self.allowed, precision, start, self.reach, self.patience)
 
     def bundle(self, problem: "Problem") -> Floats:
         """That of the exact solution, and then `packed`."""

@@ -89,6 +89,11 @@ class Problem:
         return self.schedule.count
 
     @property
+    def n_left_to_spline(self) -> int:
+        """How many initial values only a spline can find. With noise, those that are None are integrated out."""
+        return 0 if self.code.noise else self.count * int(self.roles.free.sum())
+
+    @property
     def has_data(self) -> bool:
         """Otherwise its rows only say where to simulate."""
         return all(series.has_data for series in self.rows.variables)

@@ -32,15 +32,9 @@ class Table:
     start: int | None = None
     lag: int | None = None
 
-    def __post_init__(self) -> None:
-        if isinstance(self.interpolation, bool):
-            object.__setattr__(self, "interpolation", "step" if self.interpolation else "linear")
-
-    def weights(self, times: Floats):  # type: ignore[no-untyped-def]
-        before = np.maximum(np.searchsorted(self.edges, times, "right") - 1, 0)
-        after = before if self.step else np.minimum(before + 1, self.times.size - 1)
-        width = self.times[after] - self.times[before]
-        return before, after, np.clip(times - self.times[before], 0, width) / (width + (width == 0))
+    @property
+    def degree(self) -> int:
+        return 3 if self.cubic else int(not self.step)
 
     @property
     def step(self) -> bool:
@@ -75,7 +69,8 @@ class Table:
         return self._at(times, self.values[:, None])[..., 0]
 
     def along(self, times: Floats, theta: Floats) -> Floats:
-        """An estimated input by time and item, from theta by column and item. It is linear in theta."""
+        """An estimated input by time and item, from theta by column and item. Its lag is taken as known."""
+        times = times if self.lag is None else times - theta[self.lag, 0]
         values = theta[self.start :: self.stride][: self.times.size]
         known = np.isfinite(values).all(axis=0)
         return np.where(known, self._at(times, np.where(known, values, 0)), np.nan)

@@ -7,6 +7,7 @@ import numpy as np
 from pmprofile._native.kernels import call, floats_at, kernel, merged, pointer
 from pmprofile._numerics.march.steps import (
     any_rests,
+    any_surfaces,
     attempt,
     choose_method,
     diagonal_rates,
@@ -14,6 +15,7 @@ from pmprofile._numerics.march.steps import (
     interpolate,
     refresh,
     resting_limit,
+    surfacing_limit,
 )
 from pmprofile._numerics.march.switches import flip, shift, up_to_crossing
 from pmprofile._numerics.march.tape import (
@@ -42,6 +44,11 @@ _LONGEST_TIMED = 0.01
 IMPLICIT_WEIGHT = 5
 #: In a stiff system, an explicit step that moves the states by this share of their size is in a front.
 _FRONT = 1e-3
+#: For this many of the time's resolutions after a jump, steps may be shorter than one.
+_LAYER = 1e4
+#: States that all leave zero as a power of the time have the same relative error in any first step. One of this
+#: share of the interval is taken if that error is below the second number.
+_OFF_ZERO, _ROUGH = 1e-12, 0.5
 #: A state beyond this has blown up.
 _HUGE = 1e150
 #: A path is at rest once a step of this many of its fastest and slowest time scales leaves it alone.
@@ -157,6 +164,12 @@ def adapt(run: Any, h: float, error: float, whole: bool) -> None:
     run.h = h * growth(error) if whole or error >= 0.2 else max(run.h, h * growth(error))
 
 
+@merged
+def _shortest(run: Any) -> float:
+    """A fast mode that a jump has stirred is followed even where the clock is too large to show such steps."""
+    return 1e-30 * run.span if run.t - run.jumped < _LAYER * resolution(run) else resolution(run)
+
+
 @routine
 def advance(plan: Any, run: Any, end: float) -> None:
     """March to `end`, reporting at the stops that are due. An infinite `end` is the steady state.
@@ -180,11 +193,15 @@ def advance(plan: Any, run: Any, end: float) -> None:
             run.status = OUTSIDE_DOMAIN
         h = run.h if settling or run.resting else longest_step(plan, run, any_rests(plan, run))
         h = min(h, run.horizon)
+        h = surfacing_limit(plan, run, h) if any_surfaces(plan, run) else h
         target = min(end, times[run.stop]) if (run.implicit or shifted) and run.stop < run.due else end
         reached = step_end(run, h, target)
         whole = h == run.h and reached < target
-        h, record = reached - run.t, reserve(run, size)
+        h = reached - run.t if h > resolution(run) or reached == target else h
+        record = reserve(run, size)
         error = attempt(plan, run, record, h)
+        if not run.largest and h < _OFF_ZERO * run.span and error * run.tolerance**2 < _ROUGH**2:
+            error = min(error, 1.0)
         run.budget -= IMPLICIT_WEIGHT if run.implicit else 1
         run.work += int(plan.implicit_cost) if run.implicit else 1
         if run.budget < 0 or reached > _HUGE:
@@ -197,7 +214,7 @@ def advance(plan: Any, run: Any, end: float) -> None:
         crossed = run.crossed
         if taken <= 0:
             run.h = -taken
-            if run.h < resolution(run):
+            if run.h < _shortest(run):
                 run.status = BLOW_UP if error < np.inf or run.t > run.jumped else UNDEFINED
             continue
         _commit(plan, run, record, taken, reached if taken == h else run.t + taken)

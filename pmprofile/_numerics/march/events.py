@@ -104,7 +104,7 @@ def list_actions(plan: Any, run: Any, first: int, last: int, actions: Any, write
         row = row_of(plan, index)
         given, lag, duration = given_time(run, row), cell_of(run, row[LAG_AT]), cell_of(run, row[DURATION_AT])
         period = row[WIDTH] if row[KIND] == ADD else 0.0
-        early = max(row[TIME_AT], row[LAG_AT]) >= 0 and given + lag < start
+        early = row[KIND] != CORNER and max(row[TIME_AT], row[LAG_AT]) >= 0 and given + lag < start
         too_long = period != 0 and not 0 <= lag <= _MOST_PERIODS * period - duration
         if early or too_long or not (lag + duration + given < np.inf and duration >= 0):
             run.status = BAD_EVENT
@@ -161,7 +161,8 @@ def act(plan: Any, run: Any, row: Any, sign: float, in_cycle: bool) -> None:
         assign(plan, run, target + 1, (row[NEXT] + cell_of(run, row[NEXT_AT]) - amount) * inverse)
         link(run, target + 1, 0.0, int(row[NEXT_AT]), inverse)
         link(run, target + 1, 1.0, int(row[AMOUNT_AT]), -inverse)
-        assign(plan, run, target + 2, row[NEXT_TIME] - row[WIDTH])
+        assign(plan, run, target + 2, row[NEXT_TIME] - row[WIDTH] + cell_of(run, row[LAG_AT]))
+        link(run, target + 2, 0.0, int(row[LAG_AT]), 1.0)
     elif kind == RULE:
         apply_rule(plan, run, target)
     elif kind == PAUSE:
@@ -294,6 +295,19 @@ def _newton_step(plan: Any, run: Any, start: int, space: Any) -> float:
     return size
 
 
+@kernel
+def _superpose(plan: Any, run: Any, adds: bool) -> None:
+    """Set the states and the infusions' rates aside, or add what was set aside to them."""
+    x = floats_at(run.vector)
+    for k in range(plan.d + plan.n_flows):
+        cell, aside = k if k < plan.d else plan.flows_at + k - plan.d, plan.home_at + plan.d + k
+        if adds:
+            assign(plan, run, cell, x[cell] + x[aside])
+            link(run, cell, 1.0, aside, 1.0)
+        else:
+            move(plan, run, aside, cell)
+
+
 @routine
 def find_cycle(plan: Any, run: Any, head: Any, first: int, last: int) -> None:
     """Replace the states by those just before a dose that has been given in every period for ever."""
@@ -304,10 +318,12 @@ def find_cycle(plan: Any, run: Any, head: Any, first: int, last: int) -> None:
         return
     actions, space, count = floats_at(block), pointer(floats_at(block), 2 * ACTION * (last - first)), 0
     run.due, run.keeps = run.stop, True
+    if head[NEXT]:
+        _superpose(plan, run, False)
     _go_home(plan, run)
     for index in range(first, last):
         row = row_of(plan, index)
-        if row[KIND] == ADD and row[WIDTH] and given_time(run, row) == now:
+        if row[KIND] == ADD and row[WIDTH] and given_time(run, row) == now and row[NEXT] == head[NEXT]:
             lag, duration = cell_of(run, row[LAG_AT]), cell_of(run, row[DURATION_AT])
             starts, ends = int(lag / period), int((lag + duration) / period)
             count = _insert(plan, actions, count, now - period + (lag - starts * period), index, 1.0)
@@ -337,6 +353,8 @@ def find_cycle(plan: Any, run: Any, head: Any, first: int, last: int) -> None:
             break
     release(block)
     run.due, run.keeps, run.used, run.fresh = due, keeps, run.used if keeps else 0, False
+    if head[NEXT]:
+        _superpose(plan, run, True)
     set_switches(plan, run, False, False)
     if head[TIME_AT] >= 0:  # the whole history moves with the row's time
         link(run, d, 0.0, int(head[TIME_AT]), 1.0)

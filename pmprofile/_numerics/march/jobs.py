@@ -25,7 +25,16 @@ from pmprofile._numerics.march.advance import advance
 from pmprofile._numerics.march.subject import begin, finish, next_goal, pull_of_data, take_action
 from pmprofile._numerics.march.sweeps import pull_back, push_forward
 from pmprofile._numerics.march.tape import RUN, carve, step_size
-from pmprofile._numerics.plan import BLOW_UP, JOB, LIKELIHOOD, OUTSIDE_DOMAIN, PATH, PLAN, TOO_MANY_STEPS
+from pmprofile._numerics.plan import (
+    BLOW_UP,
+    JOB,
+    LIKELIHOOD,
+    OUTSIDE_DOMAIN,
+    PATH,
+    PLAN,
+    SUNK,
+    TOO_MANY_STEPS,
+)
 from pmprofile._numerics.rows import SUMS
 
 #: Rounding stops a tighter tolerance from helping, and a lower floor follows states that have underflowed.
@@ -91,6 +100,7 @@ def _all(plan: Any, job: Any, run: Any, space: Any) -> tuple[float, float]:
     """All marches. Returns the log-likelihood's error from the tolerance, and from the floor.
 
     The errors of different subjects mostly cancel, so they count by their sum and their squares.
+    The second error is -inf if only the lowest floor will do.
     """
     run.tolerance, run.floor = job.tolerance, job.floor
     drift = spread = buried = 0.0
@@ -102,6 +112,8 @@ def _all(plan: Any, job: Any, run: Any, space: Any) -> tuple[float, float]:
         drift, spread, buried = run.drift, run.spread, run.buried
     for index in range(0 if side_by_side else job.count):
         _one(plan, job, run, index, space)
+        if run.status == SUNK and job.floor > _LOWEST_FLOOR:
+            return 0.0, -np.inf
         if job.task != LIKELIHOOD:
             continue
         if run.status or not run.spread < np.inf:
@@ -147,6 +159,9 @@ def march(plan_address: int, job_address: int) -> None:
         run.tape, run.capacity = tape, capacity
         for remaining in range(_MOST_ROUNDS - 1, -1, -1):
             relative, absolute = _all(plan, job, run, space)
+            if absolute == -np.inf:
+                job.floor = _LOWEST_FLOOR
+                relative, absolute = _all(plan, job, run, space)
             job.error, tolerance, floor = relative + absolute, job.tolerance, job.floor
             allowed = _allowed(plan, job) if job.allowed < job.error < np.inf else job.allowed
             # By whole decades, so that nearby parameters mostly get the same steps.

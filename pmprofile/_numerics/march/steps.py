@@ -18,6 +18,7 @@ from pmprofile._numerics.march.tableaux import (
     STAGES,
 )
 from pmprofile._numerics.march.tape import HEAD, clock, routine
+from pmprofile._numerics.plan import SUNK
 
 #: A state that has always been tiny has an absolute error, at this share of the largest state's floor.
 SHARED_FLOOR = 1e-3
@@ -34,6 +35,9 @@ _PATIENCE = 8
 AT_REST = 1e-8
 #: h times a mode's rate at which a step follows that mode to about six digits.
 _RESOLVED = 0.4
+#: A state has *sunk* if the error that is allowed in it is over this share of it. The march gives up on this
+#: floor once the sunk states have grown by themselves by that many factors of e.
+SUNK_ERROR, _REGROWN = 1e-3, 3.0
 
 
 @merged
@@ -212,11 +216,55 @@ def _rests(run: Any, k: int) -> bool:
 
 
 @merged
+def _sunk_below(run: Any, k: int) -> float:
+    return _least(run, floats_at(run.peak)[k], run.largest) * run.tolerance / SUNK_ERROR
+
+
+@merged
 def any_rests(plan: Any, run: Any) -> bool:
     found = False
     for k in range(plan.d):
         found |= _rests(run, k)
     return found
+
+
+@merged
+def any_surfaces(plan: Any, run: Any) -> bool:
+    """Whether a state that has sunk is growing."""
+    found, x, slopes = False, floats_at(run.vector), floats_at(run.slopes)
+    for k in range(plan.d):
+        found |= (abs(x[k]) < _sunk_below(run, k)) & (np.sign(x[k]) * slopes[k] > 0)
+    return found
+
+
+@routine
+def surfacing_limit(plan: Any, run: Any, h: float) -> float:
+    """A step of at most h that sees whether the sunk states grow by themselves, as in a second epidemic wave.
+
+    Their size then decides when they come back, though no error shows. The job must take a lower floor.
+    """
+    x, slopes, without, fed = (
+        floats_at(run.vector),
+        floats_at(run.slopes),
+        floats_at(run.first),
+        floats_at(run.second),
+    )
+    largest = 0.0
+    for k in range(plan.d):
+        without[k] = 0.0 if abs(x[k]) < _sunk_below(run, k) else x[k]
+        largest = max(largest, abs(x[k] - without[k]) / _sunk_below(run, k))
+    call(plan.rhs, (without, clock(run), floats_at(run.values), without, fed, fed))
+    rise = size = 0.0
+    for k in range(plan.d):
+        if x[k] != without[k] or not x[k]:
+            share = x[k] / _sunk_below(run, k) / largest
+            rise, size = rise + share * (slopes[k] - fed[k]) / _sunk_below(run, k) / largest, size + share**2
+            rise = np.nan if abs(fed[k]) * run.span > _sunk_below(run, k) else rise  # other states lift it
+    h = min(h, size / rise) if rise > 0 else h
+    run.regrowth = run.regrowth + h * rise / size if rise > 0 else 0.0
+    if run.regrowth > _REGROWN:
+        run.status = SUNK
+    return h
 
 
 @routine

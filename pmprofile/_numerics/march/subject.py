@@ -38,6 +38,7 @@ from pmprofile._numerics.plan import (
     DURATION_AT,
     KIND,
     LAG_AT,
+    NEXT,
     RESTART,
     SETTLE,
     START,
@@ -59,9 +60,10 @@ def begin(plan: Any, run: Any, subject: int, theta: Any, end: int, start: float)
     fill(x, plan.size, 0.0)
     fill(floats_at(run.peak), d, 0.0)
     copy(pointer(x, d + 1), theta, plan.n_theta)
-    run.used = run.status = run.evidence = run.chatter = run.action = 0
+    run.used = run.status = run.evidence = run.chatter = run.action = run.hastened = 0
     run.running = run.fresh = run.implicit = run.was_stiff = run.settled = False
-    run.t = run.origin = run.largest = run.drift = run.spread = run.buried = 0.0
+    run.t = run.origin = run.largest = run.drift = run.spread = run.buried = run.regrowth = 0.0
+    run.trigger = -1
     run.pace, run.h, run.pending, run.cutoff = 1.0, np.inf, np.inf, -np.inf
     run.subject, run.due, run.end, run.finite, run.start = subject, run.stop, end, end, start
     run.span = floats_at(plan.spans)[subject]
@@ -119,7 +121,7 @@ def take_action(plan: Any, run: Any) -> None:
     kind, bounds = row[KIND], pointer(ints_at(plan.event_bounds), run.subject)
     run.action += 1
     run.pending = action[ACTION] if run.action < run.n_actions else np.inf
-    if STEADY <= kind <= RESTART:
+    if kind == RESTART or (kind == STEADY and not row[NEXT]):
         run.cutoff = time
     if kind != CORNER and given_time(run, row) < run.cutoff and row[LAG_AT] + row[DURATION_AT] > -2:
         return  # a dose of the history that was replaced

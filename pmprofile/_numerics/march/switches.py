@@ -15,12 +15,19 @@ import numpy as np
 from pmprofile._native.kernels import call, copy, floats_at, ints_at, kernel, merged, pointer
 from pmprofile._numerics.march.steps import attempt, diagonal_rates, interpolate, refresh
 from pmprofile._numerics.march.tape import HEAD, assign, clock, link, note_time, resolution, routine
-from pmprofile._numerics.plan import ABOVE, CURVED, FLOOR, SLIDING
+from pmprofile._numerics.plan import ABOVE, CURVED, FLOOR, PILED_UP, SLIDING, STRAIGHT
 
 #: A crossing by a state is located to this share of the step, and to the second where rounding hides it.
 _PRECISION, _COARSEST = 1e-10, 1e-8
 #: This many flips in a row, each within `_QUICK` steps of the last, mean that the path slides.
 _MOST_CHATTER, _QUICK = 40, 1e-6
+#: An event piles up if it comes sooner this many times in a row, until its gaps are the second share of the
+#: first of them, or the third of the interval. The steps would soon miss it.
+_HASTENED, _OF_FIRST_GAP, _OF_SPAN = 3, 1e-5, 1e-8
+#: Crossings within this share of a step, beyond the time's rounding, are at one moment.
+_TOGETHER = 1e-12
+#: A step that was cut short is mostly more accurate. With this squared error it has met a pulse.
+_WORSE = 100.0
 #: A point inside a step that no period divides.
 _INSIDE = 0.4370
 
@@ -92,6 +99,15 @@ def apply_rule(plan: Any, run: Any, rule: int) -> None:
         link(run, targets[i], 0.0, plan.spare_at + i - first, 1.0)
 
 
+@kernel
+def _note_trigger(run: Any, trigger: int) -> None:
+    gap, run.fired = run.t - run.fired if trigger == run.trigger else np.inf, run.t
+    run.hastened = run.hastened + 1 if gap < run.gap < np.inf else 0
+    run.trigger, run.gap, run.first_gap = trigger, gap, run.first_gap if run.hastened else gap
+    if run.hastened >= _HASTENED and gap < max(_OF_FIRST_GAP * run.first_gap, _OF_SPAN * run.span):
+        run.status = PILED_UP
+
+
 @routine
 def set_switches(plan: Any, run: Any, fires: bool, waiting: bool) -> None:
     """Put the switches where the present point has them, and with `fires`, run the events that triggers.
@@ -106,12 +122,13 @@ def set_switches(plan: Any, run: Any, fires: bool, waiting: bool) -> None:
             if _has_crossed(plan, run, j, now[j]) and not (waiting and marks[j]):
                 assign(plan, run, plan.modes_at + j, _position(ints_at(plan.switch_kinds)[2 * j], now[j]))
                 changed = True
-        waits = changed or (fires and run.pace != 0 and run.t == run.pending)
+        waits = changed or (waiting and not fires) or (fires and run.pace != 0 and run.t == run.pending)
         for j in range(plan.n_switches, plan.n_switches + (0 if waits else plan.n_triggers)):
             if now[j] != x[plan.modes_at + j]:
                 assign(plan, run, plan.modes_at + j, now[j])
                 if now[j] and fires and not run.resting:
                     apply_rule(plan, run, ints_at(plan.trigger_rules)[j - plan.n_switches])
+                    _note_trigger(run, j)
                     changed = True
         if not changed:
             return
@@ -134,8 +151,8 @@ def _hidden_crossing(plan: Any, run: Any, record: Any, h: float) -> float:
         if kinds[2 * j] == FLOOR:
             mode = floats_at(run.vector)[plan.modes_at + j]
             room = max(1 - abs(start[j] + end[j] - 2 * mode - 1), abs(rise))
-        # No error control follows a curve in time, so the steps must keep its bulge small.
-        bent = abs(bulge) / (room + 1e-300) if kinds[2 * j + 1] == CURVED else 0.0
+        # No error control follows a curve of the argument, so the steps must keep its bulge small.
+        bent = abs(bulge) / (room + 1e-300) if kinds[2 * j + 1] >= CURVED else 0.0
         if bent > 0.05:
             horizon = min(horizon, h * np.sqrt(0.2 / bent))
         if bent > 0.5:
@@ -163,7 +180,7 @@ def _earliest(plan: Any, run: Any, low_weight: float, high_weight: float) -> tup
             share = before / (before + after)
             share = share if 0 <= share <= 1 else 0.5
             if share <= first:
-                first, timed = share, kinds[2 * j + 1] != 0
+                first, timed = share, STRAIGHT <= kinds[2 * j + 1] <= CURVED
     return first, timed
 
 
@@ -192,7 +209,7 @@ def up_to_crossing(plan: Any, run: Any, record: Any, h: float) -> float:
         margin = min(misses * least, (high - low) / 2)
         share = _earliest(plan, run, low_weight, high_weight)[0]
         taken = (run.t + min(low + share * (high - low) + margin, high - margin)) - run.t
-        if not attempt(plan, run, record, taken) < np.inf:
+        if not attempt(plan, run, record, taken) <= _WORSE:
             return -0.3 * taken
         if _evaluate(plan, run, end, run.t + taken, at_trial):
             high, high_weight, low_weight = taken, 1.0, low_weight * (0.5 if side > 0 else 1.0)
@@ -203,10 +220,18 @@ def up_to_crossing(plan: Any, run: Any, record: Any, h: float) -> float:
             low, low_weight, high_weight = taken, 1.0, high_weight * (0.5 if side < 0 else 1.0)
             copy(at_low, at_trial, count)
             side = -1
-    if taken != high and not attempt(plan, run, record, high) < np.inf:
+    if plan.n_triggers > 1:  # so that conditions which differ only by rounding turn true together
+        high = min(high + _TOGETHER * h + 2 * resolution(run), h)
+    if taken != high and not attempt(plan, run, record, high) <= _WORSE:
         return -0.3 * high
     run.crossed = True
     return high
+
+
+@merged
+def _reads_more_than_time(plan: Any, j: int) -> bool:
+    first, last = ints_at(plan.switch_bounds)[j], ints_at(plan.switch_bounds)[j + 1]
+    return last - first > 1 or (last > first and ints_at(plan.switch_at)[first] != plan.d)
 
 
 @kernel
@@ -214,7 +239,7 @@ def _time_of_flip(plan: Any, run: Any, j: int) -> bool:
     """Record dτ for switch j, from du = 0 along the path. False if τ does not move."""
     d, x, slopes, at = plan.d, floats_at(run.vector), floats_at(run.scratch), ints_at(plan.switch_at)
     first, last = ints_at(plan.switch_bounds)[j], ints_at(plan.switch_bounds)[j + 1]
-    if last - first == 1 and at[first] == d:
+    if not _reads_more_than_time(plan, j):
         return False
     refresh(plan, run)
     call(plan.switch_slopes, (x, clock(run), floats_at(run.values), x, slopes, slopes))
@@ -231,19 +256,25 @@ def _time_of_flip(plan: Any, run: Any, j: int) -> bool:
 
 @routine
 def flip(plan: Any, run: Any) -> None:
-    """Flip the switches that have crossed, one at a time, since each may move with other parameters."""
+    """Flip the switches that have crossed, one at a time, since each may move with other parameters.
+
+    Events are triggered with the last, so that those of one moment act in the order listed.
+    """
     x, now, marks = floats_at(run.vector), _arguments(plan, run, 0), _arguments(plan, run, 3)
     run.chatter = run.chatter + 1 if run.t - run.jumped < _QUICK * min(run.h, run.span) else 0
     _evaluate(plan, run, x, run.t, now)
+    last = 0
     for j in range(plan.n_switches):
         marks[j] = _has_crossed(plan, run, j, now[j])
-    for j in range(plan.n_switches):
+        last = j if marks[j] and (_reads_more_than_time(plan, j) or not marks[last]) else last
+    for turn in range(plan.n_switches):
+        j = (last + 1 + turn) % plan.n_switches
         if marks[j]:
             marks[j] = False
             moves = _time_of_flip(plan, run, j)
             if moves:
                 shift(plan, run, 1.0)
-            set_switches(plan, run, True, True)
+            set_switches(plan, run, j == last, True)
             if moves:
                 shift(plan, run, -1.0)
                 link(run, plan.d, 0.0, -1, 0.0)

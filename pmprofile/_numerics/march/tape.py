@@ -39,6 +39,8 @@ RUN = layout(
     # Steps that favoured the other method; whether this one ends at a flip; flips in quick succession;
     # and the steps left.
     "evidence crossed chatter budget status "
+    # The event that was last triggered, and how often in a row it has come sooner than the time before.
+    "trigger hastened "
     # The subject; its list of actions, with the next one; and the end of its stops, and of the finite ones.
     "subject actions n_actions action end finite "
     # As in a `JOB`.
@@ -53,6 +55,10 @@ RUN = layout(
     "start cutoff "
     # When f last jumped, the largest peak, and what the last explicit step showed of df/dx.
     "jumped largest rate "
+    # When that event was triggered, how long after the last time, and the same for the first of that row.
+    "fired gap first_gap "
+    # The log of the growth of states that have sunk under their floor, since they last fell.
+    "regrowth "
     # What the errors of the steps do to the result: in all, in size, and for states under their floor.
     "drift spread buried",
 )

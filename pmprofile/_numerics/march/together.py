@@ -43,10 +43,13 @@ from pmprofile._numerics.march.jobs import compiled_march
 from pmprofile._numerics.march.steps import (
     AT_REST,
     SHARED_FLOOR,
+    SUNK_ERROR,
     any_rests,
+    any_surfaces,
     choose_method,
     dense_weight,
     refresh,
+    surfacing_limit,
 )
 from pmprofile._numerics.march.subject import begin, finish, next_goal, pull_of_data, take_action
 from pmprofile._numerics.march.sweeps import pull_back
@@ -69,7 +72,8 @@ GROUP = layout(
     "runs stride next last busy"
 )
 #: The address of the lane's `RUN`, or 0; its goal; where this step ends, and whether it was not cut short;
-#: the time of a stage; as in a `RUN`; and a number that is not negative if some state rests.
+#: the time of a stage; as in a `RUN`; and a number that is not negative if some state rests,
+#: or has sunk and is not falling.
 MEMBER, GOAL, REACHED, WHOLE, TIME, SPAN, LARGEST, ERROR, RATE, DRIFT, SPREAD, BURIED, REST, _FIELDS = range(
     0, 14 * LANES, LANES
 )
@@ -180,6 +184,7 @@ def _choose_steps(plan: Any, group: Any, record: Any) -> None:
                 if plan.outside and outside_domain(plan, run):
                     run.status = OUTSIDE_DOMAIN
             h = longest_step(plan, run, own[REST] >= 0 and any_rests(plan, run))
+            h = surfacing_limit(plan, run, h) if own[REST] >= 0 and any_surfaces(plan, run) else h
             own[REACHED] = step_end(run, h, own[GOAL])
             own[WHOLE] = h == run.h and own[REACHED] < own[GOAL]
             step[_CLOCK], step[_LENGTH] = clock(run), own[REACHED] - run.t
@@ -251,7 +256,7 @@ def _judge(plan: Any, group: Any, record: Any, lane: int, run: Any) -> bool:
 
 
 @kernel
-def _commit(plan: Any, group: Any, record: Any) -> None:
+def _commit(plan: Any, group: Any, shared: Any, record: Any) -> None:
     n = plan.d * LANES
     lanes = floats_at(group.lanes)
     slopes = floats_at(group.slopes)
@@ -264,6 +269,10 @@ def _commit(plan: Any, group: Any, record: Any) -> None:
         put(peak, k, larger(get(peak, k), magnitude(x)))
         largest = larger(largest, magnitude(x))
         rest = larger(rest, splat(AT_REST) * magnitude(x) - magnitude(slope) * get(lanes, SPAN))
+        sunk = (get(peak, k) + splat(SHARED_FLOOR) * largest) * splat(
+            shared.floor * shared.tolerance / SUNK_ERROR
+        )
+        rest = larger(rest, splat(0.0) - larger(magnitude(x) - sunk, splat(0.0) - x * slope))
     put(lanes, LARGEST, largest)
     put(lanes, REST, rest)
 
@@ -284,7 +293,7 @@ def _forwards(plan: Any, job: Any, group: Any, shared: Any) -> None:
         for lane in range(LANES):
             if members[lane] and not _judge(plan, group, record, lane, record_at(members[lane], RUN)):
                 leaving |= 1 << lane
-        _commit(plan, group, record)
+        _commit(plan, group, shared, record)
         record[size - 1], shared.used = _STEP, shared.used + size * shared.keeps
 
 

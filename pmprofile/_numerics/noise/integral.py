@@ -243,7 +243,7 @@ def _one_subject(
     if not status and not differentiate(work, on_theta, on_rows):
         status = NO_MODE
     if to and report.statuses:
-        ints_at(report.statuses)[work.subject] = status
+        ints_at(report.statuses)[work.subject], report.effort = status, coarse.effort + fine.effort
     if to and not status:
         _report(work, report)
     return -math.inf if status else -work.misfit - work.volume

@@ -165,6 +165,7 @@ def cross(work: Record, cell: FloatPointer, entry: FloatPointer, block: FloatPoi
     d, defects, change = work.d, part(work, B), part(work, C)
     place(work, cell, entry)
     for _ in range(_MOST_ITERATIONS):
+        work.effort += 2
         evaluate(work, cell, block)
         linearise(work, cell, entry)
         assign(defects, pointer(cell, work.rates), 1.0, 3 * d)

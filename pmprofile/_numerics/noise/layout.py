@@ -60,8 +60,8 @@ WORK = layout(
     # A block is the state, the three slopes times the length, the noise from `noise` on, and from `duals` on
     # the multipliers of the equations for that state and those slopes. It is `width` long.
     "noise duals width node_size cell_size scratch_size " + " ".join(_CELL) + " "
-    # The inputs, and the subject's range of NODES.
-    "setting theta rows subject first last "
+    # The inputs, and the subject's range of NODES. `effort` counts the passes over an interval.
+    "setting theta rows subject first last effort "
     # The subject's mesh of `count` intervals, in arrays with room for `capacity`.
     "count capacity mesh path cells scratch " + " ".join(VECTORS),
     # F, and half the log determinant.
@@ -71,7 +71,7 @@ WORK_WORDS = WORK.itemsize // 8
 
 REPORT = layout(
     # All may be 0. By subject: the status, minus the log-likelihood, and the number of intervals.
-    "statuses losses counts "
+    "statuses losses counts effort "
     # By node: the states and their covariance. If `drawn`, the states are one draw given the data, by `seed`.
     "states covariances drawn seed "
     # The subjects' meshes, paths and cells one after the other, as far as `room` entries hold them.

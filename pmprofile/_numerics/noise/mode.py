@@ -123,6 +123,7 @@ def _search(work: Record, size: float) -> float:
     assign(floats_at(work.spare), floats_at(work.path), 1.0, (work.count + 1) * work.width)
     for _ in range(_MOST_HALVINGS):
         _move(work, share)
+        work.effort += work.count // 2
         work.misfit = _evaluate(work)
         if work.misfit + 2 * _penalty(work) < merit + (1.0 if size < _SHORT else 0.0):
             return share

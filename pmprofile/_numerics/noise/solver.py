@@ -74,6 +74,7 @@ class Solution:
 
     status: int
     subject: int  # the one that failed
+    effort: int  # the passes over an interval
     loglik: float
     on_theta: Floats
     on_rows: Floats
@@ -108,7 +109,7 @@ class Solver:
 
     def setting(
         self, grid: Grid, allowed: float = ALLOWED, precision: float = 1e-8, start: Paths | None = None,
-        reach: float = np.inf,
+        reach: float = np.inf, patience: float = 1.0,
     ) -> Floats:  # fmt: skip
         """A solve from `start` stands if it changes no subject's loss by more than `reach`."""
         tables = [grid.nodes, grid.bounds, grid.order, grid.jumps, grid.guesses]
@@ -117,7 +118,8 @@ class Solver:
             firsts[grid.subjects] = np.r_[0, np.cumsum(start.counts[grid.subjects][:-1] + 1)]
             ranges = np.c_[firsts, start.counts, start.losses - reach, start.losses + reach]
             tables += [ranges, start.meshes, start.blocks]
-        limit = min(self.most_intervals, _MOST_MORE + _MOST_FOR_NODE * np.diff(grid.bounds).max())
+        limit = (_MOST_MORE * patience + _MOST_FOR_NODE * np.diff(grid.bounds).max()) * patience
+        limit = min(self.most_intervals, int(limit))
         head = np.zeros(layout.HEAD)
         # The subjects' errors mostly have one sign, but together stay well within what one is allowed.
         head[: layout.NODES] = (
@@ -159,7 +161,17 @@ class Solver:
         status = int(statuses[subject]) or (0 if np.isfinite(value[0]) else layout.NO_MEMORY)
         paths = Paths(counts, losses, meshes[:used].copy(), blocks[:used].copy())
         extras = (more.get(name, np.empty(0)) for name in shapes)
-        return Solution(status, subject, float(value[0]), on_theta, on_rows, states, paths, *extras)
+        return Solution(
+            status,
+            subject,
+            int(report.values["effort"]),
+            float(value[0]),
+            on_theta,
+            on_rows,
+            states,
+            paths,
+            *extras,
+        )
 
     def slope(self, setting: Floats, theta: Floats, rows: Floats) -> tuple[Floats, Floats]:
         """The gradients alone, which are NaN if there are none."""

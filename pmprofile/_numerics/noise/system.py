@@ -88,7 +88,7 @@ def _factorise(work: Record, d: int) -> float:
 @kernel
 def factorise(work: Record) -> bool:
     """From evaluated cells to their matrices and `volume`. Tells if the matrix is positive."""
-    total = _factorise(work, work.d)
+    total, work.effort = _factorise(work, work.d), work.effort + 2 * work.count
     work.volume = (total + _integrate_start(work, part(work, OWN))) / 2
     return abs(work.volume) < math.inf
 
@@ -170,6 +170,7 @@ def _solve(work: Record, right: Address, out: Address, d: int) -> None:
 def solve(work: Record, right: Address, out: Address) -> None:
     """The Gauss-Newton step. `factorise` has left the information on the initial values in the scratch."""
     _solve(work, right, out, work.d)
+    work.effort += work.count
 
 
 @kernel

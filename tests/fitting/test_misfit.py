@@ -1,15 +1,18 @@
 """Data that reject a fit get a note, and data that were drawn from the model do not."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
 import pmprofile as pmp
-from pmprofile._fitting.misfit import misfit_notes
+from pmprofile._fitting.misfit.notes import misfit_notes
 from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from tests.decay import quiet_fit, rhs
+from tests.oracles import solve
 
 
 def level(times):
@@ -66,7 +69,7 @@ def notes_at_truth(law, arguments, times, sets):
     coordinates, notes = Coordinates.of(model), []
     for y in sets:
         objective = Objective(coordinates, [np.c_[times, y]])
-        notes.append(misfit_notes(coordinates, objective(np.array([0.5]), objective.top(), 0), patterns=True))
+        notes.append(misfit_notes(objective(np.array([0.5]), objective.top(), 0)))
     return notes
 
 
@@ -78,7 +81,8 @@ def test_residuals_far_beyond_the_noise_in_any_distribution(name):
         law, arguments, times, [wrong, *(draw(rng, level(times)) for _ in range(20))]
     )
     assert "far beyond its noise" in rejected[0]
-    assert not any(sound)
+    assert not any("beyond its noise" in note for notes in sound for note in notes)
+    assert sum(map(bool, sound)) <= 1  # the test for a pattern has false alarms, about one in a hundred
 
 
 @pytest.mark.parametrize("name", ["cauchy", "poisson", "censored", "skewed"])
@@ -113,5 +117,53 @@ def test_a_fit_with_no_smooth_notes_a_pattern(loss):
         pmp.ProfiledODE(
             "x", rhs, params={"k": pm.HalfFlat("k")}, initial={"x": 4000}, observations=[series], t0=onset
         )
-        with pytest.warns(pmp.ProfilingWarning, match="'y' have a strong pattern in time"):
+        with pytest.warns(pmp.ProfilingWarning, match="'y' have a pattern in time"):
             assert quiet_fit(starts=1).converged
+
+
+@pytest.mark.parametrize("name", ["normal", "log-normal", "poisson"])
+def test_false_alarms_are_rare(name):
+    (law, arguments, draw), times, rng = LAWS[name], np.linspace(0, 20, 40), np.random.default_rng(0)
+    assert (
+        sum(map(bool, notes_at_truth(law, arguments, times, [draw(rng, level(times)) for _ in range(150)])))
+        <= 3
+    )
+
+
+@pytest.mark.parametrize("zero", [0, 1e4])
+def test_a_misfit_is_seen_wherever_the_scale_has_its_zero(zero):
+    times = np.linspace(0, 6, 80)
+    drift = np.cumsum(np.random.default_rng(0).normal(0, 0.03, times.size))
+    with pm.Model():
+        y = zero + 4 * np.exp(-0.5 * times) + np.random.default_rng(1).normal(drift, 0.01)
+        series = pmp.Observed(
+            "y", pm.Normal, mu=lambda t, x, p: zero + x.x, sigma=pm.HalfFlat("sigma"), times=times, observed=y
+        )
+        pmp.ProfiledODE("x", rhs, params={"k": pm.HalfFlat("k")}, initial={"x": 4}, observations=[series])
+        with pytest.warns(pmp.ProfilingWarning, match=r"too short.*add_noise\(model, \['x'\]"):
+            assert quiet_fit().converged
+
+
+def test_chaos_is_named_and_noise_mends_it():
+    def lorenz(x, y, z, s=10, r=28, b=8 / 3):
+        return [s * (y - x), x * (r - z) - y, x * y - b * z]
+
+    times, start = np.linspace(0, 20, 401), [-8, 7, 27]
+    data = np.random.default_rng(0).normal(solve(lambda t, x: lorenz(*x), start, times), 0.5)
+    with pm.Model() as model:
+        pmp.ProfiledODE(
+            "lorenz",
+            lambda t, x, p: dict(zip("xyz", lorenz(x.x, x.y, x.z, p.s, p.r, p.b), strict=True)),
+            params={name: pm.HalfFlat(name) for name in "srb"},
+            initial=dict(zip("xyz", start, strict=True)),
+            observations=[
+                pmp.Observed(f"{name}_seen", pm.Normal, mu=name, sigma=0.5, times=times, observed=own)
+                for name, own in zip("xyz", data.T, strict=True)
+            ],
+        )
+    with pytest.warns(pmp.ProfilingWarning) as seen:
+        assert not quiet_fit(model, starts=2).converged
+    assert "chaos" in str(seen[0].message)
+    with warnings.catch_warnings(action="ignore", category=pmp.ProfilingWarning):  # the noise nearly vanishes
+        mended = quiet_fit(pmp.add_noise(model, "x"), starts=1)
+    np.testing.assert_allclose([mended.point[name] for name in "srb"], [10, 28, 8 / 3], rtol=0.02)
