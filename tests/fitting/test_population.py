@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import pmprofile as pmp
 from benchmarks.population import EFFECTS, SHARED, phenobarbital
-from pmprofile._reports.population_plots import _binned
+from pmprofile._reports.vpc import _binned
 
 TIMES, COUNT = np.arange(5.0), 20
 DESIGN = np.c_[np.ones(5), TIMES]
