@@ -109,7 +109,7 @@ def fit(
     priors : bool
         Maximise the posterior density instead.
     marginalize : list of str, optional
-        Random effects to integrate out, subject by subject, by Laplace's method on the ODE's exact solution.
+        Random effects to integrate out, subject by subject, by adaptive importance sampling on fixed nodes.
         `loglik` is then marginal, `summary` has the population's values, and `point` also holds the
         effects' conditional modes. The result has `effects()`, `shrinkage` and `laplace_error` too.
     progressbar : bool

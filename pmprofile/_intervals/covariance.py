@@ -199,8 +199,11 @@ def _by_newton(climb: Climb) -> Polished:
             pull[0] += np.copysign(0.5, pull[0])
         moved, near = False, size < 0.02 and convex
         for length in 0.25 ** np.arange(1 if near else 6) / max(1, size):
-            trial = objective(point.z - length * directions @ axes @ pull, point.stages)
-            if moved := bool(trial.value <= point.value + near * 1e-6 * point.unit):
+            trial = objective(point.z - length * directions @ axes @ pull, point.stages, 0)
+            if trial.value <= point.value + near * 1e-6 * point.unit:
+                trial = objective(trial.z, point.stages)
+                moved = trial.finite
+            if moved:
                 climb = replace(climb, point=trial)
                 break
         steady = (np.abs(third @ axes @ pull) <= 0.005 * np.abs(np.diag(information))).all()

@@ -1,25 +1,21 @@
-"""The uncertainty of a marginal fit: of each subject's effects, and from Laplace's method."""
+"""Each subject's effects in a marginal fit: their uncertainty and their shrinkage."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import SpecifyShape
 
-from pmprofile._fitting.climb import Climb
+from pmprofile._graph.quick import quick_function
 from pmprofile._intervals.estimates import REGULAR, Estimates, find_support, flattened, row_labels
-from pmprofile._likelihood.exact import Exact
 from pmprofile._likelihood.marginal.blocks import Blocks
-from pmprofile._likelihood.marginal.joint import Joint
-from pmprofile._likelihood.marginal.member import modes_at
-from pmprofile._likelihood.marginal.modes import Modes
-from pmprofile._likelihood.marginal.quality import sampled
-from pmprofile._numerics.machine import Accuracy
-from pmprofile._types import Floats
+from pmprofile._likelihood.marginal.modes import Modes, times
+from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._types import Floats, Tensor
 
-#: Laplace's method is poor if the exact integral would move an estimate by this many standard errors,
-#: or the log-likelihood by 1 and by this much for each subject.
-_POOR_SHIFT, _POOR_GAIN = 0.5, 0.05
 #: The step of differences, in standard errors.
 _STEP = 1e-3
 
@@ -53,59 +49,45 @@ def individual(blocks: Blocks, modes: Modes, prior: Modes, covariance: Floats) -
     )
 
 
+def _correlated(coordinates: Coordinates, variable: Tensor) -> Tensor:
+    """The effects that a variable stands for: its product with a matrix, such as a Cholesky factor, or itself."""
+    same = {variable}
+    for node in toposort(coordinates.passed, blockers=coordinates.frozen.free):
+        op = getattr(node.op, "core_op", node.op)
+        if not same.isdisjoint(node.inputs) and isinstance(op, Dot):
+            return node.outputs[0]
+        if node.inputs[0] in same and isinstance(op, DimShuffle | SpecifyShape):
+            same.add(node.outputs[0])
+    return variable
+
+
+def _scaled_deviations(blocks: Blocks, variable: Tensor, modes: Modes, prior: Modes) -> Floats:
+    """By block and slot, in the population's sds. A whitened variable's slots stand for its correlated effects."""
+    coordinates, (count, width) = blocks.coordinates, modes.effects.shape
+    mixing = np.tile(np.eye(width), (count, 1, 1))
+    if (graph := _correlated(coordinates, variable)) is not variable:
+        function = quick_function([coordinates.z], coordinates.in_z([graph]))
+        base, *moved = (
+            function(blocks.joined(modes.shared, own))[0] for own in np.r_[[np.zeros(width)], np.eye(width)]
+        )
+        slots = np.r_[coordinates.flags([variable]), False][blocks.items[0]]
+        for changes in (
+            np.stack(moved, axis=-1) - base[..., None],
+            np.stack([own.T for own in moved], axis=-1) - base.T[..., None],
+        ):
+            if changes.shape == (count, slots.sum(), width):
+                mixing[:, slots] = changes
+                break
+    return times(mixing, modes.effects - prior.effects) / np.linalg.norm(mixing @ prior.axes, axis=2)
+
+
 def shrinkage_of(blocks: Blocks, modes: Modes, prior: Modes) -> pd.Series:
     """Over the subjects with data. A variable with several effects for each subject has a row for each."""
-    scaled = (modes.effects - prior.effects) / np.linalg.norm(prior.axes, axis=2)
     seen, result = np.unique(np.concatenate(blocks.row_owners)), {}
     for variable in blocks.effects:
         own = np.r_[blocks.coordinates.flags([variable]), False][blocks.items[seen]]
-        ranks = np.cumsum(own, axis=1) * own
+        ranks, scaled = np.cumsum(own, axis=1) * own, _scaled_deviations(blocks, variable, modes, prior)
         for rank in range(ranks.max()):
             label = variable.name + f"[{rank}]" * bool(ranks.max() > 1)
             result[label] = 1 - np.sqrt(np.mean(scaled[seen][ranks == rank + 1] ** 2))
     return pd.Series(result, name="shrinkage", dtype=float)
-
-
-def laplace_error_of(climb: Climb, blocks: Blocks, estimates: Estimates, inverse: Floats) -> pd.Series:
-    modes, accuracies = (
-        modes_at(climb.point),
-        [cast(Exact, stage).setting.accuracy for stage in climb.point.stages],
-    )
-    # The draws need less accuracy than the differences did.
-    loose = [Accuracy(min(300 * own.tolerance, 1e-6), own.floor, np.inf) for own in accuracies]
-    found = sampled(Joint(blocks, modes.shared, loose), modes)
-    shifts = estimates.jacobian @ inverse @ found.slope.sum(axis=0) / estimates.table(inverse, 0.95)["se"]
-    return pd.Series(
-        [found.gain.sum(), *shifts.where(estimates.status == REGULAR)], ["loglik", *estimates.labels]
-    )
-
-
-def laplace_doubts(error: pd.Series, blocks: Blocks) -> list[str]:
-    gain, shifts = error.iloc[0], error.iloc[1:].abs().replace(np.inf, np.nan).fillna(0)
-    if abs(gain) <= max(1, _POOR_GAIN * blocks.count) and shifts.max() <= _POOR_SHIFT:
-        return []
-    return [
-        f"Laplace's method is poor here: the exact integral would change the log-likelihood by {gain:.2g}, "
-        f"and move {shifts.idxmax()} by about {shifts.max():.2g} standard errors (see `laplace_error`). "
-        "`pmp.sample(fit)` makes no such approximation."
-    ]
-
-
-def over_wide_steps(climb: Climb, directions: Floats) -> Floats:
-    """The inverse information from the gradient a standard error away on each side, or NaN if there is none.
-
-    Near a mode that is about to split, one subject bends Laplace's formula sharply over a short stretch.
-    """
-    point = climb.point
-    for _ in range(3):
-        sides = [climb.objective(point.z + s * own, point.stages, 0) for s in (1, -1) for own in directions.T]
-        if not all(side.finite for side in sides):
-            return np.full_like(point.hessian, np.nan)
-        ahead, behind = np.split(np.array([side.gradient for side in sides]) @ directions, 2)
-        values, vectors = np.linalg.eigh((ahead - behind + (ahead - behind).T) / 4)
-        if values.min() <= 0:
-            return np.full_like(point.hessian, np.nan)
-        directions = directions @ vectors / np.sqrt(values)
-        if values.min() > 0.5 and values.max() < 2:
-            break
-    return directions @ directions.T

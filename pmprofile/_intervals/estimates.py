@@ -15,6 +15,8 @@ from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._types import Floats, Ints
 
 REGULAR, ON_BOUND, UNIDENTIFIED, UNUSED = range(4)
+#: A value that is not bounded grows at least this much as z goes twice as far. A correlation passes the second.
+_UNBOUNDED, _NEARLY_ONE = 1.5, 0.5
 
 
 def normal_quantile(ci_prob: float) -> float:
@@ -117,6 +119,13 @@ def find_support(coordinates: Coordinates, z: Floats, covariance: Floats) -> Lin
         bound = np.r_[bound, np.full(value.size - plain, -np.inf)]
         keeps_sign = np.r_[np.fmin(first, second) >= 0, np.fmin.reduce(side * near)[plain:] > 0]
         bounds.append(side * np.where(np.isinf(bound) & keeps_sign & (side * value > 0), 0.0, bound) + 0.0)
+    # A correlation nears its ends too slowly, or in too few directions, to be seen to rest there.
+    peaks = [np.fmax.reduce(np.abs(trial)) for trial in (far, further)]
+    is_correlation = (
+        (peaks[1] <= 1 + 1e-9) & (peaks[1] < _UNBOUNDED * peaks[0]) & (np.fmin.reduce(further) < 0)
+    )
+    for side, bound in zip((-1, 1), bounds, strict=True):
+        bound[:plain][is_correlation & (np.fmax.reduce(further) > 0) & (peaks[1] > _NEARLY_ONE)] = side
     return Link(*bounds)
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from pmprofile._likelihood.curve import Curve, exact_states
 from pmprofile._likelihood.groups import group_of
 from pmprofile._likelihood.protocol import Likelihood
-from pmprofile._likelihood.sums import States
+from pmprofile._likelihood.sums import BySubject, States, Sums, impossible
 from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import ExactSetting, Setting
@@ -44,7 +44,7 @@ class Exact(Likelihood):
         own = self.setting.accuracy
         if own.allowed < np.inf:
             own = Accuracy(max(own.tolerance / 300, 1e-13), own.floor / 10, np.inf)
-        return replace(self, setting=replace(self.setting, accuracy=own))
+        return self._with(own)
 
     def states(self, own: Arguments, level: int) -> States:
         problem, seeds, local = self.problem, None, np.empty((0, 0), np.int64)
@@ -63,9 +63,8 @@ class Exact(Likelihood):
         used, usual = path.accuracy, Accuracy()
         if path.error < used.allowed / 100 < np.inf and used.tolerance < usual.tolerance / 2:
             used = replace(used, tolerance=10 * used.tolerance)
-        stage = replace(self, setting=replace(self.setting, accuracy=used))
         return States(
-            stage,
+            self._with(used),
             work,
             path.states,
             moves=path.slopes,
@@ -74,6 +73,24 @@ class Exact(Likelihood):
             solution=path,
             error=path.error,
         )
+
+    def steady(self) -> Self:
+        return self._with(replace(self.setting.accuracy, allowed=np.inf))
+
+    def _with(self, accuracy: Accuracy) -> Self:
+        return type(self)(self.problem, ExactSetting(self.setting.rows, accuracy))
+
+    def by_subject(self, own: Arguments) -> BySubject:
+        problem, accuracy = self.problem, self.setting.accuracy
+        path = problem.machine.at_data(own.theta, own.rows, accuracy)
+        if path.status or (path.error == np.inf and accuracy.allowed == np.inf):
+            statuses = problem.machine.at_data(own.theta, None, path.accuracy).statuses  # of all that fail
+            if statuses.any():
+                return BySubject.failure(self, own, statuses > 0, CAUSES[statuses[np.argmax(statuses > 0)]])
+        sums = Sums.of(own, States(self, 0.0, path.states, gradient=path.gradient), 0)
+        losses = np.bincount(problem.rows.owners, sums.losses, problem.count)
+        cause = "" if np.isfinite(losses).all() else impossible(problem, sums.losses)
+        return BySubject(self._with(path.accuracy), losses, sums.on_passed, cause, path.error)
 
     def paths(self, draws: Sequence[Arguments], times: Floats, rng: np.random.Generator) -> Floats:
         paths = exact_states(self.problem, np.vstack([own.theta for own in draws]), times)[:, :, 0]

@@ -9,11 +9,10 @@ import numpy as np
 from pmprofile._likelihood.choice import top_rung
 from pmprofile._likelihood.protocol import Likelihood
 from pmprofile._likelihood.simulation import simulated_data
-from pmprofile._likelihood.sums import States, Sums
+from pmprofile._likelihood.sums import States, Sums, impossible
 from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD
-from pmprofile._model.problem.problem import Problem
 from pmprofile._types import Floats
 
 type Stages = Sequence[Likelihood]
@@ -175,16 +174,6 @@ class Objective:
             found,
             totals,
         )
-
-
-def impossible(problem: Problem, g: Floats) -> str:
-    variable = next(own for own in problem.rows.variables if not np.isfinite(g[own.rows]).all())
-    first = int(np.argmin(np.isfinite(g[variable.positions])))
-    position = variable.positions[first]
-    at_start = problem.rows.times[position] == problem.schedule.starts[problem.rows.owners[position]]
-    hint = ", where the initial values fix the states; drop that row or estimate them" * bool(at_start)
-    where = f"row {variable.labels[first]} of series {variable.name!r}"
-    return f"{where} has zero likelihood at time {problem.rows.times[position]:g}{hint}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pmprofile._likelihood.sums import States
+from pmprofile._likelihood.sums import BySubject, States
 from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import Setting
@@ -64,6 +64,14 @@ class Likelihood(ABC):
     @abstractmethod
     def states(self, own: Arguments, level: int) -> States:
         """The states at the data, from a start nearby. At `level` 1, with what a curvature needs."""
+
+    def by_subject(self, own: Arguments) -> BySubject:
+        """For an integral over random effects. Only a top rung needs it."""
+        raise NotImplementedError
+
+    def steady(self) -> Self:
+        """At its present accuracy, whatever the error, so that its values can be differenced."""
+        return self
 
     def restarted(self, own: Arguments) -> Self | None:
         """With a new start for its path on its mesh, after the old one failed. None if there is none."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
-from pmprofile._types import Floats
+from pmprofile._types import Flags, Floats
 
 if TYPE_CHECKING:
     from pmprofile._likelihood.protocol import Likelihood
@@ -47,6 +47,38 @@ class States:
     @property
     def failed(self) -> bool:
         return self.values.ndim < 2
+
+
+@dataclass(frozen=True, eq=False)
+class BySubject:
+    """Minus each subject's log-likelihood, and the gradient of their sum, as in `Sums`.
+
+    If a failed solve has `ended` them all, its subject's loss is inf, and the others' are NaN.
+    """
+
+    stage: "Likelihood"
+    losses: Floats
+    on_passed: Floats
+    cause: str = ""
+    error: float = 0.0
+    ended: bool = False
+
+    @classmethod
+    def failure(cls, stage: "Likelihood", own: Arguments, failed: Flags, cause: str) -> "BySubject":
+        cause += own.problem.schedule.describe(int(np.argmax(failed)))
+        return cls(stage, np.where(failed, np.inf, np.nan), np.nan * own.passed, cause, ended=True)
+
+
+def impossible(problem: Problem, g: Floats) -> str:
+    """The first datum that has no finite loss."""
+    variable = next(own for own in problem.rows.variables if not np.isfinite(g[own.rows]).all())
+    first = int(np.argmin(np.isfinite(g[variable.positions])))
+    time, subject = (own[variable.positions[first]] for own in (problem.rows.times, problem.rows.owners))
+    hint = ", where the initial values fix the states; drop that row or estimate them"
+    where = f"row {variable.labels[first]} of series {variable.name!r}{problem.schedule.describe(subject)}"
+    return f"{where} has zero likelihood at time {time:g}" + hint * bool(
+        time == problem.schedule.starts[subject]
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ _TOLERANCE, _MOST_STEPS = 0.2, 60
 
 def _whole(blocks: Blocks, climb: Climb, guess: Floats) -> Climb:
     """A climb over all of z. The effects follow the population's values, and vary along their axes."""
-    modes, shared, size = modes_at(climb.point), laplace_factor(climb), blocks.coordinates.size
+    modes, shared, size = modes_at(blocks, climb.point), laplace_factor(climb), blocks.coordinates.size
     shared = np.diag(shared) if shared.ndim == 1 else shared
     following = modes.follow @ shared
     if size > MOST_DENSE:
@@ -53,7 +53,7 @@ def population_modes(blocks: Blocks, guess: Floats, optima: Sequence[Floats]) ->
     """The modes of the population's values that matter, largest first, from the whole z of some optima."""
     found: list[tuple[Climb, Floats]] = []
     for z in optima:
-        climb = resumed(blocks, UNCONSTRAINED, guess, z)
+        climb = resumed(blocks, UNCONSTRAINED, guess, z, thorough=False)
         climb = climb.maximised(climb.point.stages, _TOLERANCE, _MOST_STEPS) if climb.point.finite else climb
         if climb.point.finite and all(
             distance(climb.point.z - other.point.z, factor, climb.free) > SAME_PLACE

@@ -75,7 +75,7 @@ def population_search(
         return []
     others = [blocks.joined(own.best.z, blocks.split(guess)[1]) for own in optima[1:]]
     return population_modes(
-        blocks, guess, [blocks.joined(climb.point.z, modes_at(climb.point).effects), *others]
+        blocks, guess, [blocks.joined(climb.point.z, modes_at(blocks, climb.point).effects), *others]
     )
 
 

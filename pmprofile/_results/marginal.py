@@ -8,23 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.population.search import on_integral
 from pmprofile._fitting.search import Optimum
 from pmprofile._intervals.covariance import Covariances, polish
-from pmprofile._intervals.effects import (
-    individual,
-    laplace_doubts,
-    laplace_error_of,
-    over_wide_steps,
-    shrinkage_of,
-)
-from pmprofile._intervals.summaries import estimates_of, optima_table, path_of
+from pmprofile._intervals.effects import individual, shrinkage_of
+from pmprofile._intervals.integral import checked, monte_carlo_error, on_more_nodes
+from pmprofile._intervals.summaries import estimates_of, loglik_at, optima_table, path_of
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.curves import subject_curves
 from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.marginal.member import Marginal, modes_at
 from pmprofile._likelihood.marginal.modes import Modes
 from pmprofile._likelihood.objective import Failure
-from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Position
 from pmprofile._types import Floats
@@ -34,7 +29,7 @@ def _unknown(blocks: Blocks, z: Floats) -> Modes:
     """Stands in for the modes of a fit that failed."""
     (shared, effects), nothing = blocks.split(z), np.full(blocks.count, np.nan)
     axes, follow = (np.full((*effects.shape, size), np.nan) for size in (effects.shape[1], shared.size))
-    return Modes(shared, effects, axes, follow, nothing, follow[:, 0], nothing, nothing, np.nan)
+    return Modes(shared, effects, axes, follow, nothing)
 
 
 def conclude_marginal(
@@ -44,13 +39,9 @@ def conclude_marginal(
     outer, target, size = blocks.outer, climb.objective.target, blocks.shared.size
     inverse, shape, doubt = np.full((size, size), np.nan), None, ""
     if climb.point.finite:
-        polished = polish(climb)
+        polished = polish(on_integral(climb))
         climb, shape, inverse, doubt = polished.climb, polished.geometry, polished.inverse, polished.doubt
-        if not doubt and modes_at(climb.point).capped and shape.determined.size:
-            inverse = over_wide_steps(climb, shape.determined)
-            doubt = (
-                "Laplace's formula is too rough here to give standard errors" * np.isnan(inverse).any().item()
-            )
+        climb = on_more_nodes(climb, inverse)
         # What is held has run to an edge.
         heading = np.where(climb.held, np.sign(climb.point.z - climb.origin), shape.heading)
         shape = replace(
@@ -66,10 +57,11 @@ def conclude_marginal(
         )
     modes = prior = _unknown(blocks, guess)
     if point.finite:
-        modes, found = modes_at(point), cast(Marginal, climb.objective).memory_at(point.z)
+        modes, found = modes_at(blocks, point), cast(Marginal, climb.objective).memory_at(point.z)
         prior = prior if isinstance(found, Failure) else found.modes
+    scores = point.scores[0] if point.finite else modes.follow[:, 0]
     covariances = Covariances(
-        inverse, outer.rest(point.z, target)[2], modes.scores, np.zeros(blocks.count),
+        inverse, outer.rest(point.z, target)[2], scores, np.zeros(blocks.count),
         np.arange(blocks.count), "information",
         np.zeros((size, 0)) if shape is None else shape.flat, np.ones(size) if shape is None else shape.scale,
     )  # fmt: skip
@@ -79,19 +71,17 @@ def conclude_marginal(
         curves = subject_curves(blocks, modes)
         effects, shrinkages = individual(blocks, modes, prior, inverse)
         if point.finite:
-            error = laplace_error_of(climb, blocks, estimates, inverse)
-            notes += laplace_doubts(error, blocks)
-    loglik = float(-modes.value.sum() - outer.rest(point.z, LIKELIHOOD)[0]) if point.finite else -np.inf
-    path = path_of(replace(climb, converged=not faults).recorded(np.inf), estimates).assign(
-        loglik=("lam", [loglik])
-    )
+            error, doubts = checked(climb, estimates, inverse)
+            notes += doubts
+    path = path_of(replace(climb, converged=not faults).recorded(np.inf), estimates)
     position = Position(
         z, guess, np.zeros(z.size, dtype=bool), target, [v.name for v in blocks.coordinates.frozen.values]
     )
     return PopulationFit(
-        blocks.coordinates.report.point(z), loglik, np.inf, not faults, (*faults, *notes), path,
+        blocks.coordinates.report.point(z), loglik_at(outer, point), np.inf, not faults, (*faults, *notes), path,
         pd.DataFrame(0.0, path["state"].to_index(), ["total", "lam", "mesh"]), optima_table(climb, optima),
         estimates, covariances, curves, position, blocks.coordinates, _faults=tuple(faults),
         marginalized=tuple(v.name for v in blocks.effects), shrinkage=shrinkage_of(blocks, modes, prior),
         laplace_error=error, _effects=effects, _shrinkages=shrinkages,
+        monte_carlo_error=monte_carlo_error(point) if point.finite else 0.0,
     )  # fmt: skip

@@ -44,8 +44,10 @@ class PopulationFit(Fit):
         For each random effect, 1 less the ratio of the modes' spread to the population's. Above about
         0.3, the modes say little about individuals or about covariates.
     laplace_error : pandas.Series
-        What the exact integral would add, by importance sampling: to ``loglik``, and to each row of
-        `summary` in its standard errors.
+        What is left of the integral's error: what a second, independent sample would add to ``loglik``, and to
+        each row of `summary` in its standard errors.
+    monte_carlo_error : float
+        The standard error of `loglik`.
     """
 
     marginalized: tuple[str, ...]
@@ -77,7 +79,9 @@ class PopulationFit(Fit):
         return blocks.joined(shared, found.effects)
 
     def _modes(self) -> Modes:
-        return self._coordinates().once((self._position, "modes"), lambda: modes_at(self._maximised().point))
+        return self._coordinates().once(
+            (self._position, "modes"), lambda: modes_at(self._blocks(), self._maximised().point)
+        )
 
     def _typical_means(self, ode: str | None) -> Floats:
         return predicted(*self._at_estimate(ode, self._typical()))[0]
@@ -154,9 +158,14 @@ class PopulationFit(Fit):
 
     def _headline(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
-        return f"Marginal fit, {state}: log-likelihood {self.loglik:.6g} by Laplace's method"
+        return f"Marginal fit, {state}: log-likelihood {self.loglik:{self._loglik_format}}"
 
     def _display(self) -> Display:
-        own, sampled = super()._display(), self.loglik + self.laplace_error.iloc[0]
-        remark = f"Integrated out: {', '.join(self.marginalized)}. Importance sampling gives {sampled:.5g}."
+        own, error = (
+            super()._display(),
+            f"The log-likelihood's Monte Carlo error is {self.monte_carlo_error:.3f}.",
+        )
+        if np.isnan(self.monte_carlo_error):  # a file of format 2
+            error = f"That was by Laplace's method; the integral is {self.loglik + self.laplace_error.iloc[0]:.5g}."
+        remark = f"Integrated out: {', '.join(self.marginalized)}. {error}"
         return replace(own, remarks=[remark, *own.remarks])

@@ -1,7 +1,7 @@
 """Finding the maximum of the marginal likelihood.
 
 Pooled fits from the guess and from seeded draws find the plausible regions. A climb of the marginal
-likelihood starts from each of the best. At the top, every subject's mode is sought anew from other
+likelihood, on a few nodes, starts from each of the best. At the top, every subject's mode is sought anew from other
 starts, since its density may have several.
 """
 
@@ -19,8 +19,8 @@ from pmprofile._fitting.search import BUDGET, Effort, Optimum, Rule, distinct, m
 from pmprofile._fitting.smooth import noise_items
 from pmprofile._fitting.starts import Starts
 from pmprofile._likelihood.marginal.blocks import Blocks
-from pmprofile._likelihood.marginal.joint import Joint
-from pmprofile._likelihood.marginal.member import Marginal, MarginalStage, Memory, fixed, modes_at
+from pmprofile._likelihood.marginal.member import Marginal, joint_at, memory_of, modes_at, remembering
+from pmprofile._likelihood.marginal.memory import Memory
 from pmprofile._likelihood.marginal.modes import descended, times
 from pmprofile._likelihood.objective import Failure, Objective, Point
 from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD, UNCONSTRAINED
@@ -30,20 +30,24 @@ from pmprofile._types import Floats
 _POOLED = Rule(hits=3, least=1, most=16, budget=np.inf)
 #: The marginal likelihood is climbed from this many pooled optima at most.
 _MOST_CLIMBS = 3
-#: How close a climb goes in standard errors, and its limit on evaluations.
-_TOLERANCE, _LIMIT = 0.02, 200
+#: How close a climb goes in standard errors, in the search and at its end, and its limit on evaluations.
+_ROUGHLY, _TOLERANCE, _LIMIT = 0.3, 0.05, 200
+#: The end of a fit takes this many times the search's nodes.
+_MORE_NODES = 2
 #: A climb is given up if this many more rounds like its last would not catch up with the best.
 _CATCH_UP = 3
 #: Each subject's mode is also sought from the best of this many draws from the population.
 _DRAWS = 24
 #: Another mode must be higher by this much in its log density to count.
 _HIGHER = 0.05
-#: Log-likelihoods that are this close are the same.
-_SAME = 0.01
+#: Log-likelihoods that are this close are the same, at the end and in the search.
+_SAME, _ALIKE = 0.01, 0.1
 #: A log with a standard error above the first may be heading for its bound, and is tried this much further.
 _VAGUE, _FURTHER = 2.0, 2.0
 #: A value with less information than this is at an edge, as in `geometry`.
 _FAINT = 1e-3
+#: Climbs that end within this many standard errors have found one optimum.
+_APART = 2.0
 
 
 def _pooled_optima(
@@ -89,7 +93,7 @@ def _climbed(base: Climb, z: Floats, best: float) -> Climb:
         return after.value - best > _CATCH_UP * (before.value - after.value) + 1
 
     climb = replace(base, point=Point(z, base.point.stages))
-    return climb.maximised(climb.point.stages, _TOLERANCE, _LIMIT, hopeless=hopeless)
+    return climb.maximised(climb.point.stages, _ROUGHLY, _LIMIT, hopeless=hopeless)
 
 
 def _at_best_modes(climb: Climb, objective: Marginal) -> Climb:
@@ -99,25 +103,35 @@ def _at_best_modes(climb: Climb, objective: Marginal) -> Climb:
         point = climb.point
         if not point.finite or isinstance(prior := objective.memory_at(point.z), Failure):
             break
-        stages = cast(Sequence[MarginalStage], point.stages)
-        old, typical = modes_at(point), prior.modes
-        joint = Joint(objective.blocks, point.z, fixed([own.setting.accuracy for own in stages]))
+        old, typical = modes_at(objective.blocks, point), prior.modes
+        joint = joint_at(objective.blocks, point).steady()
         if (start := joint(typical.effects)).cause:
             start = joint(old.effects)
         for noise in rng.normal(size=(_DRAWS, *old.effects.shape)):
             trial = joint(typical.effects + times(typical.axes, noise))
             start = trial.where(trial.value < start.value, start)
-        found, axes = descended(joint, start, old.axes, prior.spread)
-        if not (higher := found.value < old.peak - _HIGHER).any():
+        found = descended(joint, start, old.axes, prior.spread)
+        if not (higher := found.peak < old.peak - _HIGHER).any():
             break
         modes = replace(
             old,
             effects=np.where(higher[:, None], found.effects, old.effects),
-            axes=np.where(higher[:, None, None], axes, old.axes),
+            axes=np.where(higher[:, None, None], found.axes, old.axes),
         )
-        stages = [replace(stage, memory=Memory(modes, prior.spread)) for stage in stages]
-        climb = climb.maximised(stages, _TOLERANCE, _LIMIT)
+        stages = remembering(point, modes=modes, spread=prior.spread, stale=True)
+        climb = climb.maximised(stages, _ROUGHLY, _LIMIT)
     return climb
+
+
+def on_integral(climb: Climb) -> Climb:
+    """The optimum with proposals that are adapted to each subject, from the search's."""
+    if not climb.point.finite:
+        return climb
+    stages = remembering(
+        climb.point, thorough=True, stale=True, size=_MORE_NODES * memory_of(climb.point).size
+    )
+    climb = _onto_bounds(climb.maximised(stages, _TOLERANCE, _LIMIT))
+    return climb.maximised(remembering(climb.point, stale=True), _TOLERANCE, ROUND)
 
 
 def _onto_bounds(climb: Climb) -> Climb:
@@ -146,16 +160,22 @@ def _beginning(blocks: Blocks, target: int, guess: Floats) -> tuple[Marginal, Cl
     return objective, Climb(objective, origin, held, [np.inf] * len(stages), Point(origin, stages))
 
 
-def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats) -> Climb:
+def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats, *, thorough: bool = True) -> Climb:
     """A climb that stands at the whole z where a fit ended."""
     (objective, base), (shared, effects) = _beginning(blocks, target, guess), blocks.split(z)
     if isinstance(memory := replace(objective, effects=effects).memory_at(shared), Failure):
         raise ValueError(f"The fit does not suit this model: {memory.reason}. Fit it again.")
-    memory = replace(memory, modes=replace(memory.modes, effects=effects))
-    point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()], 0)
-    point = objective(shared, point.stages)
+    size = memory.size * (_MORE_NODES if thorough else 1)
+    memory = replace(memory, modes=replace(memory.modes, effects=effects), size=size, thorough=thorough)
+    point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()])
     return replace(
         base, objective=replace(objective, stages=cast(Any, point.stages)), point=point, converged=True
+    )
+
+
+def _apart(end: End, best: End) -> float:
+    return (
+        float(abs((end.z - best.z) @ best.hessian @ (end.z - best.z))) if np.isfinite(best.value) else np.inf
     )
 
 
@@ -177,14 +197,14 @@ def marginal_search(
         if not best.converged or (np.diag(best.point.hessian) < _FAINT).any():
             climbs.append(_climbed(base, origin, best.point.value))
         lowest = min(own.point.value for own in climbs)
-        best = next(own for own in climbs if not own.point.value > lowest + _SAME)
-        index, best = climbs.index(best), _onto_bounds(_at_best_modes(best, objective))
+        best = next(own for own in climbs if not own.point.value > lowest + _ALIKE)
+        index, best = climbs.index(best), _at_best_modes(best, objective)
         climbs[index] = best
     ends = [
         End(
             DIRECT,
             own.point.z,
-            own.point.value - _SAME * (own is best),
+            (lowest - _SAME if own is best else own.point.value),
             1.0,
             own.point.hessian,
             own.converged,
@@ -192,4 +212,6 @@ def marginal_search(
         )
         for own in climbs
     ]
-    return best, distinct(ends)
+    # The search's values are too rough to tell one optimum from itself.
+    apart = [own for own in ends if own is ends[index] or _apart(own, ends[index]) > _APART**2]
+    return best, distinct(apart)

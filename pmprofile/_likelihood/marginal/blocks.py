@@ -10,7 +10,7 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pytensor.gradient import pushforward_through_pullback
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pmprofile._graph.derivatives import evaluator
@@ -51,7 +51,7 @@ def _chosen(coordinates: Coordinates, names: Sequence[str]) -> list[Any]:
             )
         if problem.piecewise_linear:
             raise ValueError(
-                "Laplace's method needs a log density with curvature, which a distribution such as "
+                "`marginalize` needs a log density with curvature, which a distribution such as "
                 "`pm.Laplace` lacks. Use `pm.StudentT` for heavy tails, or `pmp.sample`."
             )
         if losses := [series.name for series in problem.rows.variables if series.is_loss]:
@@ -102,6 +102,8 @@ class Blocks:
         The items of z by block and slot. A block that is short has z's size in its spare slots.
     owners, row_owners
         The block of each output, and by ODE that of each subject and of each row.
+    passed_sums, term_sums
+        Matrices that sum those two kinds of output by block.
     """
 
     def __init__(self, coordinates: Coordinates, names: tuple[str, ...]) -> None:
@@ -121,8 +123,9 @@ class Blocks:
         )
         self._separate()
         self._function = self._differentiated()
-        order = np.argsort(self.owners, kind="stable")
-        self._by_block = order, np.searchsorted(self.owners[order], np.arange(self.count))
+        self.n_local, outputs = self.shared.size + self.items.shape[1], np.arange(self.owners.size)
+        sums = csr_array((np.ones(outputs.size), (self.owners, outputs)), shape=(self.count, outputs.size))
+        self.passed_sums, self.term_sums = sums[:, : self.n_passed], sums[:, self.n_passed :]
 
     def __reduce__(self) -> Any:
         return Blocks, (self.coordinates, self.names)
@@ -216,7 +219,9 @@ class Blocks:
         values, slopes = self._function(self.joined(shared, effects))[:2]
         return values, slopes.T
 
-    def summed(self, weights: Floats, slopes: Floats) -> Floats:
-        """By block, the weighted sum of its outputs' slopes."""
-        order, bounds = self._by_block
-        return np.add.reduceat((slopes.T * weights)[:, order], bounds, axis=1).T
+    def describe(self, block: int) -> str:
+        """For a message."""
+        pairs = zip(self.coordinates.problems, self.subject_owners, strict=True)
+        return next(
+            (p.schedule.describe(int(np.argmax(own == block))) for p, own in pairs if block in own), ""
+        )

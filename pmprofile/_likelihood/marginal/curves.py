@@ -1,15 +1,13 @@
 """Each subject's path at its conditional mode."""
 
-from typing import cast
+from dataclasses import replace
 
 import numpy as np
 
-from pmprofile._likelihood.choice import top_rung
-from pmprofile._likelihood.curve import Curve, Frame
-from pmprofile._likelihood.exact import ExactCurve
+from pmprofile._likelihood.choice import curve_of, top_rung
+from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.modes import Modes
-from pmprofile._model.problem.settings import ExactSetting
 
 
 def subject_curves(blocks: Blocks, modes: Modes) -> dict[str, Curve]:
@@ -20,10 +18,9 @@ def subject_curves(blocks: Blocks, modes: Modes) -> dict[str, Curve]:
     curves, start = dict[str, Curve](), 0
     for own in blocks.coordinates.unpacked(outputs[: blocks.n_passed]):
         problem, jacobian = own.problem, moves[start : start + own.theta.size].reshape(*own.theta.shape, -1)
-        setting = cast(ExactSetting, top_rung(problem, own.rows).states(own, 0).stage.setting)
+        stage = top_rung(problem, own.rows)
+        setting = stage.handed_over(own, stage.states(own, 0), problem.roles.held, exact=True)
         problem.published.set(setting)
-        curves[problem.name] = ExactCurve(
-            Frame.of(problem), setting, own.theta, jacobian[:, problem.active], slots=problem.active
-        )
+        curves[problem.name] = replace(curve_of(stage, own, setting), jacobian=jacobian[:, problem.active])
         start += own.theta.size + problem.rows.random_places.size
     return curves

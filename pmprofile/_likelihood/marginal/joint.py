@@ -5,12 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmprofile._likelihood.exact import Exact
 from pmprofile._likelihood.marginal.blocks import Blocks
-from pmprofile._likelihood.objective import impossible
-from pmprofile._likelihood.sums import States, Sums
-from pmprofile._model.problem.settings import ExactSetting
-from pmprofile._numerics.machine import CAUSES, Accuracy
+from pmprofile._likelihood.protocol import Likelihood
 from pmprofile._types import Flags, Floats
 
 HALF_LOG_TAU = np.log(2 * np.pi) / 2
@@ -20,7 +16,7 @@ HALF_LOG_TAU = np.log(2 * np.pi) / 2
 class Values:
     """By block: the effects, the value there, and its local gradient (see `Blocks`).
 
-    The value is inf where there is none, for the reason `cause`. One failed march ends them all, so the
+    The value is inf where there is none, for the reason `cause`. One failed solve ends them all, so the
     other blocks then have NaN.
     """
 
@@ -29,7 +25,7 @@ class Values:
     gradient: Floats
     prior: Floats  # the gradient without the ODEs' data
     cause: str = ""
-    accuracies: Sequence[Accuracy] = ()  # by ODE, as they were tightened
+    stages: Sequence[Likelihood] = ()  # as they were tightened
     error: float = 0.0  # of the total
 
     @property
@@ -46,7 +42,7 @@ class Values:
         )
         cause = "" if np.isfinite(value).all() else other.cause
         return Values(
-            effects, value, gradient, prior, cause, other.accuracies, (self if chosen.any() else other).error
+            effects, value, gradient, prior, cause, other.stages, (self if chosen.any() else other).error
         )
 
 
@@ -54,12 +50,15 @@ class Values:
 class Joint:
     """A function of the effects at the population's values `shared`.
 
-    There is an accuracy for each ODE. With none, the ODEs' data are left out.
+    There is a stage for each ODE. With none, the ODEs' data are left out.
     """
 
     blocks: Blocks
     shared: Floats
-    accuracies: Sequence[Accuracy] = ()
+    stages: Sequence[Likelihood] = ()
+
+    def steady(self) -> "Joint":
+        return Joint(self.blocks, self.shared, [stage.steady() for stage in self.stages])
 
     def __call__(self, effects: Floats) -> Values:
         blocks, count, n_passed = self.blocks, self.blocks.count, self.blocks.n_passed
@@ -67,33 +66,24 @@ class Joint:
         # A spare slot holds a standard normal effect that moves nothing, whose integral is 1.
         value = np.bincount(blocks.owners[n_passed:], outputs[n_passed:], count)
         value += (blocks.spare * (effects**2 / 2 + HALF_LOG_TAU)).sum(axis=1)
-        weights, used, error, cause, start = np.ones(outputs.size), list[Accuracy](), 0.0, "", 0
-        weights[:n_passed] = 0
-        prior = blocks.summed(weights, slopes)
+        prior = blocks.term_sums @ slopes[n_passed:]
         prior[:, self.shared.size :] += blocks.spare * effects
-        weights[n_passed:] = 0
-        arguments = blocks.coordinates.unpacked(outputs[:n_passed]) if self.accuracies else []
-        for index, (own, accuracy) in enumerate(zip(arguments, self.accuracies, strict=True)):
-            problem = own.problem
-            path = problem.machine.at_data(own.theta, own.rows, accuracy)
-            if path.status or (path.error == np.inf and accuracy.allowed == np.inf):
-                statuses = problem.machine.at_data(own.theta, None, path.accuracy).statuses
-                if statuses.any():
-                    subject, value = int(np.argmax(statuses > 0)), np.full(count, np.nan)
-                    value[blocks.subject_owners[index][statuses > 0]] = np.inf
-                    cause = CAUSES[statuses[subject]] + problem.schedule.describe(subject)
-                    return Values(effects, value, prior * np.nan, prior, cause)
-            sums = Sums.of(
-                own,
-                States(Exact(problem, ExactSetting(own.rows)), 0.0, path.states, gradient=path.gradient),
-                0,
+        arguments = blocks.coordinates.unpacked(outputs[:n_passed]) if self.stages else []
+        parts = [stage.by_subject(own) for stage, own in zip(self.stages, arguments, strict=True)]
+        for part, owners in zip(parts, blocks.subject_owners, strict=False):
+            value[owners] += part.losses
+        gradient, cause = prior, next((part.cause for part in parts if part.cause), "")
+        if parts:
+            weights = np.concatenate([part.on_passed for part in parts])
+            gradient = prior + blocks.passed_sums @ (weights[:, None] * slopes[:n_passed])
+        if (
+            not any(part.ended for part in parts)
+            and (failed := ~np.isfinite(value + gradient.sum(axis=1))).any()
+        ):
+            where = blocks.describe(int(np.argmax(failed)))
+            value[failed], cause = (
+                np.inf,
+                cause or f"the log density or its derivatives are not finite{where}",
             )
-            value += np.bincount(blocks.row_owners[index], sums.losses, count)
-            weights[start : (start := start + sums.on_passed.size)] = sums.on_passed
-            used, error = [*used, path.accuracy], error + path.error
-            if not np.isfinite(sums.losses).all():
-                cause = impossible(problem, sums.losses)
-        gradient = prior + blocks.summed(weights, slopes) if self.accuracies else prior
-        if (failed := ~np.isfinite(value + gradient.sum(axis=1))).any():
-            value[failed], cause = np.inf, cause or "the log density or its derivatives are not finite"
-        return Values(effects, value, gradient, prior, cause, used, error)
+        stages, error = [part.stage for part in parts], sum(part.error for part in parts)
+        return Values(effects, value, gradient, prior, cause, stages, error)

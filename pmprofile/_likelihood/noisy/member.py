@@ -10,7 +10,7 @@ from pmprofile._graph.noise_ops import N_SEEDS
 from pmprofile._likelihood.noisy.differences import Differences
 from pmprofile._likelihood.noisy.particles import sampled_error
 from pmprofile._likelihood.protocol import Approximation, Likelihood
-from pmprofile._likelihood.sums import States, Term
+from pmprofile._likelihood.sums import BySubject, States, Term
 from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.noise import NoiseSetting
 from pmprofile._model.problem.problem import Problem
@@ -74,6 +74,13 @@ class Noisy(Likelihood):
             term = Term(term.value, gradient, *differences.curvature(precise=precise))
             work += each * _SWEEPS * solution.paths.counts.sum() * own.items.shape[1]
         return States(stage, work, solution.states[problem.noise.stop_nodes], solution=solution, term=term)
+
+    def by_subject(self, own: Arguments) -> BySubject:
+        if (found := self.solve(own)).status:
+            return BySubject.failure(
+                self, own, np.arange(self.problem.count) == found.subject, CAUSES[found.status]
+            )
+        return BySubject(self, found.paths.losses, -own.as_passed(found.on_theta, found.on_rows))
 
     def _random(self, setting: Floats, own: Arguments, rng: np.random.Generator, *, given: bool) -> Floats:
         solver = self.problem.noise.solver
