@@ -16,6 +16,10 @@ KINDS = ("information", "sandwich", "newey-west")
 _CORNER = 4.0
 #: The most values to finish without derivatives, which takes a hundred evaluations for each.
 _MOST_CRAWLED = 20
+#: The most values whose Hessian takes central differences.
+_MOST_CENTRAL = 50
+#: Newton's last step may be this many times as long as the objective's `closest`.
+_NEAR = 7.0
 #: Where Newton's method does not settle, a point is a maximum if neither its steps nor probes this many
 #: standard errors along each axis gain this much.
 _PROBES, _NO_GAIN = (0.03, -0.03, 0.3, -0.3), 0.05
@@ -82,15 +86,18 @@ def _derivatives(climb: Climb, directions: Floats) -> tuple[Floats, Floats, Floa
         return directions.T @ there.gradient / point.unit if there.finite else np.full(size, np.nan)
 
     reach = np.abs(directions[curved]).max(axis=0, initial=1e-9)
-    steps, longest = np.minimum(2e-3 if size > 50 else 0.02, 1e-3 / reach), np.minimum(0.5, 0.1 / reach)
+    steps, longest = (
+        np.minimum(2e-3 if size > _MOST_CENTRAL or objective.is_dear else 0.02, 1e-3 / reach),
+        np.minimum(0.5, 0.1 / reach),
+    )
     # In a very stiff system the gradient is noisy, and only long steps see through that.
-    close = [slope(1e-4 * i * directions @ steps) for i in range(4)]
-    noise = np.linalg.norm(np.diff(close, 2, axis=0), axis=1).max() / 6**0.5
+    close = [slope(1e-4 * i * directions @ steps) for i in range(1 if objective.is_dear else 4)]
+    noise = np.linalg.norm(np.diff(close, 2, axis=0), axis=1).max(initial=0) / 6**0.5
     shortest, swamped = np.minimum(200 * noise, longest), (noise > 0.02 * longest).any()
     centre, hessian, third = close[0], np.zeros((size, size)), np.zeros((size, size))
     for k, direction in enumerate(directions.T):
         step = max(steps[k], shortest[k])
-        if size > 50:
+        if size > _MOST_CENTRAL or objective.is_dear:
             hessian[k] = (slope(step * direction) - centre) / step
             continue
         for _ in range(2):  # a straight step leaves a curved ridge, and overstates its curvature
@@ -197,7 +204,7 @@ def _by_newton(climb: Climb) -> Polished:
         size, convex = np.linalg.norm(pull), values.min(initial=1) > 0
         if not convex:  # leave a saddle along the way down
             pull[0] += np.copysign(0.5, pull[0])
-        moved, near = False, size < 0.02 and convex
+        moved, near = False, size < _NEAR * objective.closest and convex
         for length in 0.25 ** np.arange(1 if near else 6) / max(1, size):
             trial = objective(point.z - length * directions @ axes @ pull, point.stages, 0)
             if trial.value <= point.value + near * 1e-6 * point.unit:

@@ -90,7 +90,7 @@ class Exact(Likelihood):
         sums = Sums.of(own, States(self, 0.0, path.states, gradient=path.gradient), 0)
         losses = np.bincount(problem.rows.owners, sums.losses, problem.count)
         cause = "" if np.isfinite(losses).all() else impossible(problem, sums.losses)
-        return BySubject(self._with(path.accuracy), losses, sums.on_passed, cause, path.error)
+        return BySubject(self._with(path.accuracy), losses, sums.on_passed, cause)
 
     def paths(self, draws: Sequence[Arguments], times: Floats, rng: np.random.Generator) -> Floats:
         paths = exact_states(self.problem, np.vstack([own.theta for own in draws]), times)[:, :, 0]

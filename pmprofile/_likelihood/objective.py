@@ -92,6 +92,8 @@ class Objective:
 
     #: How close to its optimum a climb can be asked to go, in standard errors.
     closest: ClassVar[float] = 0.003
+    #: Whether an evaluation takes many solves, so that its Hessian should take as few as it can.
+    is_dear: ClassVar[bool] = False
 
     def replicates(self, point: Point, draws: int, rng: np.random.Generator) -> list[list[Floats]]:
         """For the bootstrap: by draw and ODE, data that are simulated at the point."""

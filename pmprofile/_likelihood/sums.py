@@ -60,7 +60,6 @@ class BySubject:
     losses: Floats
     on_passed: Floats
     cause: str = ""
-    error: float = 0.0
     ended: bool = False
 
     @classmethod

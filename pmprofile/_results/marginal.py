@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.population.search import on_integral
+from pmprofile._fitting.population.finish import on_integral
 from pmprofile._fitting.search import Optimum
 from pmprofile._intervals.covariance import Covariances, polish
 from pmprofile._intervals.effects import individual, shrinkage_of
-from pmprofile._intervals.integral import checked, monte_carlo_error, on_more_nodes
+from pmprofile._intervals.integral import on_more_nodes, second_sample
 from pmprofile._intervals.summaries import estimates_of, loglik_at, optima_table, path_of
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.curves import subject_curves
@@ -38,10 +38,11 @@ def conclude_marginal(
     """`guess` is the whole z that the search began with."""
     outer, target, size = blocks.outer, climb.objective.target, blocks.shared.size
     inverse, shape, doubt = np.full((size, size), np.nan), None, ""
+    climb, sampling_error, doubts = on_integral(climb), 0.0, list[str]()
     if climb.point.finite:
-        polished = polish(on_integral(climb))
+        polished = polish(climb)
         climb, shape, inverse, doubt = polished.climb, polished.geometry, polished.inverse, polished.doubt
-        climb = on_more_nodes(climb, inverse)
+        climb, sampling_error, doubts = on_more_nodes(climb, inverse)
         # What is held has run to an edge.
         heading = np.where(climb.held, np.sign(climb.point.z - climb.origin), shape.heading)
         shape = replace(
@@ -71,17 +72,16 @@ def conclude_marginal(
         curves = subject_curves(blocks, modes)
         effects, shrinkages = individual(blocks, modes, prior, inverse)
         if point.finite:
-            error, doubts = checked(climb, estimates, inverse)
-            notes += doubts
+            error = second_sample(climb, estimates, inverse)
     path = path_of(replace(climb, converged=not faults).recorded(np.inf), estimates)
     position = Position(
         z, guess, np.zeros(z.size, dtype=bool), target, [v.name for v in blocks.coordinates.frozen.values]
     )
     return PopulationFit(
-        blocks.coordinates.report.point(z), loglik_at(outer, point), np.inf, not faults, (*faults, *notes), path,
+        blocks.coordinates.report.point(z), loglik_at(outer, point), np.inf, not faults, (*faults, *doubts, *notes), path,
         pd.DataFrame(0.0, path["state"].to_index(), ["total", "lam", "mesh"]), optima_table(climb, optima),
         estimates, covariances, curves, position, blocks.coordinates, _faults=tuple(faults),
         marginalized=tuple(v.name for v in blocks.effects), shrinkage=shrinkage_of(blocks, modes, prior),
         laplace_error=error, _effects=effects, _shrinkages=shrinkages,
-        monte_carlo_error=monte_carlo_error(point) if point.finite else 0.0,
+        monte_carlo_error=sampling_error,
     )  # fmt: skip

@@ -32,7 +32,7 @@ class Pooled(Coordinates):
         return Pooled, (self.blocks, self.prior)
 
     def arguments(self, z: Floats, data: Sequence[Floats]) -> list[Arguments]:
-        blocks, prior, owners = self.blocks, self.prior, self.blocks.owners[: self.blocks.n_passed]
+        blocks, prior, owners = self.blocks, self.prior, self.blocks.owners[: self.blocks.places.size]
         effects, joint = prior.predicted(z), Joint(blocks, z)
         # For normal effects around a linear function of z, the prediction is exact.
         if prior.follow.any() and not np.abs(joint(effects).pull[:, None] @ prior.axes).max() < _ROUNDING:
@@ -40,13 +40,15 @@ class Pooled(Coordinates):
             prior, effects = (
                 (prior, effects * np.nan) if isinstance(found, Failure) else (found, found.effects)
             )
-        values, slopes = (own[: blocks.n_passed] for own in blocks.outputs(z, effects))
+        (values,), (slopes,) = blocks.outputs(z, effects[None])
+        slopes = slopes.T[: owners.size]
         on_effects = slopes[:, None, z.size :]
         through = (on_effects @ prior.follow[owners])[:, 0]
         through[np.abs(through) < _ROUNDING * np.abs(on_effects @ prior.axes[owners]).sum(axis=2)] = 0
         jacobian = np.nan_to_num(slopes[:, : z.size] + through)
         rows, columns = np.nonzero(jacobian)
-        return unpack(self.problems, values, Entries(rows, columns, jacobian[rows, columns]), data, z.size)
+        entries = Entries(blocks.places[rows], columns, jacobian[rows, columns])
+        return unpack(self.problems, blocks.whole(values), entries, data, z.size)
 
     def bend(self, z: Floats, entries: Floats, on_passed: Floats, gradient: Floats) -> Floats:
         return bend_of(self, z, gradient)

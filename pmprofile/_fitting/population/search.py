@@ -1,8 +1,7 @@
 """Finding the maximum of the marginal likelihood.
 
 Pooled fits from the guess and from seeded draws find the plausible regions. A climb of the marginal
-likelihood, on a few nodes, starts from each of the best. At the top, every subject's mode is sought anew from other
-starts, since its density may have several.
+likelihood, on a few nodes, starts from each of the best. `finish` takes the best to its end.
 """
 
 from collections.abc import Sequence
@@ -11,17 +10,16 @@ from typing import Any, cast
 
 import numpy as np
 
-from pmprofile._fitting.climb import Climb, rough_covariance
-from pmprofile._fitting.optimiser import ROUND
+from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.population.finish import FAINT, SAME, thorough_stages
 from pmprofile._fitting.population.pooled import Pooled
 from pmprofile._fitting.routes import DIRECT, End, Routes
 from pmprofile._fitting.search import BUDGET, Effort, Optimum, Rule, distinct, multistart
 from pmprofile._fitting.smooth import noise_items
 from pmprofile._fitting.starts import Starts
 from pmprofile._likelihood.marginal.blocks import Blocks
-from pmprofile._likelihood.marginal.member import Marginal, joint_at, memory_of, modes_at, remembering
+from pmprofile._likelihood.marginal.member import Marginal
 from pmprofile._likelihood.marginal.memory import Memory
-from pmprofile._likelihood.marginal.modes import descended, times
 from pmprofile._likelihood.objective import Failure, Objective, Point
 from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD, UNCONSTRAINED
 from pmprofile._types import Floats
@@ -30,22 +28,12 @@ from pmprofile._types import Floats
 _POOLED = Rule(hits=3, least=1, most=16, budget=np.inf)
 #: The marginal likelihood is climbed from this many pooled optima at most.
 _MOST_CLIMBS = 3
-#: How close a climb goes in standard errors, in the search and at its end, and its limit on evaluations.
-_ROUGHLY, _TOLERANCE, _LIMIT = 0.3, 0.05, 200
-#: The end of a fit takes this many times the search's nodes.
-_MORE_NODES = 2
+#: How close a climb goes, in standard errors of each value, and its limit on evaluations.
+_ROUGHLY, _LIMIT = 0.4, 200
 #: A climb is given up if this many more rounds like its last would not catch up with the best.
 _CATCH_UP = 3
-#: Each subject's mode is also sought from the best of this many draws from the population.
-_DRAWS = 24
-#: Another mode must be higher by this much in its log density to count.
-_HIGHER = 0.05
-#: Log-likelihoods that are this close are the same, at the end and in the search.
-_SAME, _ALIKE = 0.01, 0.1
-#: A log with a standard error above the first may be heading for its bound, and is tried this much further.
-_VAGUE, _FURTHER = 2.0, 2.0
-#: A value with less information than this is at an edge, as in `geometry`.
-_FAINT = 1e-3
+#: In the search, log-likelihoods that are this close are the same.
+_ALIKE = 0.1
 #: Climbs that end within this many standard errors have found one optimum.
 _APART = 2.0
 
@@ -80,7 +68,7 @@ def _pooled_optima(
     best = [
         own
         for rank, own in enumerate(distinct(ends))
-        if not rank or (np.diag(own.best.hessian)[varied[blocks.shared]] >= _FAINT).any()
+        if not rank or (np.diag(own.best.hessian)[varied[blocks.shared]] >= FAINT).any()
     ][:_MOST_CLIMBS]
     return [
         ends[0].z if ends[0] in own.ends else own.best.z
@@ -93,64 +81,7 @@ def _climbed(base: Climb, z: Floats, best: float) -> Climb:
         return after.value - best > _CATCH_UP * (before.value - after.value) + 1
 
     climb = replace(base, point=Point(z, base.point.stages))
-    return climb.maximised(climb.point.stages, _ROUGHLY, _LIMIT, hopeless=hopeless)
-
-
-def _at_best_modes(climb: Climb, objective: Marginal) -> Climb:
-    """The climb again, for as long as another start gives some subject a higher mode."""
-    rng = np.random.default_rng(0)
-    for _ in range(5):
-        point = climb.point
-        if not point.finite or isinstance(prior := objective.memory_at(point.z), Failure):
-            break
-        old, typical = modes_at(objective.blocks, point), prior.modes
-        joint = joint_at(objective.blocks, point).steady()
-        if (start := joint(typical.effects)).cause:
-            start = joint(old.effects)
-        for noise in rng.normal(size=(_DRAWS, *old.effects.shape)):
-            trial = joint(typical.effects + times(typical.axes, noise))
-            start = trial.where(trial.value < start.value, start)
-        found = descended(joint, start, old.axes, prior.spread)
-        if not (higher := found.peak < old.peak - _HIGHER).any():
-            break
-        modes = replace(
-            old,
-            effects=np.where(higher[:, None], found.effects, old.effects),
-            axes=np.where(higher[:, None, None], found.axes, old.axes),
-        )
-        stages = remembering(point, modes=modes, spread=prior.spread, stale=True)
-        climb = climb.maximised(stages, _ROUGHLY, _LIMIT)
-    return climb
-
-
-def on_integral(climb: Climb) -> Climb:
-    """The optimum with proposals that are adapted to each subject, from the search's."""
-    if not climb.point.finite:
-        return climb
-    stages = remembering(
-        climb.point, thorough=True, stale=True, size=_MORE_NODES * memory_of(climb.point).size
-    )
-    climb = _onto_bounds(climb.maximised(stages, _TOLERANCE, _LIMIT))
-    return climb.maximised(remembering(climb.point, stale=True), _TOLERANCE, ROUND)
-
-
-def _onto_bounds(climb: Climb) -> Climb:
-    """Hold the variances that head for zero. Their logs slow down, so that a climb ends on the way.
-
-    Further on, the likelihood is no lower and hardly depends on them. Along a ridge it still would.
-    """
-    for item in np.flatnonzero(climb.space.transformed & climb.point.finite):
-        point, alone = climb.point, np.arange(climb.origin.size) == item
-        information, away = abs(point.hessian[item, item]), point.z[item] - climb.origin[item]
-        if information < _FAINT:
-            climb = replace(climb, held=climb.held | (alone & (abs(away) > _FURTHER)))
-        elif rough_covariance(point, climb.origin, climb.free)[0][item, item] > _VAGUE**2:
-            further = replace(point, z=point.z + np.copysign(_FURTHER, away) * alone)
-            trial = replace(climb, held=climb.held | alone, point=further)
-            found = (trial := trial.maximised(point.stages, _TOLERANCE, ROUND)).point
-            if found.value < point.value + _SAME and abs(found.hessian[item, item]) < information / 10:
-                climb = trial
-    return climb
+    return climb.maximised(climb.point.stages, _ROUGHLY * z.size**0.5, _LIMIT, hopeless=hopeless)
 
 
 def _beginning(blocks: Blocks, target: int, guess: Floats) -> tuple[Marginal, Climb]:
@@ -165,9 +96,10 @@ def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats, *, thorough: 
     (objective, base), (shared, effects) = _beginning(blocks, target, guess), blocks.split(z)
     if isinstance(memory := replace(objective, effects=effects).memory_at(shared), Failure):
         raise ValueError(f"The fit does not suit this model: {memory.reason}. Fit it again.")
-    size = memory.size * (_MORE_NODES if thorough else 1)
-    memory = replace(memory, modes=replace(memory.modes, effects=effects), size=size, thorough=thorough)
+    memory = replace(memory, modes=replace(memory.modes, effects=effects))
     point = objective(shared, [replace(stage, memory=memory) for stage in objective.top()])
+    if thorough and point.finite:
+        point = objective(shared, thorough_stages(objective, point))
     return replace(
         base, objective=replace(objective, stages=cast(Any, point.stages)), point=point, converged=True
     )
@@ -194,17 +126,16 @@ def marginal_search(
             climbs.append(_climbed(base, z, min([np.inf, *(own.point.value for own in climbs)])))
         best = min(climbs, key=lambda own: own.point.value, default=base)
         # A pooled fit may run to an edge that the marginal likelihood does not have.
-        if not best.converged or (np.diag(best.point.hessian) < _FAINT).any():
+        if not best.converged or (np.diag(best.point.hessian) < FAINT).any():
             climbs.append(_climbed(base, origin, best.point.value))
         lowest = min(own.point.value for own in climbs)
         best = next(own for own in climbs if not own.point.value > lowest + _ALIKE)
-        index, best = climbs.index(best), _at_best_modes(best, objective)
-        climbs[index] = best
+        index = climbs.index(best)
     ends = [
         End(
             DIRECT,
             own.point.z,
-            (lowest - _SAME if own is best else own.point.value),
+            (lowest - SAME if own is best else own.point.value),
             1.0,
             own.point.hessian,
             own.converged,

@@ -10,12 +10,14 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pytensor.gradient import pushforward_through_pullback
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from pmprofile._graph.derivatives import evaluator
 from pmprofile._graph.quick import quick_function, tidied
 from pmprofile._graph.tracing import unknown
+from pmprofile._graph.unrolled import Unrolled
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._likelihood.unconstrained.frozen import Frozen
 from pmprofile._likelihood.unconstrained.vector import joined
@@ -90,7 +92,7 @@ def _without(frozen: Frozen, effects: Sequence[Any]) -> Frozen:
 class Blocks:
     """Use `Blocks.of`.
 
-    The *outputs* are all that the effects feed: what is passed to the ODEs, and then the terms of minus
+    The *outputs* are all that the effects feed: the variable part of what is passed to the ODEs, and then the terms of minus
     the log density of the effects and of any other data. Each belongs to one block. Derivatives are
     *local*: in the population's values, and then in the effects of the output's own block.
 
@@ -102,8 +104,8 @@ class Blocks:
         The items of z by block and slot. A block that is short has z's size in its spare slots.
     owners, row_owners
         The block of each output, and by ODE that of each subject and of each row.
-    passed_sums, term_sums
-        Matrices that sum those two kinds of output by block.
+    places, passed
+        Where the first outputs are among all that is passed, and all of that at some point.
     """
 
     def __init__(self, coordinates: Coordinates, names: tuple[str, ...]) -> None:
@@ -116,16 +118,25 @@ class Blocks:
         others = [v for v in coordinates.frozen.others if v not in self.outer.frozen.others]
         terms = coordinates.model.logp(self.effects + others, jacobian=True, sum=False)
         terms = [-pt.as_tensor(term, allow_xtensor_conversion=True).ravel() for term in terms]
+        flags = [
+            np.r_[np.tile(p.roles.estimated, p.count), np.ones(p.rows.random_places.size)]
+            for p in coordinates.problems
+        ]
+        self.places, self.passed = (
+            np.flatnonzero(np.concatenate(flags)),
+            coordinates.passing(coordinates.start(None)[0])[0],
+        )
         self._outputs = tidied(
             pt.concatenate(
-                [*coordinates.in_z([joined(coordinates.passed)]), *coordinates.in_z(terms, valued=True)]
+                [
+                    *coordinates.in_z([joined(coordinates.passed)[self.places]]),
+                    *coordinates.in_z(terms, valued=True),
+                ]
             )
         )
         self._separate()
         self._function = self._differentiated()
-        self.n_local, outputs = self.shared.size + self.items.shape[1], np.arange(self.owners.size)
-        sums = csr_array((np.ones(outputs.size), (self.owners, outputs)), shape=(self.count, outputs.size))
-        self.passed_sums, self.term_sums = sums[:, : self.n_passed], sums[:, self.n_passed :]
+        self.n_local = self.shared.size + self.items.shape[1]
 
     def __reduce__(self) -> Any:
         return Blocks, (self.coordinates, self.names)
@@ -159,8 +170,8 @@ class Blocks:
             ]
             for p, first in zip(problems, firsts, strict=False)
         ]
-        self.n_passed = sum(map(len, passed))
-        nodes = np.concatenate([*passed, firsts[-1] + np.arange(base.size - self.n_passed)])
+        terms = firsts[-1] + np.arange(base.size - self.places.size)
+        nodes = np.r_[np.concatenate(passed)[self.places], terms]
         first_item, odes = nodes.max() + 1, np.repeat(np.arange(len(problems)), np.diff(firsts))
         links: dict[str, list[Ints]] = {}
         for variable in self.effects:
@@ -215,9 +226,29 @@ class Blocks:
         return evaluator({z: z.type.shape}, graphs)
 
     def outputs(self, shared: Floats, effects: Floats) -> tuple[Floats, Floats]:
-        """The outputs, and their local derivatives by output and direction."""
-        values, slopes = self._function(self.joined(shared, effects))[:2]
-        return values, slopes.T
+        """For effects by node: the outputs, and their local derivatives by direction and output."""
+        z = np.empty((len(effects), self.coordinates.size + 1))
+        z[:, self.shared], z[:, self.items] = shared, effects
+        if isinstance(self._function, Unrolled):
+            return tuple(self._function.at_each(z[:, :-1])[:2])
+        return tuple(map(np.array, zip(*(self._function(own)[:2] for own in z[:, :-1]), strict=True)))
+
+    def whole(self, outputs: Floats) -> Floats:
+        """All that is passed to the ODEs."""
+        passed = self.passed.copy()
+        passed[self.places] = outputs[: self.places.size]
+        return passed
+
+    def arguments(self, outputs: Floats) -> list[Arguments]:
+        return self.coordinates.unpacked(self.whole(outputs))
+
+    def summed(self, values: Floats, outputs: slice) -> Floats:
+        """The sums by block along the last axis, which runs over these outputs."""
+        flat = values.reshape(-1, values.shape[-1])
+        index = self.owners[outputs] + self.count * np.arange(len(flat))[:, None]
+        return np.bincount(index.ravel(), flat.ravel(), len(flat) * self.count).reshape(
+            *values.shape[:-1], -1
+        )
 
     def describe(self, block: int) -> str:
         """For a message."""

@@ -12,11 +12,14 @@ from pmprofile._likelihood.marginal.modes import Modes
 
 def subject_curves(blocks: Blocks, modes: Modes) -> dict[str, Curve]:
     """See `PopulationFit._of_curves`. The top rung is left in the model."""
-    (outputs, slopes), size = blocks.outputs(modes.shared, modes.effects), modes.shared.size
-    moves = (slopes[:, None, size:] @ np.concatenate([modes.follow, modes.axes], axis=2)[blocks.owners])[:, 0]
-    moves[:, :size] += slopes[:, :size]
+    (outputs,), (slopes,) = blocks.outputs(modes.shared, modes.effects[None])
+    count, size = blocks.places.size, modes.shared.size
+    along = np.concatenate([modes.follow, modes.axes], axis=2)[blocks.owners[:count]]
+    moves = np.zeros((blocks.passed.size, along.shape[2]))
+    moves[blocks.places] = np.einsum("io,oiz->oz", slopes[size:, :count], along)
+    moves[blocks.places, :size] += slopes[:size, :count].T
     curves, start = dict[str, Curve](), 0
-    for own in blocks.coordinates.unpacked(outputs[: blocks.n_passed]):
+    for own in blocks.arguments(outputs):
         problem, jacobian = own.problem, moves[start : start + own.theta.size].reshape(*own.theta.shape, -1)
         stage = top_rung(problem, own.rows)
         setting = stage.handed_over(own, stage.states(own, 0), problem.roles.held, exact=True)

@@ -24,7 +24,7 @@ REPLICATES = 2
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """By node and block. The integral of f is the sum of f(nodes) exp(logs); `weights` are for f over φ."""
+    """By node and block. The integral of f is the sum of f(nodes) exp(logs); `weights` are its terms if f is as expected."""
 
     nodes: Floats
     logs: Floats
@@ -43,24 +43,24 @@ def _lattice(size: int, width: int) -> Floats:
     return min(map(points, range(1, min(size // 2, 2 * _MOST_TRIED), 2)), key=error)
 
 
-@lru_cache(maxsize=4)
-def rule_of(size: int, count: int, width: int, seed: int = 0) -> Rule:
-    """With `size` nodes, a power of two, for each of `count` blocks.
+@lru_cache(maxsize=8)
+def rule_of(size: int, count: int, width: int, seed: int, calibrated: bool) -> Rule:
+    """With `size` nodes, a power of two, for each of `count` blocks. It is unbiased unless `calibrated`.
 
-    Each lattice is moved and stretched to have a mean of 0 and a unit covariance. So the rule is exact for a
-    normal density and its moments, as in a linear mixed model.
+    Then each lattice is moved and stretched to have a mean of 0 and a unit covariance. That makes it exact for
+    a normal density and its moments, as in a linear mixed model, and steadier for one that is nearly so.
     """
     shifts = np.random.default_rng([seed, size]).random((REPLICATES, count, 1, width))
     shares = (_lattice(size // REPLICATES, width) + shifts) % 1
     nodes = _SCALE * logit(shares)
-    logs = (-(nodes**2) / 2 - np.log(shares * (1 - shares))).sum(axis=-1, keepdims=True)
-    logs -= logsumexp(logs, axis=2, keepdims=True)
-    nodes -= (np.exp(logs) * nodes).sum(axis=2, keepdims=True)
-    values, vectors = np.linalg.eigh(nodes.mT @ (np.exp(logs) * nodes))
-    nodes = (
-        (nodes @ (vectors / np.sqrt(values)[..., None, :] @ vectors.mT))
-        .swapaxes(1, 2)
-        .reshape(size, count, width)
+    logs = (np.log(_SCALE / (shares * (1 - shares))) - nodes**2 / 2 - HALF_LOG_TAU).sum(
+        axis=-1, keepdims=True
     )
+    logs -= logsumexp(logs, axis=2, keepdims=True) if calibrated else np.log(size // REPLICATES)
+    if calibrated:
+        nodes -= (np.exp(logs) * nodes).sum(axis=2, keepdims=True)
+        values, vectors = np.linalg.eigh(nodes.mT @ (np.exp(logs) * nodes))
+        nodes = nodes @ (vectors / np.sqrt(values)[..., None, :] @ vectors.mT)
+    nodes = nodes.swapaxes(1, 2).reshape(size, count, width)
     logs = logs.swapaxes(1, 2).reshape(size, count) - np.log(REPLICATES)
     return Rule(nodes, logs + (nodes**2 / 2 + HALF_LOG_TAU).sum(axis=-1), np.exp(logs))

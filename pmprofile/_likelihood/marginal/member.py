@@ -107,6 +107,7 @@ class Marginal(Objective):
     stages: Sequence[MarginalStage] = ()
 
     closest: ClassVar[float] = 0.02
+    is_dear: ClassVar[bool] = True
 
     def replicates(self, point: Point, draws: int, rng: np.random.Generator) -> list[list[Floats]]:
         """How often each block is in each replicate. Only subjects with data are drawn."""
@@ -152,7 +153,7 @@ class Marginal(Objective):
 
     def _is_misled(self, old: Memory, new: Memory, scores: Floats, bend: Floats) -> bool:
         """Whether the Hessian foresaw the gradient badly, over a step so short that it should have."""
-        if old.last is None or new.last is None:
+        if old.last is None or new.last is None or old.others or old.adapted is not new.adapted:
             return False
         step, change = (now - then for now, then in zip(new.last, old.last, strict=True))
         matrix, scale = correlation(old.information(scores) + np.diag(np.abs(bend) * _powers(scores, bend)))
@@ -166,10 +167,10 @@ class Marginal(Objective):
         )
 
     def _measured(self, memory: Memory, inner: Sequence[Likelihood], scores: Floats, bend: Floats) -> Memory:
-        """With `Memory.curvature` by differences, on the search's few nodes, unless the likelihood fails."""
-        z, sizes = cast(Any, memory.last)[0], np.linalg.norm(scores, axis=0)
+        """With `Memory.curvature` by differences, on fewer nodes, unless the likelihood fails."""
+        z, sizes = cast(Any, memory.last)[0], np.linalg.norm(scores - scores.mean(axis=0), axis=0)
         steps = _STEP * np.minimum(1 / sizes, np.where(self.coordinates.transformed, 1.0, 1 + np.abs(z)))
-        few = replace(memory, frozen=True, size=first_size(self.effects.shape[1]))
+        few = replace(memory, frozen=True, size=max(memory.size // 2, first_size(self.effects.shape[1])))
         stages = [MarginalStage(own, few) for own in inner]
         points = [self._evaluate(z + step, stages, 0) for step in np.vstack([0 * z, np.diag(steps)])]
         if not all(point.finite for point in points):

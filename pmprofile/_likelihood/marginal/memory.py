@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pmprofile._likelihood.marginal.joint import Joint, Values
-from pmprofile._likelihood.marginal.lattice import Rule, rule_of
 from pmprofile._likelihood.marginal.modes import Modes, descended, times
-from pmprofile._likelihood.marginal.sampling import Proposal, Sample
+from pmprofile._likelihood.marginal.proposal import PARTS, Proposal
+from pmprofile._likelihood.marginal.sampling import Sample
 from pmprofile._likelihood.objective import Failure
 from pmprofile._likelihood.protocol import Likelihood
 from pmprofile._types import Flags, Floats
@@ -21,6 +21,8 @@ _NEAR = 0.05
 _REACH, _LOG_REACH = 1.0, 0.5
 #: It is also made anew once some block's `Sample.mismatch` has grown by this much.
 _WORSE = 0.25
+#: Lower seeds are those of the integral, and of its check.
+_FIRST_SEED = 2
 #: The search's rule has at least this many nodes, and this many for each effect.
 _FEWEST, _FOR_EACH = 32, 8
 #: Rounds of matching moments. A block whose mismatch is below the second number is normal already.
@@ -54,8 +56,10 @@ class Memory:
     spread: Floats  # see `descended`
     size: int
     thorough: bool = False
+    #: If some block has several modes, the ends of further descents.
+    others: Sequence[Modes] = ()
     adapted: Adapted | None = None
-    #: Whether the proposal must be kept, as for differences, or must be made anew.
+    #: Whether the proposal must be kept, as for differences, and whether it must first be made anew.
     frozen: bool = False
     stale: bool = False
     seed: int = 0
@@ -63,12 +67,9 @@ class Memory:
     last: tuple[Floats, Floats] | None = None
     curvature: Floats | None = None
 
-    @property
-    def rule(self) -> Rule:
-        return rule_of(self.size, *self.modes.effects.shape, self.seed)
-
     def information(self, scores: Floats) -> Floats:
         """Until it is measured, the scores' outer product serves (Berndt, Hall, Hall and Hausman 1974)."""
+        scores = scores - scores.mean(axis=0)  # far from the optimum their mean would overstate it
         sizes = np.linalg.norm(scores, axis=0)
         return scores.T @ scores if self.curvature is None else self.curvature * np.outer(sizes, sizes)
 
@@ -95,28 +96,58 @@ class Memory:
             )
         return modes, checked.stages
 
-    def _thoroughly(self, joint: Joint, sample: Sample) -> Sample:
-        if self.adapted is not None and sample.mismatch.max() > _NORMAL:
-            old = Sample.of(joint, self.adapted.proposal.at(joint.shared), self.rule)
-            sample = old.where(old.mismatch < sample.mismatch, sample)
-        for _ in range(_ROUNDS if sample.mismatch.max() > _NORMAL else 0):
-            sample = Sample.of(joint, sample.matched(), self.rule)
-        return sample
+    def _sample(self, joint: Joint, proposal: Proposal) -> Sample:
+        return Sample.of(joint.steady(), proposal, self.size, self.seed)
+
+    def _matched(self, joint: Joint, proposal: Proposal, rounds: int) -> Sample | None:
+        """After rounds of matching moments, or None if some block's effects have been lost sight of.
+
+        Each round has nodes of its own. A proposal that had seen the integral's nodes would bias it.
+        """
+        for _ in range(rounds):
+            sample = Sample.of(
+                joint.steady(), proposal, self.size, _FIRST_SEED + int(proposal.evidence.sum())
+            )
+            if not np.isfinite(sample.value).all():
+                return None
+            proposal = sample.following().matched()
+        return self._sample(joint, proposal)
+
+    def _afresh(self, joint: Joint) -> tuple[Sample, "Memory", Sequence[Likelihood]] | Failure:
+        """From the modes, and from the `others` where they have gone."""
+        if isinstance(found := self.at_modes(joint), Failure):
+            return found
+        (modes, stages), others = found, []
+        steady = replace(joint, stages=stages).steady()
+        for own in self.others:
+            if not (here := steady(own.predicted(joint.shared))).cause:
+                others.append(descended(steady, here, own.axes, self.spread, _NEAR))
+        proposal = Proposal.at_modes([modes, *others], PARTS if self.others else 1)
+        sample = self._matched(steady, proposal, _ROUNDS) if self.others else None
+        if sample is None:
+            sample = self._sample(steady, proposal).following()
+            if self.thorough and sample.mismatch.max() > _NORMAL:
+                sample = self._matched(steady, sample.proposal, _ROUNDS) or sample
+        return sample, replace(self, modes=modes), stages
 
     def sampled(
         self, joint: Joint, transformed: Flags
     ) -> tuple[Sample, "Memory", Sequence[Likelihood]] | Failure:
         """The integral, on the old proposal for as long as that serves."""
-        old = self.adapted
-        if old is not None and (self.frozen or (not self.stale and old.reaches(joint.shared, transformed))):
-            sample = Sample.of(joint.steady(), old.proposal.at(joint.shared), self.rule)
+        old, memory, stages, sample = self.adapted, self, joint.stages, None
+        if old is not None and not self.stale and (self.frozen or old.reaches(joint.shared, transformed)):
+            sample = self._sample(joint, old.proposal.at(joint.shared))
             if self.frozen or (sample.mismatch < old.mismatch + _WORSE).all():
-                return sample, self, joint.stages
-        if isinstance(found := self.at_modes(joint), Failure):
-            return found
-        modes, stages = found
-        joint = replace(joint, stages=stages).steady()
-        sample = Sample.of(joint, Proposal.at_modes(modes), self.rule)
-        sample = (self._thoroughly(joint, sample) if self.thorough else sample).following()
-        adapted = Adapted(sample.proposal, sample.scores, sample.mismatch)
-        return sample, replace(self, modes=modes, adapted=adapted, stale=False), stages
+                return sample, self, stages
+        # A mixture takes many rounds to make, so it is kept. One normal distribution is soon made anew.
+        if (
+            sample := self._matched(joint, old.proposal.at(joint.shared), 1) if old and self.others else None
+        ) is None:
+            if isinstance(found := self._afresh(joint), Failure):
+                return found
+            sample, memory, stages = found
+        return (
+            sample,
+            replace(memory, adapted=Adapted(sample.proposal, sample.scores, sample.mismatch), stale=False),
+            stages,
+        )

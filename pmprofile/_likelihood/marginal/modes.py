@@ -51,9 +51,8 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
 def _measured(joint: Joint, here: Values, axes: Floats) -> tuple[Modes, bool]:
     """With new axes. Also tells if the old ones were close enough for the differences to be accurate."""
     width, size = axes.shape[2], joint.shared.size
-    sides = [joint(here.effects + _STEP * axes[:, :, k]) for k in range(width)]
-    changes = np.array([[side.gradient - here.gradient, side.prior - here.prior] for side in sides])
-    changes = changes.transpose(1, 2, 0, 3) / _STEP
+    sides = joint.batch(here.effects + _STEP * axes.transpose(2, 0, 1))
+    changes = np.array([sides.gradient - here.gradient, sides.prior - here.prior]).swapaxes(1, 2) / _STEP
     both, failed = changes[..., size:] @ axes, ~np.isfinite(changes).all(axis=(0, 2, 3))
     both[:, failed], changes[:, failed] = np.eye(width), 0
     values, vectors = np.linalg.eigh((both[0] + both[0].mT) / 2)
