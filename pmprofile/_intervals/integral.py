@@ -48,7 +48,8 @@ def on_more_nodes(climb: Climb, inverse: Floats) -> tuple[Climb, float, list[str
         size = _MORE * memory_of(point).size
         if (count and (excess < 1 or size > most)) or excess < _EXACT:
             break
-        if not (found := climb.objective(point.z, remembering(point, size=size, frozen=True), 0)).finite:
+        stages = remembering(point, size=size, frozen=True, stale=bool(memory_of(point).others))
+        if not (found := climb.objective(point.z, stages, 0)).finite:
             break
         point, (error, excess) = found, _errors(found, point, inverse)
     moved = climb.objective(point.z - inverse @ point.gradient, point.stages, 0)

@@ -85,7 +85,7 @@ def residuals_of(own: Arguments, states: Floats) -> Residuals:
         own.rows, information=information, arguments=levels, moves=moves, n_directions=d + size,
         slot_slopes=np.pad(own.by_rank[:, problem.active], [(0, 0), (0, 0), (d, 0)]), n_slots=problem.active.size,
         state_slopes=np.tile(np.eye(d), (len(states), 1, 1)), local=np.tile(np.arange(d), (problem.count, 1)),
-        n_local=d,
+        n_local=d, on_items=np.zeros((n, width, problem.rows.n_row)),
     )  # fmt: skip
     values, slopes = np.full(n, np.nan), np.zeros((n, width))
     laws = {series.name: law for series, law in zip(problem.rows.variables, problem.code.laws, strict=True)}

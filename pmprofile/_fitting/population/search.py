@@ -34,7 +34,7 @@ _ROUGHLY, _LIMIT = 0.4, 200
 _CATCH_UP = 3
 #: In the search, log-likelihoods that are this close are the same.
 _ALIKE = 0.1
-#: Climbs that end within this many standard errors have found one optimum.
+#: Climbs that end within this many standard errors of each value have found one optimum.
 _APART = 2.0
 
 
@@ -144,5 +144,5 @@ def marginal_search(
         for own in climbs
     ]
     # The search's values are too rough to tell one optimum from itself.
-    apart = [own for own in ends if own is ends[index] or _apart(own, ends[index]) > _APART**2]
+    apart = [own for own in ends if own is ends[index] or _apart(own, ends[index]) > origin.size * _APART**2]
     return best, distinct(apart)
