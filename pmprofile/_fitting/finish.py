@@ -161,8 +161,8 @@ def checked(outcome: Outcome, found: Found) -> Outcome:
         return outcome
     misfit = tuple(misfit_notes(point, missed_patterns(found.smooths, point)))
     remedy = (
-        "Allow for a little noise in the dynamics, with `pmp.fit(pmp.add_noise(model))`, or fit a shorter "
-        "stretch of time."
+        "Allow for noise in the dynamics, with `pmp.fit(pmp.add_noise(model))`. If the ODE is exact, give "
+        "it a small fixed `noise` instead. Or fit a shorter stretch of time."
     )
     if sum(own.error for own in point.states) > _DISAGREE * point.unit:
         fault = "The ODE magnifies small errors so much that its solution cannot be computed accurately, as in chaos."

@@ -1,6 +1,5 @@
 """Data that reject a fit get a note, and data that were drawn from the model do not."""
 
-import warnings
 
 import numpy as np
 import pymc as pm
@@ -150,20 +149,24 @@ def test_chaos_is_named_and_noise_mends_it():
 
     times, start = np.linspace(0, 20, 401), [-8, 7, 27]
     data = np.random.default_rng(0).normal(solve(lambda t, x: lorenz(*x), start, times), 0.5)
-    with pm.Model() as model:
-        pmp.ProfiledODE(
-            "lorenz",
-            lambda t, x, p: dict(zip("xyz", lorenz(x.x, x.y, x.z, p.s, p.r, p.b), strict=True)),
-            params={name: pm.HalfFlat(name) for name in "srb"},
-            initial=dict(zip("xyz", start, strict=True)),
-            observations=[
-                pmp.Observed(f"{name}_seen", pm.Normal, mu=name, sigma=0.5, times=times, observed=own)
-                for name, own in zip("xyz", data.T, strict=True)
-            ],
-        )
+
+    def fit(**options):
+        with pm.Model():
+            pmp.ProfiledODE(
+                "lorenz",
+                lambda t, x, p: dict(zip("xyz", lorenz(x.x, x.y, x.z, p.s, p.r, p.b), strict=True)),
+                params={name: pm.HalfFlat(name) for name in "srb"},
+                initial=dict(zip("xyz", start, strict=True)),
+                observations=[
+                    pmp.Observed(f"{name}_seen", pm.Normal, mu=name, sigma=0.5, times=times, observed=own)
+                    for name, own in zip("xyz", data.T, strict=True)
+                ],
+                **options,
+            )
+            return quiet_fit(starts=1)
+
     with pytest.warns(pmp.ProfilingWarning) as seen:
-        assert not quiet_fit(model, starts=2).converged
+        assert not fit().converged
     assert "chaos" in str(seen[0].message)
-    with warnings.catch_warnings(action="ignore", category=pmp.ProfilingWarning):  # the noise nearly vanishes
-        mended = quiet_fit(pmp.add_noise(model, "x"), starts=1)
+    mended = fit(noise={"x": 0.1})
     np.testing.assert_allclose([mended.point[name] for name in "srb"], [10, 28, 8 / 3], rtol=0.02)

@@ -1,5 +1,6 @@
 """Marginal fits, against published values and the closed form of a linear mixed model."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from scipy import optimize, stats
 import pmprofile as pmp
 from benchmarks.population import EFFECTS, SHARED, phenobarbital
 from pmprofile._reports.vpc import _binned
+from tests.oracles import assert_maximum_likelihood
 
 TIMES, COUNT = np.arange(5.0), 20
 DESIGN = np.c_[np.ones(5), TIMES]
@@ -23,7 +25,7 @@ def lines(sds):
 
 
 def growth(y, correlated=False):
-    """x = start + slope t, so Laplace's method is exact. The last subject has no data."""
+    """x = start + slope t, so the integral has a closed form. The last subject has no data."""
     with pm.Model(coords={"subject": range(COUNT + 1)}) as model:
         mean = pm.Normal("mean", 0, 10, shape=2)
         if correlated:
@@ -57,15 +59,17 @@ def linear():
     return y, model, marginal(model)
 
 
-def test_phenobarbital_agrees_with_laplace_on_the_closed_form():
-    """The exact integral's maximum is -504.13, with an sd of 0.466 for the clearance."""
+def test_phenobarbital_has_the_exact_integrals_maximum():
+    """The reference is a sum over a fine grid, on the closed form. Laplace's method gives -505.02."""
     fit = marginal(phenobarbital(), EFFECTS)
     table = fit.summary().loc[SHARED]
-    assert fit.loglik == pytest.approx(-505.02, abs=0.01)
-    np.testing.assert_allclose(table["estimate"], [-5.1744, 0.3675, 0.448, 0.448, 2.807], atol=2e-3)
+    assert fit.loglik == pytest.approx(-504.13, abs=0.1)
+    np.testing.assert_allclose(
+        (table["estimate"] - [-5.1738, 0.3659, 0.466, 0.448, 2.792]) / table["se"], 0, atol=0.05
+    )
     np.testing.assert_allclose(table["se"][:2], [0.088, 0.061], rtol=0.04)
     assert fit.loglik + fit.laplace_error["loglik"] == pytest.approx(-504.15, abs=0.2)
-    assert fit.laplace_error["sd_Cl"] == pytest.approx(0.2, abs=0.12)
+    assert 0 < fit.monte_carlo_error < 0.1
 
 
 def test_a_linear_model_has_its_closed_form(linear):
@@ -194,3 +198,102 @@ def test_bins_end_at_the_gaps_between_the_planned_times():
 def test_bad_requests_are_refused(linear, options, message):
     with pytest.raises(ValueError, match=message):
         marginal(linear[1], **options)
+
+
+def test_whitened_effects_have_the_shrinkage_of_the_effects_and_correlations_stay_in_range():
+    rng = np.random.default_rng(2)
+    effects = rng.multivariate_normal([3, 1], [[0.3, -0.09], [-0.09, 0.05]], COUNT)
+    y = rng.normal(effects @ DESIGN.T, 0.5)
+    with pm.Model(coords={"subject": range(COUNT)}) as model:
+        chol = pm.LKJCholeskyCov("chol", n=2, eta=1, sd_dist=pm.HalfNormal.dist(2))[0]
+        own = pm.Deterministic("own", pm.Flat("mean", shape=2) + pm.Normal("u", shape=(COUNT, 2)) @ chol.T)
+        series = pmp.Observed(
+            "y",
+            pm.Normal,
+            mu="x",
+            sigma=0.5,
+            times=np.tile(TIMES, COUNT),
+            observed=y.ravel(),
+            subject=np.repeat(range(COUNT), 5),
+        )
+        pmp.ProfiledODE(
+            "line", lambda t, x, p: {"x": p.slope}, params={"slope": own[:, 1]}, initial={"x": own[:, 0]},
+            observations=[series], t0=0, dims="subject",
+        )  # fmt: skip
+    fit = marginal(model)
+    deviations = (fit.point["own"] - fit.point["mean"]) / fit.point["chol_stds"]
+    np.testing.assert_allclose(fit.shrinkage, 1 - np.sqrt((deviations**2).mean(axis=0)), atol=1e-3)
+    row = fit.summary(0.999).loc["chol_corr[0, 1]"]
+    assert row["estimate"] - 3.3 * row["se"] < -1 < row["lower"]
+
+
+def still(y, mean, *, noise=None, times=(1.0,), law=pm.Normal):
+    """A state that stays at each subject's effect u, or wanders from there."""
+    with pm.Model(coords={"subject": range(len(y))}) as model:
+        u = pm.Normal("u", pm.Normal("mean", 0.3), pm.HalfNormal("sd"), dims="subject")
+        series = pmp.Observed(
+            "y",
+            law,
+            mu=mean,
+            sigma=0.2,
+            times=np.tile(times, len(y)),
+            observed=np.ravel(y),
+            subject=np.repeat(range(len(y)), len(times)),
+        )
+        noise = noise and {"x": pm.HalfNormal("s")}
+        pmp.ProfiledODE(
+            "x",
+            lambda t, x, p: {"x": 0},
+            params={},
+            initial={"x": u},
+            observations=[series],
+            t0=0,
+            dims="subject",
+            noise=noise,
+        )
+    return model
+
+
+def test_subjects_with_two_modes_are_integrated_over_both():
+    """The datum is x² + x / 2, so most subjects have a second root that fits as well."""
+    rng, grid = np.random.default_rng(0), np.linspace(-8, 8, 4001)[:, None]
+    y = rng.normal((u := rng.normal(1, 0.8, 60)) ** 2 + u / 2, 0.2)
+
+    def loglik(v):
+        terms = stats.norm.pdf(grid, *v) * stats.norm.pdf(y, grid**2 + grid / 2, 0.2)
+        return np.log(terms.sum(axis=0) * (grid[1] - grid[0])).sum()
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The search found")  # its mirror image fits as well
+        fit = marginal(still(y, lambda t, x, p: x.x**2 + x.x / 2))
+    assert_maximum_likelihood(fit, loglik, {"mean": 1, "sd": 0.8})
+
+
+def test_random_effects_with_noise_in_the_dynamics():
+    rng, times = np.random.default_rng(0), np.arange(1.0, 5)
+    y = rng.normal(rng.normal(1, 0.8, (12, 1)) + rng.normal(0, 0.4, (12, 4)).cumsum(axis=1), 0.2)
+
+    def loglik(v):
+        covariance = v[1] ** 2 + v[2] ** 2 * np.minimum.outer(times, times) + 0.04 * np.eye(4)
+        return stats.multivariate_normal(np.full(4, v[0]), covariance).logpdf(y).sum()
+
+    fit = marginal(still(y, "x", noise=True, times=times))
+    assert_maximum_likelihood(fit, loglik, {"mean": 1, "sd": 0.8, "s": 0.4})
+    assert 0.7 < fit.predictions()["residual"].std() < 1.3
+    later = pmp.predict(fit, [13.0], kind="mean", draws=200, random_seed=0)["y"].std("draw").mean()
+    assert float(later) == pytest.approx(3 * fit.point["s"], rel=0.15)
+
+
+def test_a_subject_that_cannot_be_solved_is_named():
+    y = np.ones((5, 2))
+    with pm.Model(coords={"subject": list("abcde")}) as model:
+        params = {"k": pm.Normal("u", pm.Normal("mean"), 1, dims="subject"), "size": [1, 1, -1, 1, 1]}
+        series = pmp.Observed(
+            "y", pm.Normal, mu="x", times=[1, 2] * 5, observed=y.ravel(), subject=np.repeat(list("abcde"), 2)
+        )
+        rhs = lambda t, x, p: {"x": p.k * pm.math.log(p.size)}  # noqa: E731
+        pmp.ProfiledODE(
+            "x", rhs, params=params, initial={"x": 1}, observations=[series], t0=0, dims="subject"
+        )
+    with pytest.warns(pmp.ProfilingWarning, match="for subject c"):
+        assert not marginal(model, starts=1).converged

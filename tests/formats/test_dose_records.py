@@ -326,3 +326,21 @@ def test_columns_that_only_look_like_marks_change_nothing():
     table = pd.DataFrame({"ID": ["C1", "C2"], "TIME": 0, "AMT": 5, "C": [0.1, 0.2], "F1": 1, "CONT": 0})
     found = predicted(pmp.dose_events(table, into="A"), np.ones(2), table.ID)
     np.testing.assert_allclose(found, bolus(1, 0, 5), rtol=1e-4)
+
+
+def test_a_second_steady_dose_is_added_to_the_history():
+    table = records("""
+        ID TIME AMT II SS RATE
+        1  0    10  24 1  .
+        1  5    .   .  .  .
+        1  12   4   24 2  .
+        1  13   .   .  .  .
+        1  14   2   .  .  1
+        1  15   6   6  2  .
+        1  20   .   .  .  .
+    """)
+    times = np.array([5.0, 13, 20])
+    expected = steady(times, 0, 10, 24) + steady(times, 12, 4, 24) * (times > 12) + infusion(times, 14, 2, 2)
+    np.testing.assert_allclose(
+        samples_of(table), expected + steady(times, 15, 6, 6) * (times > 15), rtol=1e-4
+    )

@@ -1,5 +1,6 @@
 """Saved fits: what they answer without their model, and which models they accept."""
 
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,6 +13,7 @@ from scipy.optimize import curve_fit
 
 import pmprofile as pmp
 from tests.decay import DATA, TIMES, assert_posterior, decay_model, grid_posterior, quiet_fit, rhs
+from tests.noisy import spring_model
 
 QUIET = {"random_seed": 1, "progressbar": False}
 STORED = Path(__file__).parents[1] / "stored"
@@ -302,3 +304,50 @@ def test_a_comparison_in_format_2_opens_whole(fit):
         np.testing.assert_allclose(own[["estimate", "se", "lower", "upper"]], fit.summary(0.9), rtol=0.01)
         np.testing.assert_allclose(own["mean"], [tree["posterior"][name].mean() for name in own.index])
     assert pmp.plot_comparison(report).axes
+
+
+def test_a_file_that_has_lost_or_changed_any_part_does_not_load(fit, tmp_path):
+    pmp.save(fit, store := tmp_path / "fit.zarr")
+    for chunk in sorted(file for file in store.rglob("*") if file.is_file())[::15]:
+        chunk.rename(aside := tmp_path / "aside")
+        with pytest.raises(ValueError, match="damaged"):
+            pmp.load(store)
+        aside.rename(chunk)
+    pmp.save(fit, path := tmp_path / "fit.nc")
+    whole, place = path.read_bytes(), path.read_bytes().index(fit._covariances.inverse.tobytes())
+    for content in (whole[:place] + b"\0" * 8 + whole[place + 8 :], whole[: len(whole) // 2]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged"):
+            pmp.load(path)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it limits the size of files")
+def test_a_full_disk_keeps_the_old_file_and_the_process(fit, tmp_path):
+    import resource
+
+    pmp.save(fit, path := tmp_path / "fit.nc")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, before[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            pmp.save(fit, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert pmp.load(path).loglik == fit.loglik
+
+
+def test_format_3_still_opens_whole():
+    model = spring_model(
+        xr.open_dataset(STORED / "comparison_format_3.nc", group="trees/0/observed_data")["y"]
+        .load()
+        .to_numpy()
+    )
+    alone, fit = (pmp.load(STORED / "noisy_fit_format_3.nc", model=own) for own in (None, model))
+    np.testing.assert_allclose(alone.summary(), quiet_fit(model).summary(), rtol=2e-3)
+    xr.testing.assert_allclose(pmp.bands(alone), pmp.bands(fit), atol=2e-3)
+    report = pmp.load(STORED / "comparison_format_3.nc")
+    assert list(report.trees) == ["with noise", "ODE alone"]
+    assert report.table.loc["with noise", "loglik"] == pytest.approx(fit.loglik)
+    assert report.parameters.loc[("with noise", "s"), "mean"] == pytest.approx(
+        report.trees["with noise"]["posterior"]["s"].mean().item()
+    )
