@@ -14,7 +14,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.variable import TensorVariable
 
-from pmprofile._graph.operators import SymbolLookup, symbolic_equality
+from pmprofile._graph.operators import SymbolLookup, symbolic
 from pmprofile._graph.quick import quick_function
 
 _TINY = 1e-100
@@ -93,8 +93,7 @@ def _remedy(error: Exception) -> str | None:
 def trace(function: Callable[..., Any], where: str, *arguments: Any) -> Any:
     """Call `function`, and explain the errors of treating a symbol as a number."""
     try:
-        with symbolic_equality():
-            return function(*arguments)
+        return symbolic(function)(*arguments)
     except (TypeError, ValueError, KeyError, AttributeError) as error:
         if isinstance(error, UnknownName) or (remedy := _remedy(error)) is None:
             raise

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.basic import Variable
 
-from pmprofile._graph.operators import symbolic_equality
+from pmprofile._graph.operators import symbolic
 from pmprofile._model.reading.columns import (
     Times,
     data_among,
@@ -216,8 +216,7 @@ class Observed(Observations):
             raise TypeError(f"{self._where}: {family} takes {known}, not {wrong}.")
 
     def _make(self, **arguments: Argument) -> Tensor:
-        with symbolic_equality():
-            return self._distribution(**arguments)
+        return symbolic(self._distribution)(**arguments)
 
 
 class Loss(Observations):

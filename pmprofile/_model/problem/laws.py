@@ -18,7 +18,6 @@ from pytensor.graph.traversal import ancestors
 
 from pmprofile._graph.builder import Source
 from pmprofile._graph.measuring import Measurement
-from pmprofile._graph.operators import symbolic_equality
 from pmprofile._graph.quick import quick_function, random_function
 from pmprofile._model.declared.observations import Argument
 from pmprofile._types import Floats, Ints, Tensor
@@ -108,8 +107,7 @@ class Law:
         symbolic = {name: own for name, own in self.arguments.items() if isinstance(own, Variable)}
         columns = {placeholder: inputs[:, i] for i, placeholder in enumerate(self.measurement.inputs)}
         vectors = dict(zip(symbolic, vectorize_graph(list(symbolic.values()), columns), strict=True))
-        with symbolic_equality():
-            variable = self.distribution(**{**self.arguments, **vectors})
+        variable = symbolic(self.distribution)(**{**self.arguments, **vectors})
         return inputs, variable if variable.ndim else change_dist_size(variable, inputs.shape[:1])
 
     @cached_property
