@@ -13,8 +13,9 @@ from pytensor.graph.traversal import ancestors
 from pmprofile._graph.builder import Builder, Source, Sparse, pattern
 from pmprofile._graph.code import THROUGH_MEMORY, Code
 from pmprofile._graph.kept import kept
+from pmprofile._graph.linearity import homogeneous, is_compartmental
 from pmprofile._graph.pulses import pulse_centres
-from pmprofile._graph.scalars import in_order, items_read
+from pmprofile._graph.scalars import Scalar, in_order, items_read
 from pmprofile._graph.switching import Switches
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
 from pmprofile._native.lanes import LANES
@@ -35,6 +36,8 @@ _FUNCTIONS = (
     "rule_slopes",
     "rhs_in_lanes",
     "back_in_lanes",
+    "linear_back",
+    "linear_forcing",
 )
 #: Subjects are marched side by side if they fill the lanes, and f has no switches and at most this many
 #: terms. A longer f keeps the processor busy by itself, and would only take longer to compile.
@@ -147,8 +150,21 @@ class _Generator:
     def slopes(self, graph: Any) -> Sparse:
         return self.builder.jacobian(self.opened(graph), [*self.states, self.t, *self.values])
 
-    def flow(self, f: Any, in_lanes: bool) -> tuple[dict[str, Any], Ints, int]:
-        """The functions of f itself."""
+    def linear(
+        self, values: list[Scalar], sums: dict[int, Scalar], jacobian: Sparse, forcing: Sparse
+    ) -> None:
+        """The functions for leaps, if f suits them."""
+        if self.d > LANES or not is_compartmental(self.d, jacobian):
+            return
+        parts = [
+            homogeneous(self.builder.algebra, own) for own in (values, [*sums.values()], [*forcing.values()])
+        ]
+        if None not in parts:
+            self.add("linear_back", sums=dict(zip(sums, parts[1] or [], strict=True)))
+            self.add("linear_forcing", out=parts[2])
+
+    def flow(self, f: Any, smooth: bool, many: bool) -> tuple[dict[str, Any], Ints, int]:
+        """The functions of f itself. It is `smooth` if there are no switches or triggered events."""
         builder, d = self.builder, self.d
         (safe,) = protected([f], [*self.states, self.t, *self.inputs], ROOTS_AND_LOGS)
         timed = self.t in set(ancestors([f]))
@@ -166,7 +182,14 @@ class _Generator:
         self.add("rhs", out=values)
         self.add("back", out=back[:d], sums=sums)
         operations = {term.operation for term in in_order([*values, *back])}
-        if in_lanes and len(in_order(values)) <= _MOST_IN_LANES and operations.isdisjoint(THROUGH_MEMORY):
+        if smooth:
+            self.linear(values, sums, jacobian, forcing)
+        if (
+            smooth
+            and many
+            and len(in_order(values)) <= _MOST_IN_LANES
+            and operations.isdisjoint(THROUGH_MEMORY)
+        ):
             builder.module.add_in_lanes("rhs_in_lanes", values, {})
             builder.module.add_in_lanes("back_in_lanes", back[:d], sums)
         self.add("jacobian", out=list(jacobian.values()))
@@ -181,6 +204,7 @@ class _Generator:
             "n_forcing": len(forcing),
             "forcing_at": pattern(forcing),
             "timed": timed,
+            "unread": sum(1 << k for k in {*range(min(d, LANES))} - {column for _, column in jacobian}),
             "implicit_cost": cost,
         }
         fields["autonomous"] = not items_read(values, "time")
@@ -255,7 +279,7 @@ class _Generator:
         for centre in pulse_centres(f, self.t, self.states):
             if any(items_read(self.builder.terms(centre), array) for array in ("time", "x")):
                 switches.watch(centre)
-        flow, driving, n_terms = self.flow(f, many and not (switches.kinds or conditions))
+        flow, driving, n_terms = self.flow(f, not (switches.kinds or conditions), many)
         switching, timing, thresholds = self.switching(switches, conditions)
         fields = flow | switching | self.ruling(rules)
         fields["n_scratch"] = max(fields[name].size for name in ("switch_at", "rule_at", "rule_targets"))

@@ -39,7 +39,7 @@ def _power(variable: Variable) -> float:
 
 
 def _magnified(variable: Variable) -> Variable | None:
-    """The input whose extremes this variable turns into peaks: an exponent, a divisor, or a high power's base."""
+    """The input whose extremes this turns into peaks: an exponent, a divisor, or a high power's base."""
     kind = scalar_kind(variable)
     if kind in (ps.Exp, ps.Exp2, ps.Reciprocal) or _power(variable) >= _HIGH_POWER:
         return variable.owner.inputs[0]

@@ -6,6 +6,7 @@ vectorise them itself.
 
 import operator
 from collections.abc import Callable, Sequence
+from typing import Protocol, Self
 
 from llvmlite import ir
 from llvmlite.ir import IRBuilder as Builder
@@ -16,6 +17,15 @@ from pmprofile._native.pointers import BaseContext, Context, Intrinsic, Signatur
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class Lanes(Protocol):
+    """A value of that kind, inside a kernel."""
+
+    def __add__(self, other: Self, /) -> Self: ...
+    def __sub__(self, other: Self, /) -> Self: ...
+    def __mul__(self, other: Self, /) -> Self: ...
+    def __truediv__(self, other: Self, /) -> Self: ...
 
 
 class LanesType(types.Type):
@@ -91,10 +101,9 @@ def total(typing: Context, value: types.Type) -> Intrinsic:
     """The sum over the lanes."""
 
     def write(context: BaseContext, builder: Builder, signature: Signature, args: Values) -> ir.Value:
-        result = ir.DoubleType()(0.0)
-        for lane in range(LANES):
-            result = builder.fadd(result, builder.extract_element(args[0], ir.IntType(32)(lane)))
-        return result
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _VECTOR])
+        add = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fadd.v{LANES}f64")
+        return builder.call(add, [ir.DoubleType()(-0.0), args[0]], fastmath=("reassoc",))
 
     return types.float64(value), write
 
@@ -184,6 +193,26 @@ def larger(typing: Context, a: types.Type, b: types.Type) -> Intrinsic:
     return _lanes(a, b), lambda context, builder, _, args: builder.select(
         builder.fcmp_ordered("<", *args), *args[::-1]
     )
+
+
+@intrinsic
+def where(typing: Context, a: types.Type, b: types.Type, yes: types.Type, no: types.Type) -> Intrinsic:
+    """`yes` in the lanes where a < b, and `no` in the others."""
+    return _lanes(a, b, yes, no), lambda context, builder, _, args: builder.select(
+        builder.fcmp_ordered("<", *args[:2]), *args[2:]
+    )
+
+
+@intrinsic
+def power_of_two(typing: Context, value: types.Type) -> Intrinsic:
+    """2 to the whole number that stands in the last bits. That is 0 for -1023, and inf for 1024."""
+
+    def write(context: BaseContext, builder: Builder, signature: Signature, args: Values) -> ir.Value:
+        words = ir.VectorType(ir.IntType(64), LANES)
+        exponent = builder.add(builder.bitcast(args[0], words), words([1023] * LANES))
+        return builder.bitcast(builder.shl(exponent, words([52] * LANES)), _VECTOR)
+
+    return _lanes(value), write
 
 
 def _arithmetic(instruction: str, *operators: Callable[..., object]) -> None:

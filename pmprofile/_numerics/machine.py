@@ -10,11 +10,15 @@ import numpy as np
 
 from pmprofile._native.kernels import Struct, run
 from pmprofile._numerics import plan, states
+from pmprofile._numerics.linear.sweeps import compiled_leaps
 from pmprofile._numerics.march.jobs import compiled_march
 from pmprofile._numerics.march.together import compiled_together
 from pmprofile._numerics.registry import register
 from pmprofile._numerics.rows import SUMS, compiled_row_sums
 from pmprofile._types import Floats, Ints
+
+#: A curve that rises and falls takes about this many explicit steps.
+_STEPS = 30
 
 CAUSES = {
     plan.UNDEFINED: "the right-hand side or an initial value is NaN or infinite",
@@ -27,8 +31,8 @@ CAUSES = {
     plan.NO_CYCLE: "the repeated dose reaches no steady state, since a state keeps accumulating or swings",
     plan.BAD_EVENT: "an event comes before t0, its time, lag or duration is not finite, its duration is "
     "negative, or a steady dose's lag is negative or spans over 1,000 periods",
-    plan.PILED_UP: "a triggered event comes ever more often, as for a ball that bounces to rest. Give `rhs` a "
-    "state of rest, or a condition that ends the events",
+    plan.PILED_UP: "a triggered event comes ever more often, as for a ball that bounces to rest. Give `rhs` "
+    "a state of rest, or a condition that ends the events",
     plan.SUNK: "a state falls by over 200 powers of ten and then grows again. Write the ODE for its log",
 }
 
@@ -61,6 +65,17 @@ class Path:
         return int(self.statuses.max())
 
 
+def _leaps_pay(fields: dict[str, Any]) -> bool:
+    """Whether the model is linear, and its leaps cost less than the steps that they replace.
+
+    Each event but a dose starts a leap, which costs about a step for each entry of A. The steps would be
+    two for each event, and some to follow a subject's curve.
+    """
+    kinds = fields["events"][:, plan.KIND]
+    leaps = np.count_nonzero(kinds != plan.ADD) * fields["n_jacobian"]
+    return bool(fields["linear_back"].address and leaps <= 2 * kinds.size + _STEPS * fields["n_subjects"])
+
+
 _machines: "weakref.WeakValueDictionary[int, Machine]" = weakref.WeakValueDictionary()
 _lock = threading.RLock()
 
@@ -70,7 +85,9 @@ class Machine:
 
     def __init__(self, fields: dict[str, Any]) -> None:
         self.plan = Struct(plan.PLAN, march=compiled_march(), row_sums=compiled_row_sums(), **fields)
-        if fields["rhs_in_lanes"].address:
+        if _leaps_pay(fields):
+            self.plan.set(**compiled_leaps())
+        elif fields["rhs_in_lanes"].address:
             self.plan.set(together=compiled_together())
         self.d, self.count, self.width = fields["d"], fields["n_subjects"], fields["n_arguments"]
         self.stop_bounds, self.stop_times = fields["stop_bounds"], fields["stop_times"]

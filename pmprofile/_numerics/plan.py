@@ -36,6 +36,8 @@ PLAN = layout(
     "rhs back jacobian forcing outside "
     # The first two again for eight subjects side by side, if the model is marched so (see `together`).
     "rhs_in_lanes back_in_lanes "
+    # If f is A x + b (see `linear`): `back` and `forcing` for that, and a bit for each state f never reads.
+    "linear_back linear_forcing unread "
     # By entry of df/dx: row, column, place in the LU factor, and the entry opposite. Likewise df/dvalues.
     "n_jacobian jacobian_at n_forcing forcing_at "
     # The pattern of the LU factor (see `sparse`), whether f reads the time, a switch is curved, and
@@ -51,7 +53,7 @@ PLAN = layout(
     "n_subjects n_rows n_row stop_bounds stop_times row_stops n_series series row_bounds row_work "
     "n_arguments "
     # Kernels that are compiled apart, and the spline's pointwise code.
-    "march together row_sums pointwise spline spline_back",
+    "march together leap leap_back leap_forward row_sums pointwise spline spline_back",
     # What an implicit step costs, in explicit ones.
     "implicit_cost",
 )

@@ -326,8 +326,10 @@ def test_lags_and_overlapping_infusions_by_subject():
 
 
 @pytest.mark.parametrize("fastest", [2.0, 1e6])
-def test_many_subjects_are_marched_side_by_side(fastest):
+@pytest.mark.parametrize("leaps", [False, True])
+def test_many_subjects_are_marched_side_by_side(fastest, leaps, monkeypatch):
     """More subjects than lanes, of unequal lengths. A stiff one must leave its lane."""
+    monkeypatch.setattr("pmprofile._numerics.machine._leaps_pay", lambda fields: leaps)
     count = 19
     lengths, rates = 3 + np.arange(count), np.r_[np.linspace(0.9, 2, count - 1), fastest]
     starts = 0.11 * np.arange(count)[:, None] + [0, 2.5]
@@ -351,7 +353,7 @@ def test_many_subjects_are_marched_side_by_side(fastest):
 
     times = np.concatenate([T[:n] for n in lengths])
     model, _ = check(mean, [1, 0.3, 0.217, 3], describe, times, subject=np.repeat(range(count), lengths))
-    assert Coordinates.of(model).problems[0].machine.plan.values["together"]
+    assert Coordinates.of(model).problems[0].machine.plan.values["leap" if leaps else "together"]
 
 
 def test_one_subject_that_blows_up_fails_them_all():

@@ -153,12 +153,12 @@ def test_a_fast_mode_is_followed_on_a_large_clock_after_each_dose():
 
 
 @pytest.mark.parametrize("level", [-2.5, -2.0, -0.5, 0.0, 1.5, 2.5])
-def test_roundings_agree_with_numpy_at_whole_numbers_and_ties(
-    level, roundings=(np.trunc, np.round, np.ceil, np.floor)
-):
+def test_roundings_agree_with_numpy_at_whole_numbers_and_ties(level):
     def rhs(t, x, p):
         values = pt.trunc(x.level), pt.round(x.level), pt.ceil(x.level), pt.floor(x.level)
         return {"x": p.a * sum(own * 7.0**i for i, own in enumerate(values)), "level": 0}
 
-    expected = sum(function(level) * 7.0**i for i, function in enumerate(roundings))
+    expected = sum(
+        function(level) * 7.0**i for i, function in enumerate([np.trunc, np.round, np.ceil, np.floor])
+    )
     assert_path(marched(rhs, {"x": 0, "level": level}, [1.0], expected), [expected])

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._native.kernels import call, floats_at, kernel, merged, pointer
+from pmprofile._native.kernels import call, floats_at, kernel, location, merged, pointer
 from pmprofile._numerics.march.steps import (
     any_rests,
     any_surfaces,
@@ -46,8 +46,8 @@ IMPLICIT_WEIGHT = 5
 _FRONT = 1e-3
 #: For this many of the time's resolutions after a jump, steps may be shorter than one.
 _LAYER = 1e4
-#: States that all leave zero as a power of the time have the same relative error in any first step. One of this
-#: share of the interval is taken if that error is below the second number.
+#: States that all leave zero as a power of the time have the same relative error in any first step. One of
+#: this share of the interval is taken if that error is below the second number.
 _OFF_ZERO, _ROUGH = 1e-12, 0.5
 #: A state beyond this has blown up.
 _HUGE = 1e150
@@ -166,7 +166,7 @@ def adapt(run: Any, h: float, error: float, whole: bool) -> None:
 
 @merged
 def _shortest(run: Any) -> float:
-    """A fast mode that a jump has stirred is followed even where the clock is too large to show such steps."""
+    """A fast mode that a jump has stirred is followed even where the clock is too large for such steps."""
     return 1e-30 * run.span if run.t - run.jumped < _LAYER * resolution(run) else resolution(run)
 
 
@@ -183,6 +183,9 @@ def advance(plan: Any, run: Any, end: float) -> None:
         run.t = end
     if settling:
         run.implicit = True
+    elif run.leaps and run.t < end and not run.status:
+        call(plan.leap, (location(plan), location(run), end))
+        report(plan, run, run.t)
     shifted = False
     while run.t < end and not run.status:
         refresh(plan, run)

@@ -63,7 +63,13 @@ def given_time(run: Any, row: Any) -> float:
     return row[TIME] + cell_of(run, row[TIME_AT])
 
 
-@kernel
+@merged
+def is_replaced(run: Any, row: Any) -> bool:
+    """Whether a row is a dose that is still to arrive from a history which has been replaced."""
+    return row[LAG_AT] + row[DURATION_AT] > -2 and row[KIND] != CORNER and given_time(run, row) < run.cutoff
+
+
+@merged
 def _insert(plan: Any, actions: Any, count: int, time: float, index: int, sign: float) -> int:
     """Add an action in order of time and kind. The table is nearly in order, so this is quick."""
     at, kind = count * ACTION, row_of(plan, index)[KIND]
@@ -96,30 +102,54 @@ def _known_start(plan: Any, first: int, last: int) -> float:
     return -np.inf
 
 
+@merged
+def _make_room(run: Any, count: int) -> bool:
+    """For so many actions. The list is kept from one subject to the next."""
+    if count > run.room:
+        grown = resize(run.actions, 2 * ACTION * count)
+        if not grown:
+            run.status = TOO_MANY_STEPS
+            return False
+        run.actions, run.room = grown, 2 * count
+    return True
+
+
 @kernel
-def list_actions(plan: Any, run: Any, first: int, last: int, actions: Any, write: bool) -> int:
-    """Count or write the actions of rows. A steady dose also has those of earlier doses still to come."""
-    count, start = 0, _known_start(plan, first, last)
-    for index in range(first, last):
-        row = row_of(plan, index)
-        given, lag, duration = given_time(run, row), cell_of(run, row[LAG_AT]), cell_of(run, row[DURATION_AT])
-        period = row[WIDTH] if row[KIND] == ADD else 0.0
-        early = row[KIND] != CORNER and max(row[TIME_AT], row[LAG_AT]) >= 0 and given + lag < start
-        too_long = period != 0 and not 0 <= lag <= _MOST_PERIODS * period - duration
-        if early or too_long or not (lag + duration + given < np.inf and duration >= 0):
-            run.status = BAD_EVENT
-            return 0
-        for sign in (1.0, -1.0):
-            delay = lag if sign > 0 else lag + duration
-            for earlier in range((int(delay / period) + 1 if period else 1) if sign > 0 or duration else 0):
-                time = given + (delay - earlier * period)
-                time = _snapped(run, time) if write and lag and not duration else time
-                count = _insert(plan, actions, count, time, index, sign) if write else count + 1
+def _list_timed(plan: Any, run: Any, index: int, start: float, count: int) -> int:
+    """Add the actions of a row with a variable time, a lag or a duration. Returns the new count."""
+    row = row_of(plan, index)
+    given, lag, duration = given_time(run, row), cell_of(run, row[LAG_AT]), cell_of(run, row[DURATION_AT])
+    period = row[WIDTH] if row[KIND] == ADD else 0.0
+    early = row[KIND] != CORNER and max(row[TIME_AT], row[LAG_AT]) >= 0 and given + lag < start
+    too_long = period != 0 and not 0 <= lag <= _MOST_PERIODS * period - duration
+    if early or too_long or not (lag + duration + given < np.inf and duration >= 0):
+        run.status = BAD_EVENT
+        return count
+    for side in range(2 if duration else 1):
+        delay = lag + side * duration
+        for earlier in range(int(delay / period) + 1 if period else 1):
+            time = given + (delay - earlier * period)
+            time = _snapped(run, time) if lag and not duration else time
+            if _make_room(run, count + 1):
+                count = _insert(plan, floats_at(run.actions), count, time, index, 1.0 - 2 * side)
     return count
 
 
 @kernel
-def _change_flow(plan: Any, run: Any, row: Any, factor: float) -> None:
+def list_actions(plan: Any, run: Any, first: int, last: int) -> None:
+    """Write the actions of rows. A steady dose also has those of earlier doses that are still to come."""
+    count, start = 0, _known_start(plan, first, last)
+    for index in range(first, last):
+        row = row_of(plan, index)
+        if max(row[TIME_AT], row[LAG_AT], row[DURATION_AT]) >= 0 or not row[TIME] < np.inf:
+            count = _list_timed(plan, run, index, start, count)
+        elif _make_room(run, count + 1):
+            count = _insert(plan, floats_at(run.actions), count, row[TIME], index, 1.0)
+    run.n_actions = 0 if run.status else count
+
+
+@kernel
+def change_flow(plan: Any, run: Any, row: Any, factor: float) -> None:
     """Start `factor` infusions of a row, or end them if it is negative."""
     cell, duration = int(row[FLOW]), cell_of(run, row[DURATION_AT])
     change = factor * (row[AMOUNT] + cell_of(run, row[AMOUNT_AT])) / duration
@@ -168,7 +198,7 @@ def act(plan: Any, run: Any, row: Any, sign: float, in_cycle: bool) -> None:
     elif kind == PAUSE:
         run.h = 1e-6 * run.span
     elif duration:
-        _change_flow(plan, run, row, sign)
+        change_flow(plan, run, row, sign)
     else:
         assign(plan, run, target, amount if kind == RESET else x[target] + amount)
         link(run, target, 0.0 if kind == RESET else 1.0, int(row[AMOUNT_AT]), 1.0)
@@ -331,7 +361,7 @@ def find_cycle(plan: Any, run: Any, head: Any, first: int, last: int) -> None:
                 count = _insert(
                     plan, actions, count, now - period + (lag + duration - ends * period), index, -1.0
                 )
-                _change_flow(plan, run, row, float(ends - starts))
+                change_flow(plan, run, row, float(ends - starts))
     size = np.inf
     for cycle in range(_MOST_CYCLES + 1):
         for k in range(d):
@@ -349,7 +379,8 @@ def find_cycle(plan: Any, run: Any, head: Any, first: int, last: int) -> None:
             break
         previous, size = size, _newton_step(plan, run, start, space)
         # Errors of the steps, which the period's memory magnifies, can keep the moves from shrinking.
-        if cycle and (size < 10 * run.tolerance or 0.5 * previous < size < 1e3 * run.tolerance):
+        # Leaps are exact, so they take a period more, which removes the damping from the derivatives.
+        if cycle > run.leaps and (size < 10 * run.tolerance or 0.5 * previous < size < 1e3 * run.tolerance):
             break
     release(block)
     run.due, run.keeps, run.used, run.fresh = due, keeps, run.used if keeps else 0, False

@@ -55,6 +55,7 @@ def _one(plan: Any, job: Any, run: Any, index: int, space: Any) -> None:
     d, n, bounds = plan.d, job.n_directions, ints_at(job.bounds)
     subject = ints_at(job.subjects)[index] if job.subjects else index
     run.stop, run.budget, run.keeps = bounds[index], job.limit, job.task != PATH or n > 0
+    run.tolerance = job.tolerance
     origin = floats_at(job.origins)[index] if job.origins else np.nan
     theta = pointer(floats_at(job.theta), index * plan.n_theta)
     begin(plan, run, subject, theta, bounds[index + 1], origin)
@@ -176,6 +177,7 @@ def march(plan_address: int, job_address: int) -> None:
                 break
             job.tolerance, job.floor = tolerance, floor
         tape = run.tape
+        release(run.actions)
     release(block)
     release(tape)
 

@@ -17,8 +17,6 @@ from pmprofile._native.kernels import (
     location,
     pointer,
     record_at,
-    release,
-    resize,
 )
 from pmprofile._numerics.march.advance import IMPLICIT_WEIGHT, advance, restart
 from pmprofile._numerics.march.events import (
@@ -26,7 +24,7 @@ from pmprofile._numerics.march.events import (
     act,
     cell_of,
     find_cycle,
-    given_time,
+    is_replaced,
     list_actions,
     row_of,
     settle,
@@ -37,13 +35,11 @@ from pmprofile._numerics.plan import (
     CORNER,
     DURATION_AT,
     KIND,
-    LAG_AT,
     NEXT,
     RESTART,
     SETTLE,
     START,
     STEADY,
-    TOO_MANY_STEPS,
 )
 from pmprofile._numerics.rows import SUMS
 
@@ -63,7 +59,7 @@ def begin(plan: Any, run: Any, subject: int, theta: Any, end: int, start: float)
     run.used = run.status = run.evidence = run.chatter = run.action = run.hastened = 0
     run.running = run.fresh = run.implicit = run.was_stiff = run.settled = False
     run.t = run.origin = run.largest = run.drift = run.spread = run.buried = run.regrowth = 0.0
-    run.trigger = -1
+    run.trigger, run.leaps = -1, plan.leap != 0 and not (run.resting or run.flips)
     run.pace, run.h, run.pending, run.cutoff = 1.0, np.inf, np.inf, -np.inf
     run.subject, run.due, run.end, run.finite, run.start = subject, run.stop, end, end, start
     run.span = floats_at(plan.spans)[subject]
@@ -72,10 +68,7 @@ def begin(plan: Any, run: Any, subject: int, theta: Any, end: int, start: float)
         move(plan, run, k, plan.initial_at + k)
         if plan.home_at:
             move(plan, run, plan.home_at + k, k)
-    run.actions = resize(0, ACTION * list_actions(plan, run, first, last, x, False) + 1)
-    if not run.actions:
-        run.status = TOO_MANY_STEPS
-    run.n_actions = 0 if run.status else list_actions(plan, run, first, last, floats_at(run.actions), True)
+    list_actions(plan, run, first, last)
     run.budget += _STEPS_PER_EVENT * (run.n_actions + 1) + IMPLICIT_WEIGHT * (end - run.stop)
     while run.finite > run.stop and times[run.finite - 1] == np.inf:
         run.finite -= 1
@@ -90,7 +83,12 @@ def _due_by(run: Any, end: int, time: float, inclusive: bool) -> None:
 
 @routine
 def next_goal(plan: Any, run: Any) -> float:
-    """The time of the next event or of the last stop, or NaN once there is neither."""
+    """The time of the next event or of the last stop, or NaN once there is neither.
+
+    A linear model first leaps as far as it can.
+    """
+    if run.leaps and run.running and not run.status:
+        call(plan.leap, (location(plan), location(run), np.nan))
     if run.status or run.action > run.n_actions:
         return np.nan
     action, over = pointer(floats_at(run.actions), ACTION * run.action), run.action == run.n_actions
@@ -123,8 +121,8 @@ def take_action(plan: Any, run: Any) -> None:
     run.pending = action[ACTION] if run.action < run.n_actions else np.inf
     if kind == RESTART or (kind == STEADY and not row[NEXT]):
         run.cutoff = time
-    if kind != CORNER and given_time(run, row) < run.cutoff and row[LAG_AT] + row[DURATION_AT] > -2:
-        return  # a dose of the history that was replaced
+    if is_replaced(run, row):
+        return
     if kind <= START and run.start == run.start:
         return
     if time < run.start and kind != CORNER and not cell_of(run, row[DURATION_AT]):
@@ -141,8 +139,6 @@ def take_action(plan: Any, run: Any) -> None:
 @routine
 def finish(plan: Any, run: Any) -> None:
     """Report at the steady state, if some stops are there."""
-    release(run.actions)
-    run.actions = 0
     if run.finite < run.end and not run.status:
         advance(plan, run, np.inf)
         run.due = run.end

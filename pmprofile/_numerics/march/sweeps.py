@@ -13,7 +13,7 @@ and the backward sweep is the transpose of that. Its cost does not depend on the
 
 from typing import Any
 
-from pmprofile._native.kernels import call, copy, fill, floats_at, ints_at, kernel, merged, pointer
+from pmprofile._native.kernels import call, copy, fill, floats_at, ints_at, kernel, location, merged, pointer
 from pmprofile._numerics.march.sparse import divide_many, divide_transposed, factorise, linearise
 from pmprofile._numerics.march.steps import dense_weight
 from pmprofile._numerics.march.tableaux import (
@@ -32,14 +32,14 @@ from pmprofile._numerics.march.tape import (
     HEAD,
     IMPLICIT_STEP,
     LAST_STOP,
+    LEAP,
     LENGTH,
     LINEAR,
     OUTPUT,
     PACE,
-    SHORT,
     VALUE,
+    record_size,
     routine,
-    step_size,
 )
 from pmprofile._numerics.spline.banded import add_scaled
 
@@ -99,12 +99,12 @@ def push_forward(plan: Any, run: Any, start: int, moves: Any, n: int, outputs: A
     tape, vector, position, size = floats_at(run.tape), floats_at(run.vector), run.used, plan.d * n
     while position > start:  # go back to the values of that time
         kind = tape[position - 1]
-        position -= SHORT if kind < EXPLICIT_STEP else step_size(plan.d)
+        position -= record_size(plan.d, pointer(tape, position - 1), -1)
         if kind == VALUE:
             vector[int(tape[position + 1])] = tape[position + 2]
     while position < run.used:
         record = pointer(tape, position)
-        position += SHORT if record[0] < EXPLICIT_STEP else step_size(plan.d)
+        position += record_size(plan.d, record, 1)
         if record[0] == LINEAR:
             target, source = pointer(moves, int(record[1]) * n), pointer(moves, int(record[3]) * n)
             for j in range(n):
@@ -113,6 +113,8 @@ def push_forward(plan: Any, run: Any, start: int, moves: Any, n: int, outputs: A
             vector[int(record[1])] = record[3]
         elif record[0] == OUTPUT:
             copy(pointer(outputs, int(record[1]) * size), moves, size)
+        elif record[0] == LEAP:
+            call(plan.leap_forward, (location(plan), location(run), record, moves, n, outputs))
         else:
             _push_step(plan, run, record, moves, n, outputs, work)
 
@@ -222,12 +224,14 @@ def pull_back(plan: Any, run: Any, start: int, adjoint: Any, cotangent: Any) -> 
     run.used = start
     while position > start:
         kind = tape[position - 1]
-        position -= SHORT if kind < EXPLICIT_STEP else step_size(d)
+        position -= record_size(d, pointer(tape, position - 1), -1)
         record = pointer(tape, position)
         if kind == EXPLICIT_STEP:
             _pull_explicit(plan, run, record, adjoint, cotangent)
         elif kind == IMPLICIT_STEP:
             _pull_implicit(plan, run, record, adjoint)
+        elif kind == LEAP:
+            call(plan.leap_back, (location(plan), location(run), record, adjoint, cotangent))
         elif kind == LINEAR:
             own = adjoint[int(record[1])]
             adjoint[int(record[1])] = record[2] * own if record[2] else 0.0

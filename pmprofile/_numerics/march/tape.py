@@ -34,15 +34,16 @@ RUN = layout(
     "times states stop due "
     # Whether the ODE is under way, `slopes` starts with f here, and the implicit method is or was in use.
     "running fresh implicit was_stiff "
-    # Whether the subject came to rest before t0.
-    "settled "
+    # Whether the subject came to rest before t0, and whether it takes leaps (see `linear`).
+    "settled leaps "
     # Steps that favoured the other method; whether this one ends at a flip; flips in quick succession;
     # and the steps left.
     "evidence crossed chatter budget status "
     # The event that was last triggered, and how often in a row it has come sooner than the time before.
     "trigger hastened "
-    # The subject; its list of actions, with the next one; and the end of its stops, and of the finite ones.
-    "subject actions n_actions action end finite "
+    # The subject; its list of actions, with its room and the next one; and the end of its stops, and of
+    # the finite ones.
+    "subject actions n_actions room action end finite "
     # As in a `JOB`.
     "flips n_flips resting work",
     # The time is origin + pace * t. The pace is 0 while a subject settles before t0.
@@ -69,8 +70,9 @@ _RUN_WORDS = RUN.itemsize // 8
 routine = apart(plan=PLAN, job=JOB, run=RUN)
 
 #: A record starts and ends with its kind. The short ones are (target, keep, source, factor) for
-#: d[target] = keep d[target] + factor d[source]; (cell, old, new); and (stop).
-LINEAR, VALUE, OUTPUT, EXPLICIT_STEP, IMPLICIT_STEP = range(5)
+#: d[target] = keep d[target] + factor d[source]; (cell, old, new); and (stop). A leap has its size
+#: next to its kind.
+LINEAR, VALUE, OUTPUT, EXPLICIT_STEP, IMPLICIT_STEP, LEAP = range(6)
 SHORT = 6
 #: A step has these, the states at each stage, the error, and each error's share under the floor.
 CLOCK, PACE, BEGIN, LENGTH, FIRST_STOP, LAST_STOP, HEAD = range(1, 8)
@@ -84,7 +86,7 @@ def carve(plan: Any, job: Any, block: int) -> int:
     peak = vector + 8 * plan.size
     jacobian = peak + (4 + 2 * STAGES) * d
     forcing = jacobian + 8 * plan.n_jacobian
-    factor = forcing + 8 * plan.n_forcing
+    factor = forcing + 8 * plan.n_forcing * (plan.d + 1 if plan.leap else 1)
     switching = factor + 8 * plan.n_factor
     scratch = switching + 32 * (plan.n_switches + plan.n_triggers)
     if block:
@@ -102,6 +104,12 @@ def carve(plan: Any, job: Any, block: int) -> int:
 @merged
 def step_size(d: int) -> int:
     return HEAD + (STAGES + 2) * d + 1
+
+
+@merged
+def record_size(d: int, end: Any, inwards: int) -> int:
+    """From a record's first number with `inwards` 1, or from its last with -1."""
+    return SHORT if end[0] < EXPLICIT_STEP else int(end[inwards]) if end[0] == LEAP else step_size(d)
 
 
 @merged
