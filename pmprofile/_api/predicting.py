@@ -1,11 +1,8 @@
 """`predict`."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -17,38 +14,45 @@ from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.rows import Series
-from pmprofile._prediction.series import Simulator, is_timeless, items_of
-from pmprofile._prediction.values import Draws, Labels, arguments_of, labels_in, matched
+from pmprofile._prediction.series import Simulator, is_defined, is_timeless, items_of
+from pmprofile._prediction.values import Draws, arguments_of, labels_in, matched, with_subjects
 from pmprofile._results.result import Fit
-from pmprofile._types import Column, Floats, Model
+from pmprofile._types import Column, Flags, Floats, Model
 from pmprofile._warnings import warn
 
 #: The most numbers that a result and the draws behind it may hold, which is 2 GB.
 _MOST_NUMBERS = 250_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class _Source:
-    """A result's draws. `subjects` are its ODEs' labels, by their number."""
-
-    draws: Draws
-    labels: Labels
-    subjects: Mapping[int, pd.Index]
-
-
-def _from_fit(fit: Fit, own: Coordinates, count: int, rng: np.random.Generator) -> _Source:
+def _from_fit(fit: Fit, own: Coordinates, target: Coordinates, count: int, rng: np.random.Generator) -> Draws:
+    """Draws of the target's variables, with NaN for new subjects. `own` is the model that was fitted."""
+    names = [variable.name for variable in own.frozen.free]
+    if absent := [name for name in names if name not in target.model.named_vars]:
+        extra = [variable.name for variable in target.frozen.free if variable.name not in names]
+        raise ValueError(
+            f"The model lacks the fit's variables {absent}"
+            + f", and has {extra} instead" * bool(extra)
+            + ". Give both the same names. To fix one at a value, make it `pm.Data` or use `pm.do`."
+        )
     if fit._covariances.flat.size or not fit.converged:
         warn(
-            "The fit did not converge, or the data leave some of its values open, so these draws are too narrow "
-            "or wrong. See `fit.notes`, or predict from `pmp.sample`."
+            "The fit did not converge, or the data leave some of its values open, so these draws are too "
+            "narrow or wrong. See `fit.notes`, or predict from `pmp.sample`."
         )
     points = own.report.points(fit._drawn(own, count, rng), solved=False)
-    draws = {variable.name: points[variable.name] for variable in own.frozen.free}
-    subjects = {p.count: p.schedule.subjects for p in own.problems if p.schedule.subjects is not None}
-    return _Source(draws, labels_in(own.model, draws), subjects)
+    draws = {name: points[name] for name in names}
+    labels = with_subjects(labels_in(own.model, draws), own, fit._position.z)
+    draws = matched(target, draws, labels)
+    if fixed := [name for name in draws if name not in fit._integrated and np.isnan(draws[name][0]).any()]:
+        warn(
+            f"The model has items of {fixed} that the fit lacks, so these are drawn from their priors. If "
+            "they are new subjects, learn their population first: fit with `marginalize`, or use "
+            "`pmp.sample`."
+        )
+    return draws
 
 
-def _from_posterior(tree: xr.DataTree, count: int, rng: np.random.Generator) -> _Source:
+def _from_posterior(tree: xr.DataTree, target: Coordinates, count: int, rng: np.random.Generator) -> Draws:
     """Each draw is used once before any is used again. An axis with no `dims` has made-up labels."""
     posterior = tree["posterior"].to_dataset().transpose("chain", "draw", ...)
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
@@ -58,7 +62,7 @@ def _from_posterior(tree: xr.DataTree, count: int, rng: np.random.Generator) -> 
         labels[str(name)] = [
             None if str(dim).startswith(f"{name}_dim_") else own.get_index(dim) for dim in own.dims[2:]
         ]
-    return _Source(draws, labels, {})
+    return matched(target, draws, labels)
 
 
 def _refuse_size(target: Coordinates, grids: list[Floats | None], draws: int) -> None:
@@ -70,7 +74,8 @@ def _refuse_size(target: Coordinates, grids: list[Floats | None], draws: int) ->
     if size * draws > _MOST_NUMBERS:
         raise ValueError(
             f"These predictions would take {8e-9 * size * draws:.3g} GB, and the limit is "
-            f"{8e-9 * _MOST_NUMBERS:g}. Ask for at most {_MOST_NUMBERS // size} `draws`, or for fewer times or subjects."
+            f"{8e-9 * _MOST_NUMBERS:g}. Ask for at most {_MOST_NUMBERS // size} `draws`, or for fewer times "
+            "or subjects."
         )
 
 
@@ -96,18 +101,26 @@ def _by_time(problem: Problem, series: Series, values: Floats, times: Floats) ->
     return result if first.size > 1 else result.squeeze(item, drop=True)
 
 
-def _series(simulator: Simulator, draws: list[Arguments], times: Floats | None) -> dict[str, xr.DataArray]:
+def _series(
+    simulator: Simulator, draws: list[Arguments], times: Floats | None
+) -> tuple[dict[str, xr.DataArray], Flags]:
+    """One ODE's series, and which draws lack a value that they should have."""
     problem, chosen = simulator.stage.problem, [series for series, _ in observed_series(draws[0].problem)]
+    failed = np.zeros(len(draws), bool)
     if times is None:
         values = simulator.at_rows(draws, given=True)
-        return {series.name: _by_row(problem, series, values) for series in chosen}
+        for series in chosen:
+            failed |= np.isnan(values[:, series.positions]).any(axis=1)
+        return {series.name: _by_row(problem, series, values) for series in chosen}, failed
     if varying := [series.name for series in chosen if not is_timeless(draws[0], series)]:
         raise ValueError(
             f"The series {varying} have an argument that changes from row to row, so it is unknown at other "
             "times. Leave `times` out, or give a `model` that has those rows, with `observed=None`."
         )
-    found = simulator.at_times(draws, times)
-    return {series.name: _by_time(problem, series, found[series.name], times) for series in chosen}
+    found = simulator.at_times(draws, times, np.arange(problem.count))
+    for series in chosen:
+        failed |= (np.isnan(found[series.name]) & is_defined(draws[0], series, times)).any(axis=(1, 2, 3))
+    return {series.name: _by_time(problem, series, found[series.name], times) for series in chosen}, failed
 
 
 def _stage(result: Fit | xr.DataTree, own: Arguments, is_fitted: bool) -> Likelihood:
@@ -118,13 +131,13 @@ def _stage(result: Fit | xr.DataTree, own: Arguments, is_fitted: bool) -> Likeli
     return as_predicted(problem, setting, own.rows)
 
 
-def _count_failed(result: xr.Dataset) -> int:
-    """A value that no draw has, as before a subject's start, is no failure unless all are so."""
-    failed = np.zeros(result.sizes["draw"], bool)
-    for own in result.data_vars.values():
-        missing = own.isnull().to_numpy().reshape(failed.size, -1)
-        failed |= missing[:, ~missing.all(axis=0) | missing.all()].any(axis=1)
-    return int(failed.sum())
+def _check(result: object, draws: object, kind: object) -> None:
+    if kind not in ("data", "mean"):
+        raise ValueError(f"`kind` must be 'data' or 'mean', not {kind!r}.")
+    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
+        raise ValueError(f"`draws` must be a whole number of at least 1, not {draws!r}.")
+    if not (isinstance(result, Fit) or (isinstance(result, xr.DataTree) and "posterior" in result.children)):
+        raise TypeError("`predict` needs a `Fit`, or the DataTree from `pmp.sample` or `pm.sample`.")
 
 
 def predict(
@@ -152,50 +165,41 @@ def predict(
         fit's model, or for a posterior the current one.
     draws : int
     kind : {"data", "mean"}
-        ``"mean"`` leaves out the measurement noise.
+        ``"mean"`` leaves out the measurement noise, and any censoring.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
     -------
     xarray.Dataset
         A variable for each series, over ``draw``, ``time`` and any subjects, or over ``draw`` and its rows.
-        Where a solve fails it is NaN. The attribute ``failed`` counts such draws, and a warning tells of them.
+        Where a solve fails it is NaN. The attribute ``failed`` counts such draws, and a warning tells of
+        them.
     """
-    if kind not in ("data", "mean"):
-        raise ValueError(f"`kind` must be 'data' or 'mean', not {kind!r}.")
-    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
-        raise ValueError(f"`draws` must be a whole number of at least 1, not {draws!r}.")
-    if not isinstance(result, Fit) and not (
-        isinstance(result, xr.DataTree) and "posterior" in result.children
-    ):
-        raise TypeError("`predict` needs a `Fit`, or the DataTree from `pmp.sample` or `pm.sample`.")
+    _check(result, draws, kind)
     rng = np.random.default_rng(random_seed)
     fitted = result._coordinates(pm.Model.get_context(False) or model) if isinstance(result, Fit) else None
     target = fitted if fitted and model is None else Coordinates.of(model, to_fit=False)
     grids = [None if times is None else Frame.of(own).times(times) for own in target.problems]
+    if any(grid is not None and not grid.size for grid in grids):
+        raise ValueError("`times` is empty. Leave it out to predict each series' own rows.")
     _refuse_size(target, grids, draws)
-    source = _from_fit(result, fitted, draws, rng) if fitted else _from_posterior(result, draws, rng)
-    if fitted and (absent := [name for name in source.draws if name not in target.model.named_vars]):
-        extra = [v.name for v in target.frozen.free if v.name not in source.draws]
-        raise ValueError(
-            f"The model lacks the fit's variables {absent}"
-            + f", and has {extra} instead" * bool(extra)
-            + ". Give both the same names. To fix one at a value, make it `pm.Data` or use `pm.do`."
-        )
-    by_ode = arguments_of(target, matched(target, source.draws, source.labels, source.subjects), draws, rng)
-    variables: dict[str, xr.DataArray] = {}
-    for own, grid in zip(by_ode, grids, strict=True):
-        variables |= _series(
-            Simulator(_stage(result, own[0], target is fitted), rng, kind == "mean"), own, grid
-        )
+    if isinstance(result, Fit):
+        assert fitted is not None
+        values = _from_fit(result, fitted, target, draws, rng)
+    else:
+        values = _from_posterior(result, target, draws, rng)
+    variables, failed = dict[str, xr.DataArray](), np.zeros(draws, bool)
+    for own, grid in zip(arguments_of(target, values, draws, rng), grids, strict=True):
+        simulator = Simulator(_stage(result, own[0], target is fitted), rng, kind == "mean")
+        series, lacking = _series(simulator, own, grid)
+        variables, failed = variables | series, failed | lacking
     if not variables:
         raise ValueError(
             "The model has no `pmp.Observed` series to predict. For the states, use `pmp.bands`."
         )
-    found = xr.Dataset(variables, {"draw": np.arange(draws)})
-    if failed := _count_failed(found):
+    if count := int(failed.sum()):
         warn(
-            f"In {failed} of {draws} draws the ODE has no solution, or a series no distribution, somewhere. They "
-            "are NaN there. Use earlier times, or keep the variables and the noise in range."
+            f"In {count} of {draws} draws the ODE has no solution, or a series no distribution, somewhere. "
+            "They are NaN there. Use earlier times, or keep the variables and the noise in range."
         )
-    return found.assign_attrs(failed=failed)
+    return xr.Dataset(variables, {"draw": np.arange(draws)}, {"failed": count})

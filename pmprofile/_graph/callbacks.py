@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytensor.tensor as pt
 from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
+from jax.experimental.buffer_callback import Buffer, buffer_callback
 from pytensor.gradient import DisconnectedType, NullType, disconnected_type
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
@@ -33,14 +34,16 @@ def _results(node: Apply, inputs: Arrays) -> list[jax.ShapeDtypeStruct]:
 def _called(node: Apply, inputs: Arrays) -> list[jax.Array]:
     passed = [i for i, variable in enumerate(node.inputs) if not isinstance(variable, Constant)]
 
-    def perform(*arrays: jax.Array) -> list[object]:
+    def perform(context: object, results: Sequence[Buffer], *arrays: Buffer) -> None:
         given, cells = dict(zip(passed, arrays, strict=True)), [[None] for _ in node.outputs]
         values = [np.asarray(given[i]) if i in given else own.data for i, own in enumerate(node.inputs)]
         node.op.perform(node, values, cells)
-        return [cell[0] for cell in cells]
+        for result, (value,) in zip(results, cells, strict=True):
+            np.asarray(result)[...] = value
 
-    arrays = [inputs[i] for i in passed]
-    return jax.pure_callback(perform, _results(node, inputs), *arrays, vmap_method="sequential")
+    # `jax.pure_callback` copies each array to a device and back, which costs several times a small solve.
+    callback = buffer_callback(perform, _results(node, inputs), vmap_method="sequential")
+    return callback(*(inputs[i] for i in passed))
 
 
 def _pulled_back(node: Apply, varying: Sequence[bool], values: Arrays, cotangents: Arrays) -> tuple[Any, ...]:

@@ -11,14 +11,14 @@ from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.laws import Law
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.rows import Series
-from pmprofile._types import Floats, Ints
+from pmprofile._types import Flags, Floats, Ints
 
 #: Draws are taken in batches of about this many states, so that only the result needs much memory.
 _BATCH = 2_000_000
 
 
 def _batches(draws: Sequence[Arguments], size: int) -> list[Sequence[Arguments]]:
-    step = max(1, _BATCH // size)
+    step = max(1, _BATCH // max(1, size))
     return [draws[start : start + step] for start in range(0, len(draws), step)]
 
 
@@ -33,7 +33,7 @@ def items_of(problem: Problem, series: Series) -> Ints:
 
 
 def _own_values(problem: Problem, series: Series, rows: Floats) -> tuple[Floats, bool]:
-    """By draw, subject and item, a row of the series. Also tells if its own values are the same in all such."""
+    """By draw, subject and item, a row of the series. Also tells if its own values are the same in all."""
     where, items, first = series.positions, items_of(problem, series), problem.rows.y_column + 1
     owners, ranks = problem.rows.owners[where], np.searchsorted(items, problem.rows.items[where])
     result = np.full((len(rows), problem.count, items.size, rows.shape[-1]), np.nan)
@@ -48,16 +48,22 @@ def is_timeless(own: Arguments, series: Series) -> bool:
     return _own_values(own.problem, series, own.rows[None])[1]
 
 
+def is_defined(own: Arguments, series: Series, times: Floats) -> Flags:
+    """By subject, time and item: whether the subject has started, and the series' arguments are known."""
+    schedule, first = own.problem.schedule, own.problem.rows.y_column + 1
+    known = ~np.isnan(_own_values(own.problem, series, own.rows[None])[0][0, ..., first:]).any(axis=-1)
+    return ((times >= schedule.starts[:, None]) | schedule.onset)[..., None] & known[:, None]
+
+
 def inputs_on_grid(
-    draws: Sequence[Arguments], series: Series, law: Law, times: Floats, paths: Floats
+    draws: Sequence[Arguments], series: Series, law: Law, times: Floats, paths: Floats, subjects: Ints
 ) -> Floats:
-    """By draw, subject, time and item, from paths by draw, subject and time."""
+    """By draw, subject, time and item, for some subjects, from their paths by draw, subject and time."""
     problem, (rows, theta) = draws[0].problem, _stacked(draws)
-    rows = np.repeat(_own_values(problem, series, rows)[0][:, :, None], times.size, axis=2)
-    rows[..., : problem.rows.y_column] = np.array([own.columns(times) for own in problem.timelines])[
-        :, :, None
-    ]
-    return law.inputs(paths[..., None, :], rows, theta[:, :, None, None], items_of(problem, series))
+    rows = np.repeat(_own_values(problem, series, rows)[0][:, subjects, None], times.size, axis=2)
+    columns = np.array([problem.timelines[subject].columns(times) for subject in subjects])
+    rows[..., : problem.rows.y_column] = columns[:, :, None]
+    return law.inputs(paths[..., None, :], rows, theta[:, subjects, None, None], items_of(problem, series))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +75,13 @@ class Simulator:
     means: bool = False
 
     def _values(self, law: Law, inputs: Floats) -> Floats:
-        return law.mean(inputs) if self.means else law.draw(inputs, self.rng)
+        try:
+            return law.mean(inputs) if self.means else law.draw(inputs, self.rng)
+        except NotImplementedError as error:
+            raise ValueError(
+                "A series has a distribution that cannot be drawn from. Give its `pm.CustomDist` a `dist` or "
+                "`random`, or use `pmp.bands` for the states."
+            ) from error
 
     def at_rows(self, draws: Sequence[Arguments], *, given: bool) -> Floats:
         """By draw and row. For `given`, see `Likelihood.at_stops`."""
@@ -84,13 +96,14 @@ class Simulator:
                 )
         return np.concatenate(parts)
 
-    def at_times(self, draws: Sequence[Arguments], times: Floats) -> dict[str, Floats]:
-        """For each series that `is_timeless`: by draw, subject, time and item."""
+    def at_times(self, draws: Sequence[Arguments], times: Floats, subjects: Ints) -> dict[str, Floats]:
+        """For each series that `is_timeless`: by draw, one of these subjects, time and item."""
         problem = self.stage.problem
         chosen = [pair for pair in observed_series(problem) if is_timeless(draws[0], pair[0])]
         parts: dict[str, list[Floats]] = {series.name: [] for series, _ in chosen}
         for batch in _batches(draws, problem.count * times.size * len(problem.labels)):
-            paths = self.stage.paths(batch, times, self.rng)
+            paths = self.stage.paths(batch, times, self.rng)[:, subjects]
             for series, law in chosen:
-                parts[series.name].append(self._values(law, inputs_on_grid(batch, series, law, times, paths)))
+                inputs = inputs_on_grid(batch, series, law, times, paths, subjects)
+                parts[series.name].append(self._values(law, inputs))
         return {name: np.concatenate(own) for name, own in parts.items()}

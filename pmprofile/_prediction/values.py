@@ -23,26 +23,38 @@ type Labels = Mapping[str, list[pd.Index | None]]
 def labels_in(model: Model, draws: Draws) -> Labels:
     def of(name: str) -> list[pd.Index | None]:
         dims = model.named_vars_to_dims.get(name) or [None] * (draws[name].ndim - 1)
-        return [None if (own := model.coords.get(dim)) is None else pd.Index(list(own)) for dim in dims]
+        return [
+            None if (own := model.coords.get(dim)) is None else pd.Index(list(own), name=dim) for dim in dims
+        ]
 
     return {name: of(name) for name in draws}
 
 
-def _relabelled(values: Floats, old: pd.Index | None, new: pd.Index | None, axis: int) -> Floats:
+def with_subjects(labels: Labels, own: Coordinates, z: Floats) -> Labels:
+    """A variable with no labels gets an ODE's subjects, if its i-th row acts on the i-th subject alone."""
+    result = dict(labels)
+    for arguments in own.arguments(z, own.frozen.rows):
+        entries, count = arguments.entries, arguments.problem.count
+        owners = arguments.owners[entries.rows]
+        for (variable, shape), items in zip(own.free_shapes.items(), own.slices, strict=True):
+            reached = (entries.columns >= items.start) & (entries.columns < items.stop)
+            rows = (entries.columns[reached] - items.start) * count // (items.stop - items.start)
+            unlabelled = shape[:1] == (count,) and result[variable.name][0] is None
+            if unlabelled and rows.size and np.array_equal(rows, owners[reached]):
+                result[variable.name] = [arguments.problem.schedule.subjects, *labels[variable.name][1:]]
+    return result
+
+
+def _relabelled(values: Floats, old: pd.Index, new: pd.Index | None, axis: int) -> Floats:
     """With NaN for the labels that are new."""
-    if old is None or new is None or old.equals(new):
+    if new is None or old.equals(new):
         return values
     padded = np.concatenate([values, np.full_like(values.take([0], axis), np.nan)], axis)
     return padded.take(old.get_indexer(new), axis)
 
 
-def matched(
-    target: Coordinates, draws: Draws, labels: Labels, subjects: Mapping[int, pd.Index]
-) -> dict[str, Floats]:
-    """The draws in the shapes of the target's variables, with NaN for the subjects that they do not know.
-
-    An axis with no labels is taken for the `subjects` that have its length.
-    """
+def matched(target: Coordinates, draws: Draws, labels: Labels) -> dict[str, Floats]:
+    """The draws in the shapes of the target's variables, with NaN for the labels that they do not know."""
     shapes = {variable.name: shape for variable, shape in target.free_shapes.items()}
     if extra := [name for name in shapes if name not in draws]:
         absent = [name for name in draws if name not in target.model.named_vars]
@@ -52,31 +64,44 @@ def matched(
             + ". Give both the same names, or make these `pm.Data`."
         )
     wanted = labels_in(target.model, {name: np.empty((0, *shape)) for name, shape in shapes.items()})
-    others, result = {own.count: own.schedule.subjects for own in target.problems}, {}
+    subjects = {own.name: own for p in target.problems if (own := p.schedule.subjects) is not None}
+    result = {}
     for name, shape in shapes.items():
         values = np.asarray(draws[name], float)
-        for axis, (old, new, size) in enumerate(zip(labels[name], wanted[name], shape, strict=False), 1):
-            old = subjects.get(values.shape[axis]) if old is None else old
-            values = _relabelled(values, old, others.get(size) if new is None else new, axis)
+        for axis, (old, new) in enumerate(zip(labels[name], wanted[name], strict=False), 1):
+            if old is not None:
+                values = _relabelled(values, old, subjects.get(old.name) if new is None else new, axis)
         if values.shape[1:] != shape:
             raise ValueError(
-                f"The variable {name!r} has shape {shape} in the model, but {values.shape[1:]} in the result. "
-                "Give it `dims` in both, so that its items are matched by their labels."
+                f"The variable {name!r} has shape {shape} in the model, but {values.shape[1:]} in the "
+                "result. Give it `dims` in both, so that its items are matched by their labels."
             )
         result[name] = values
+    for variable in target.frozen.free:
+        _refuse_parts(variable, result[variable.name][0])
     return result
 
 
+def _refuse_parts(variable: Tensor, draw: Floats) -> None:
+    """New items are drawn without regard to the known ones, which is wrong if they are one random vector."""
+    new, joint = np.isnan(draw), tuple(range(-(getattr(variable.owner.op, "ndim_supp", 0) or 0), 0))
+    if (new.any(axis=joint) != new.all(axis=joint)).any():
+        raise ValueError(
+            f"The model adds items to {variable.name!r}, which depend on those that the result has. Build it "
+            "from independent parts, such as a `cumsum` of normal steps, so that the new ones can be drawn."
+        )
+
+
 def _filler(target: Coordinates, open_: Collection[str]) -> Callable[..., list[Floats]]:
-    """From all free variables' values to the same, with the NaN of the `open_` ones drawn given the others."""
+    """From the free variables to the same, with the NaN of the `open_` ones drawn given the others."""
     given = {v: pt.tensor(dtype="float64", shape=v.type.shape) for v in target.frozen.free}
     filled: dict[Tensor, Tensor] = {}
     for variable, own in given.items():
         if variable.name in open_:
             if isinstance(variable.owner.op, FlatRV | HalfFlatRV):
                 raise ValueError(
-                    f"{variable.name!r} has a flat prior, so there is no population to draw new subjects from. "
-                    "Give it a distribution, and fit it with `marginalize` or sample it."
+                    f"{variable.name!r} has a flat prior, so there is no population to draw new subjects "
+                    "from. Give it a distribution, and fit it with `marginalize` or sample it."
                 )
             own = pt.where(pt.isnan(own), graph_replace(variable, filled, strict=False), own)
         filled[variable] = variable.type.filter_variable(own.astype(variable.dtype), allow_convert=True)

@@ -1,15 +1,23 @@
 """What the matplotlib figures share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pmprofile._model.problem.problem import Problem
-from pmprofile._types import Ints
+from pmprofile._model.reading.clock import Clock
+from pmprofile._types import Floats, Ints
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: With this many data in a panel, their dots are small.
 _CROWDED = 200
+#: The width of a legend's entry and of each of its letters, and the most entries side by side.
+_MARK_INCHES, _LETTER_INCHES, _MOST_COLUMNS = 0.65, 0.075, 6
 
 
 def dot_size(count: int) -> float:
@@ -33,7 +41,7 @@ def panels(
     wide: bool = False,
     sharex: bool = False,
     columns: int | None = None,
-) -> tuple[Any, list[Any]]:
+) -> tuple["Figure", list["Axes"]]:
     """A figure with a titled panel for each title. Wide ones suit a time axis."""
     import matplotlib.pyplot as plt  # a second to import, which a fit should not pay
 
@@ -64,7 +72,16 @@ def panels(
     return figure, axes[:count]
 
 
-def legend(figure: Any) -> None:
+def label_dates(axes: Sequence["Axes"], clock: Clock) -> None:
+    """Dates written in full would run into each other."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    for axis in axes if clock.origin is not None else ():
+        axis.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        axis.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def legend(figure: "Figure") -> None:
     """One legend below the panels, with each label once."""
     entries = {
         label: handle
@@ -72,12 +89,13 @@ def legend(figure: Any) -> None:
         for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 6), frameon=False
-        )
+        width = _MARK_INCHES + _LETTER_INCHES * np.mean([len(label) for label in entries])
+        rows = -(-len(entries) // int(np.clip(figure.get_figwidth() / width, 1, _MOST_COLUMNS)))
+        columns = -(-len(entries) // rows)
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
 
 
-def lam_positions(axis: Any, lams: Any) -> Any:
+def lam_positions(axis: "Axes", lams: ArrayLike) -> Floats:
     """Where each lambda goes on an axis of decades, with infinity one step past the rest."""
     positions = np.log10(np.asarray(lams, dtype=float))
     finite = np.isfinite(positions)

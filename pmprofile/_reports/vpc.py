@@ -13,7 +13,7 @@ from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.timetable import dose_times
 from pmprofile._model.reading.clock import Clock
-from pmprofile._reports.panels import dot_size, legend, panels, series_rows
+from pmprofile._reports.panels import dot_size, label_dates, legend, panels, series_rows
 from pmprofile._results.result import Fit
 from pmprofile._types import Column, Flags, Floats, Ints
 from pmprofile._warnings import warn
@@ -26,6 +26,11 @@ if TYPE_CHECKING:
 _LEVELS = (5, 50, 95)
 #: By default there is a bin for about this many data, and at most this many bins.
 _PER_BIN, _MOST_BINS = 10, 15
+#: A bin with fewer data has no percentiles to speak of. Bins whose centres are closer than this share of
+#: an even spacing hold one planned time.
+_FEWEST, _SAME_TIME = 5, 0.25
+#: The strongest root that is taken of the times.
+_LEAST_POWER = 0.2
 #: A number with more distinct values than this is split into that many strata of like size. Labels may
 #: make at most the third number of strata.
 _MOST_VALUES, _GROUPS, _MOST_STRATA = 8, 3, 12
@@ -33,17 +38,28 @@ _MOST_VALUES, _GROUPS, _MOST_STRATA = 8, 3, 12
 type Strata = str | Column | Mapping[object, object]
 
 
+def _evened(times: Floats) -> Floats:
+    """Times from 0 to 1, to the power that centres their median, since sampling often thins out."""
+    shares = (times - times.min()) / (np.ptp(times) or 1)
+    middle = np.clip(np.median(shares), 0.5 ** (1 / _LEAST_POWER), 0.5)
+    return shares ** (np.log(0.5) / np.log(middle))
+
+
 def _binned(times: Floats, count: int | None) -> list[Ints]:
-    """The positions in each bin. Bins hold like numbers of data, and end at the widest gap nearby."""
-    count, ordered = count or int(np.clip(times.size // _PER_BIN, 2, _MOST_BINS)), np.sort(times)
-    edges, gaps = np.unique(times), np.diff(ordered)
-    if edges.size > count:
-        windows = np.split(
-            np.arange(gaps.size), np.round((np.arange(count) + 0.5) * gaps.size / count).astype(int)
+    """The positions in each of at most `count` bins. Neighbours are joined by Ward's rule."""
+    count, evened = count or int(np.clip(times.size // _PER_BIN, 2, _MOST_BINS)), _evened(times)
+    cells = np.unique(np.round(evened * 4 * count / _SAME_TIME), return_inverse=True)[1]
+    while cells.any():
+        sizes = np.bincount(cells)
+        gaps = np.diff(np.bincount(cells, evened) / sizes)
+        due = (
+            (gaps < _SAME_TIME / count) | (np.minimum(sizes[1:], sizes[:-1]) < _FEWEST) | (sizes.size > count)
         )
-        edges = ordered[[own[np.argmax(gaps[own])] for own in windows[1:-1] if own.size]]
-    bins = np.searchsorted(edges, times)
-    return [np.flatnonzero(bins == own) for own in np.unique(bins)]
+        if not due.any():
+            break
+        costs = gaps**2 / (1 / sizes[1:] + 1 / sizes[:-1])
+        cells -= cells > np.argmin(np.where(due, costs, np.inf))
+    return [np.flatnonzero(cells == own) for own in range(cells.max() + 1)]
 
 
 def _named(fit: Fit, own: Arguments, name: str) -> Floats:
@@ -68,8 +84,8 @@ def _by_row(problem: Problem, values: pd.Series) -> pd.Series:
         parts = [values[own.listed.index].set_axis(own.positions) for own in rows.variables]
         return pd.concat(parts).sort_index()
     raise ValueError(
-        f"`by` has {len(values)} values. Give one for each of the {problem.count} subjects, or a column of the "
-        "table that the data came from."
+        f"`by` has {len(values)} values. Give one for each of the {problem.count} subjects, or a column of "
+        "the table that the data came from."
     )
 
 
@@ -142,25 +158,29 @@ class _Panel:
         axis.fill_between(when, *ends, color=colour, alpha=0.25, linewidth=0, label=text)
         axis.plot(when, values[:, 0], line, color=colour, label=label)
 
-    def percentiles(self, axis: "Axes", log: bool) -> None:
-        times, hidden = self.clock.labels(self.times), self.censored[0]
-        axis.plot(
-            times[~hidden],
-            self.sets[0, ~hidden],
-            ".",
-            color="0.6",
-            markersize=dot_size(times.size),
-            label="data",
-        )
+    def percentiles(self, axis: "Axes") -> None:
         for level in _LEVELS:
             values = np.array([np.percentile(self.sets[:, own], level, axis=1) for own in self.bins])
             style = ("C1", "-", "median") if level == 50 else ("C0", "--", "5th, 95th percentile")
             self._compare(axis, values, *style, band=level == 50)
+
+    def spread(self, axis: "Axes") -> None:
+        """The simulated data at each time."""
+        order, levels = np.argsort(self.times), [0.5, (1 - self.ci_prob) / 2, (1 + self.ci_prob) / 2]
+        when = self.clock.labels(self.times[order])
+        median, *ends = np.quantile(self.sets[1:, order], levels, axis=0)
+        axis.fill_between(when, *ends, alpha=0.25, linewidth=0, label=f"simulated, {self.ci_prob:.0%}")
+        axis.plot(when, median, color="C0", label="simulated median")
+
+    def draw(self, axis: "Axes", *, binned: bool, log: bool) -> None:
+        times, y, hidden = self.clock.labels(self.times), self.sets[0], self.censored[0]
+        colour = "0.6" if binned else "black"
+        axis.plot(times[~hidden], y[~hidden], ".", color=colour, markersize=dot_size(y.size), label="data")
+        (self.percentiles if binned else self.spread)(axis)
         if hidden.any():
-            axis.plot(times[hidden], self.sets[0, hidden], "x", color="C3", markersize=3, label="censored")
+            axis.plot(times[hidden], y[hidden], "x", color="C3", markersize=3, label="censored")
         if log:
-            positive = self.sets[0][self.sets[0] > 0]
-            axis.set(yscale="log", ylim=(positive.min() / 2, 2 * positive.max()) if positive.size else None)
+            axis.set(yscale="log", ylim=(y[y > 0].min() / 2, 2 * y.max()) if (y > 0).any() else None)
 
     def share_censored(self, axis: "Axes") -> None:
         values = np.array([self.censored[:, own].mean(axis=1) for own in self.bins])
@@ -196,15 +216,18 @@ def plot_vpc(
     """A visual predictive check, with a panel for each series and stratum. Returns the figure.
 
     The study is simulated `draws` times, with new random effects and noise, and the same doses, times and
-    covariates. Lines are the 5th, 50th and 95th percentiles of the data in `bins` stretches of time. They should
-    mostly lie in the bands, which hold `ci_prob` of the same percentiles of the simulations. Censored values
-    count at their limit, and get a second panel with their share.
+    covariates. Lines are the 5th, 50th and 95th percentiles of the data in `bins` stretches of time. They
+    should mostly lie in the bands, which hold `ci_prob` of the same percentiles of the simulations. Censored
+    values count at their limit, and get a second panel with their share.
+
+    One subject has no percentiles at a time. Without `bins`, `corrected` or `after_dose`, its data are
+    drawn on a band that holds `ci_prob` of the simulated ones.
 
     Parameters
     ----------
     by : str, dict or array-like, optional
-        The strata: a value for each subject, a column of the data's table, or the name of an entry of `params`
-        or of a `pm.Data`. A number with more than eight distinct values is split into thirds.
+        The strata: a value for each subject, a column of the data's table, or the name of an entry of
+        `params` or of a `pm.Data`. A number with more than eight distinct values is split into thirds.
     after_dose : bool
         Use the time since the last dose.
     corrected : bool
@@ -244,7 +267,8 @@ def plot_vpc(
         if is_share:
             panel.share_censored(axis)
         else:
-            panel.percentiles(axis, log)
+            panel.draw(axis, binned=problem.count > 1 or bins is not None or corrected or after_dose, log=log)
             axis.set_ylabel("prediction-corrected" * corrected)
+    label_dates(axes, clock)
     legend(figure)
     return figure

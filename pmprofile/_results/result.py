@@ -163,10 +163,11 @@ class Fit:
     def predictions(self, *, ci_prob: float = 0.95, ode: str | None = None) -> pd.DataFrame:
         """A row for each datum, under the index that its column had, so that it joins back to your table.
 
-        ``mean``, ``lower`` and ``upper`` describe the datum's own distribution at the estimate. ``residual`` is
-        the datum's normal quantile in it, and is standard normal if the model is right. For counts and censored
-        data it is randomised, with a fixed seed. With noise in the dynamics, each row is predicted from the
-        data before it. A population also gets its typical prediction, ``population``, and the ``npde``.
+        ``mean``, ``lower`` and ``upper`` describe the datum's own distribution at the estimate; the mean is
+        that before any censoring. ``residual`` is the datum's normal quantile in it, and is standard normal
+        if the model is right. For counts and censored data it is randomised, with a fixed seed. With noise in
+        the dynamics, each row is predicted from the data before it.
+        A population also gets its typical prediction, ``population``, and the ``npde``.
         """
         normal_quantile(ci_prob)
         stage, own = self._at_estimate(ode)
@@ -182,7 +183,7 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, -2 `loglik` + 2 k, for the k values that were maximised over. NaN for a `Loss`."""
+        """Akaike's criterion, -2 `loglik` + 2 k, for the k values maximised over. NaN for a `Loss`."""
         return 2 * (self._n_maximised - self.loglik)
 
     @property

@@ -209,7 +209,7 @@ def test_a_series_on_another_scale_gets_its_own_panel():
         )
         pmp.ProfiledODE("x", rhs, params={"k": pm.HalfFlat("k")}, initial={"x": 4}, observations=[series])
         fit = quiet_fit()
-    state, signal = pmp.plot_trajectory(fit).axes
+    state, signal = pmp.plot_trajectory(fit, TIMES).axes
     assert (state.get_title(), signal.get_title()) == ("x (not measured directly)", "signal")
     np.testing.assert_allclose(signal.lines[1].get_ydata(), 200 * np.exp(-fit.point["k"] * TIMES), atol=1.5)
 

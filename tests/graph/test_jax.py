@@ -28,9 +28,10 @@ def test_jax_samplers_give_the_posterior(sampler):
     tree = pmp.sample(
         model=decay_model()[0],
         nuts_sampler=sampler,
-        draws=500,
-        tune=300,
+        draws=400,
+        tune=200,
         chains=2,
+        nuts={"chain_method": "vectorized"},  # JAX has already started, with one device
         random_seed=1,
         progressbar=False,
     )

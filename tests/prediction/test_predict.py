@@ -30,8 +30,9 @@ def study(subjects, doses, observed=None, times=SAMPLES):
     with pm.Model(coords={"subject": subjects}) as model:
         log_k = pm.Normal("log_k", pm.Flat("mean"), pm.HalfFlat("sd"), dims="subject")
         series = pmp.Observed(
-            "level", pm.Censored, dist=lambda t, x, p: pm.LogNormal.dist(pt.log(x.x / 2), p.sigma), lower=LIMIT, upper=None,
-            times=np.tile(times, len(subjects)), subject=np.repeat(subjects, len(times)), observed=observed,
+            "level", pm.Censored, dist=lambda t, x, p: pm.LogNormal.dist(pt.log(x.x / 2), p.sigma),
+            lower=LIMIT, upper=None, observed=observed,
+            times=np.tile(times, len(subjects)), subject=np.repeat(subjects, len(times)),
         )  # fmt: skip
         given = pmp.Event(
             np.tile([0, 4], len(subjects)), add={"x": np.repeat(doses, 2)}, subject=np.repeat(subjects, 2)
@@ -170,3 +171,44 @@ def test_the_visual_predictive_check_by_stratum_and_time_after_dose(population):
     with pytest.raises(ValueError, match="`by` has 3 values"):
         pmp.plot_vpc(fit, by=[1, 2, 3])
     assert len(pmp.plot_diagnostics(fit).axes) == 4
+
+
+def test_a_time_at_which_every_draw_fails_is_reported():
+    known = posterior_of(k=[-200.0], x0=[4.0], sigma=[0.1])
+    with pytest.warns(pmp.ProfilingWarning, match="In 3 of 3 draws"):
+        found = pmp.predict(known, [0.001, 6], model=decay_model(observed=None)[0], draws=3)
+    np.testing.assert_array_equal(found["y"].isnull().sum("draw"), [0, 3])
+    with pytest.raises(ValueError, match="`times` is empty"):
+        pmp.predict(known, [], model=decay_model(observed=None)[0])
+
+
+def unlabelled(subjects, observed=None):
+    """Two subjects with a start each, and a shared rate that is the sum of two values."""
+    with pm.Model(coords={"subject": subjects}) as model:
+        rates, starts = pm.Normal("rates", 0.25, 0.1, shape=2), pm.Normal("starts", 50, 10, shape=2)
+        rows = {"times": np.tile(TIMES, 2), "subject": np.repeat(subjects, TIMES.size), "observed": observed}
+        pmp.ProfiledODE(
+            "x", rhs, params={"k": rates.sum()}, initial={"x": starts}, t0=0, dims="subject",
+            observations=[pmp.Observed("y", pm.Normal, mu="x", sigma=0.01, **rows)],
+        )  # fmt: skip
+    return model
+
+
+def test_only_variables_that_go_by_subject_follow_the_subjects():
+    y = np.random.default_rng(0).normal(np.outer([4, 8], np.exp(-0.6 * TIMES)), 0.01)
+    fit = quiet_fit(unlabelled(["a", "b"], y.ravel()), priors=True)
+    with pytest.warns(pmp.ProfilingWarning, match=r"items of \['starts'\].*priors"):
+        draws = pmp.predict(fit, [0, 1], model=unlabelled(["b", "c"]), kind="mean", random_seed=0)["y"]
+    np.testing.assert_allclose(draws.sel(time=0).mean("draw"), [8, 50], rtol=0.03)
+    np.testing.assert_allclose(draws[:, 1] / draws[:, 0], np.exp(-0.6), rtol=0.01)
+
+
+def test_a_random_walk_is_not_continued_as_if_it_began_anew():
+    with pm.Model(coords={"week": range(3)}) as model:
+        walk = pm.GaussianRandomWalk("walk", init_dist=pm.Normal.dist(), dims="week")
+        series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=TIMES, observed=None)
+        rate = pmp.Input([0, 3, 6], walk)
+        pmp.ProfiledODE("x", rhs, params={"k": rate}, initial={"x": 4}, observations=[series])
+    known = xr.Dataset({"walk": (("chain", "draw", "week"), np.ones((1, 1, 2)))}, {"week": range(2)})
+    with pytest.raises(ValueError, match="adds items to 'walk'"):
+        pmp.predict(xr.DataTree.from_dict({"posterior": known}), model=model)

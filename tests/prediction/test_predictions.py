@@ -57,8 +57,7 @@ def test_each_family_has_its_own_quantiles_and_normal_residuals(name):
     )
     assert is_standard_normal(table["residual"])
     pd.testing.assert_frame_equal(table, fit.predictions(ci_prob=0.9))
-    if name != "censored":
-        np.testing.assert_allclose(table["mean"], exact.mean(), rtol=1e-4)
+    np.testing.assert_allclose(table["mean"], exact.mean(), rtol=1e-4)
     if name in ("log-normal", "gamma"):
         np.testing.assert_allclose(table["residual"], stats.norm.ppf(exact.cdf(y)), atol=1e-4)
         assert 0.88 < pd.Series(new).between(table["lower"], table["upper"]).mean() < 0.92

@@ -18,6 +18,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmprofile._graph.builder import Source
 from pmprofile._graph.measuring import Measurement
+from pmprofile._graph.operators import symbolic
 from pmprofile._graph.quick import quick_function, random_function
 from pmprofile._model.declared.observations import Argument
 from pmprofile._types import Floats, Ints, Tensor
@@ -104,9 +105,9 @@ class Law:
     def _variable(self) -> tuple[Tensor, Tensor]:
         """A matrix of inputs, and the distribution with an item for each of its rows."""
         inputs = pt.dmatrix()
-        symbolic = {name: own for name, own in self.arguments.items() if isinstance(own, Variable)}
+        graphs = {name: own for name, own in self.arguments.items() if isinstance(own, Variable)}
         columns = {placeholder: inputs[:, i] for i, placeholder in enumerate(self.measurement.inputs)}
-        vectors = dict(zip(symbolic, vectorize_graph(list(symbolic.values()), columns), strict=True))
+        vectors = dict(zip(graphs, vectorize_graph(list(graphs.values()), columns), strict=True))
         variable = symbolic(self.distribution)(**{**self.arguments, **vectors})
         return inputs, variable if variable.ndim else change_dist_size(variable, inputs.shape[:1])
 
@@ -143,11 +144,13 @@ class Law:
     @cached_property
     def _mean(self) -> Callable[..., list[Floats]] | None:
         inputs, variable = self._variable()
+        uncensored = variable.owner.inputs[0] if isinstance(variable.owner.op, CensoredRV) else variable
         with suppress(*_LACKING):
-            return quick_function([inputs], [mean(variable)])
+            return quick_function([inputs], [mean(uncensored)])
         return None
 
     def mean(self, inputs: Floats) -> Floats:
+        """Before any censoring, which is part of the measurement."""
         flat = inputs.reshape(-1, inputs.shape[-1])
         if self._mean is not None:
             return self._mean(flat)[0].reshape(inputs.shape[:-1])
