@@ -1,6 +1,8 @@
 """Noise in the dynamics: coverage, the test for misfit, speed against its peers, and real data.
 
-python -m benchmarks.noise [coverage] [alarms] [gradient] [fit] [scaling] [measles] [--count N] [--data FOLDER]
+python -m benchmarks.noise [PART ...] [--count N] [--data FOLDER]
+
+The parts are coverage, alarms, gradient, fit, scaling and measles.
 
 The peers need JAX and pypomp. FOLDER has london_measles.csv, which is `ewcitmeas` of the R package pomp.
 """
@@ -254,8 +256,8 @@ def measles_model(table):
         share, infected = pm.Beta("reported", 2, 2), pm.LogNormal("I0", 4.3)
         params = {"beta": pm.LogNormal("beta", 3.4), "cos": pm.Normal("cos", 0.1), "sin": pm.Normal("sin", 0)}
         series = pmp.Observed(
-            "cases", pm.NegativeBinomial, mu=lambda t, x, p: share * 7 / 5 * x.I, alpha=pm.LogNormal("alpha", 2),
-            times=table["date"], observed=table["reports"],
+            "cases", pm.NegativeBinomial, mu=lambda t, x, p: share * 7 / 5 * x.I,
+            alpha=pm.LogNormal("alpha", 2), times=table["date"], observed=table["reports"],
         )  # fmt: skip
         initial = {"S": pm.LogNormal("S0", 11.9), "E": 1.6 * infected, "I": infected}
         pmp.ProfiledODE("seir", rhs, params=params, initial=initial, observations=[series], time_unit="W")
@@ -267,9 +269,8 @@ def measles(options):
     for own in (model, pmp.add_noise(model, ["E"], relative=True)):
         found, seconds = timed(silent_fit, own)
         residuals = found.predictions()["residual"]
-        print(
-            f"\n{found}\n{seconds:.1f} CPU seconds; residuals correlate by {residuals.autocorr():.2f}; {found.laplace_error.iloc[0]:.2f}"
-        )
+        print(f"\n{found}\n{seconds:.1f} CPU seconds. Residuals correlate by {residuals.autocorr():.2f}.")
+        print(f"Laplace's error is {found.laplace_error.iloc[0]:.2f} ± {found.monte_carlo_error:.2f}.")
 
 
 PARTS = {own.__name__: own for own in (coverage, alarms, gradient, fit, scaling, measles)}

@@ -9,6 +9,7 @@ matplotlib.use("Agg")
 
 @pytest.fixture(scope="module")
 def lynx_hare():
-    """The demo's model and its fit."""
+    """The demo's model and its fit. These data reject the plain ODE."""
     model = lynx_hare_model()
-    return model, pmp.fit(model, progressbar=False)
+    with pytest.warns(pmp.ProfilingWarning, match="misfits"):
+        return model, pmp.fit(model, progressbar=False)

@@ -25,7 +25,7 @@ def transition(A, G, step):
 
 
 def kalman(A, G, x0, times, y, sigma, seen=None, jumps=None):
-    """For dx = A x dt + G dW from time 0: the log-likelihood, the innovations, and the last mean and covariance."""
+    """For dx = A x dt + G dW from time 0: the log-likelihood, innovations, and last mean and covariance."""
     x, jumps, steps = np.array(x0, float), jumps or {}, {}
     P, total, errors, c = np.zeros((x.size, x.size)), 0.0, [], np.eye(x.size)[0] if seen is None else seen
     for time, step, datum in zip(times, np.diff(times, prepend=0), y, strict=True):

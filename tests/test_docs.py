@@ -61,8 +61,9 @@ def test_the_api_page_lists_every_name_and_argument():
 
 #: From the top down. Rooms on one floor do not import each other.
 FLOORS = [
-    {"_reports"}, {"_formats"}, {"_api"}, {"_results"}, {"_posterior", "_intervals", "_prediction"}, {"_fitting"},
-    {"_likelihood"}, {"_model"}, {"_graph"}, {"_numerics"}, {"_native"}, {"_warnings"}, {"_types"},
+    {"_reports"}, {"_formats"}, {"_api"}, {"_results"}, {"_posterior", "_intervals", "_prediction"},
+    {"_fitting"}, {"_likelihood"}, {"_model"}, {"_graph"}, {"_numerics"}, {"_native"}, {"_warnings"},
+    {"_types"},
 ]  # fmt: skip
 
 

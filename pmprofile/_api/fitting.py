@@ -104,8 +104,8 @@ def fit(
     lam : float or "forecast", optional
         Overrides the ODE's own. By default lambda rises tenfold until the answer is that of the
         exact ODE. Where the spline cannot get there, or is much dearer, it is inf: the exact solution.
-        ``"forecast"`` takes the rung that predicts the data best a short way ahead, which suits an
-        ODE that is known to be only roughly right.
+        If the data reject the exact ODE, ``"forecast"`` takes the rung that predicts them best a short
+        way ahead. For intervals that hold then, use `add_noise` instead.
     priors : bool
         Maximise the posterior density instead.
     marginalize : list of str, optional

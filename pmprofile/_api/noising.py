@@ -17,8 +17,9 @@ from pmprofile._warnings import ProfilingWarning, ignoring, warn
 
 #: The prior's degrees of freedom. Its tail is heavy, since the scale of a hidden state is only a guess.
 _FREEDOM = 3
-#: A fit starts from this share of the prior's scale. Much noise lets the path follow the data from any guess.
-_FIRST_SHARE = 0.5
+#: At the prior's scale the noise moves a state by this share of its range. A fit starts there, since much
+#: noise lets the path follow the data from any guess.
+_SHARE = 0.5
 
 
 def _chosen(problem: Problem, states: Sequence[str] | str | None) -> list[str]:
@@ -51,7 +52,7 @@ def add_noise(
     """A new model in which some states have noise in their dynamics. The old one is left as it was.
 
     The noise of a state is sized by a new variable ``noise_<state>``, which is an sd per root of time. Its
-    prior is a half Student's t, at whose scale the noise would move the state by its whole range in the
+    prior is a half Student's t, at whose scale the noise would move the state by half its range in the
     geometric mean of the data's spacing and span. The two models share their other variables and `pm.Data`.
 
     Parameters
@@ -77,12 +78,9 @@ def add_noise(
     def noise() -> dict[str, Size]:
         sizes: dict[str, Size] = {}
         for name in names:
-            scale, label = (
-                scales[problem.code.states[name]].mean() / np.sqrt(_memory(problem)),
-                f"noise_{name}",
-            )
-            label += suffix * (label in coordinates.model.named_vars)
-            size = pm.HalfStudentT(label, _FREEDOM, scale, initval=_FIRST_SHARE * scale)
+            scale = _SHARE * scales[problem.code.states[name]].mean() / np.sqrt(_memory(problem))
+            label = f"noise_{name}" + suffix * (f"noise_{name}" in coordinates.model.named_vars)
+            size = pm.HalfStudentT(label, _FREEDOM, scale)
             sizes[name] = _in_proportion(name, size) if relative else size
         return sizes
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pmprofile._fitting.climb import CLOSELY, Climb
+from pmprofile._fitting.discount import undiscounted
 from pmprofile._fitting.finish import Outcome, checked, finished, on_ladder
 from pmprofile._fitting.forecast import forecast_errors, on_best_rung
 from pmprofile._fitting.ladder import CLOSE, HONEST, from_smooth, from_solution, walked
 from pmprofile._fitting.meshing import refined
 from pmprofile._fitting.search import Effort, Found, search
-from pmprofile._fitting.smooth import smooth_start
+from pmprofile._fitting.smooth import Smooth, smooth_start
 from pmprofile._likelihood.choice import why_spline
 from pmprofile._likelihood.marginal.hierarchy import hierarchy
 from pmprofile._likelihood.objective import Objective, Point
@@ -72,16 +73,18 @@ def _one_ladder(base: Climb, given: Flags, effort: Effort) -> Found:
     return Found(climb, climb, smooths, [], [])
 
 
-def _by_forecast(found: Found, stopping: Stopping) -> Estimate:
+def _errors(climb: Climb, smooths: Sequence[Smooth], horizon: float | None) -> dict[float, float]:
+    """Each rung's mean error of forecasts."""
+    return {
+        rung.lam: float(forecast_errors(rung.point, smooths, horizon).mean()) if rung.point.finite else np.inf
+        for rung in climb.rungs
+    }
+
+
+def _at_best_forecast(found: Found, stopping: Stopping) -> Estimate:
     climb, errors = on_best_rung(found.climb, found.smooths, stopping.horizon)
     outcome = on_ladder(climb, stopping.lam0, stopping.alpha)
-    rungs = [rung for rung in outcome.climb.rungs if rung.lam not in errors]
-    errors |= {
-        r.lam: float(forecast_errors(r.point, found.smooths, stopping.horizon).mean())
-        if r.point.finite
-        else np.inf
-        for r in rungs
-    }
+    errors = _errors(outcome.climb, found.smooths, stopping.horizon) | errors
     if not np.isfinite(errors[outcome.climb.lam]) and np.isfinite(list(errors.values())).any():
         outcome = on_ladder(
             on_best_rung(outcome.climb, found.smooths, stopping.horizon)[0], stopping.lam0, stopping.alpha
@@ -89,10 +92,30 @@ def _by_forecast(found: Found, stopping: Stopping) -> Estimate:
     if outcome.notes:
         note = (
             f"The ODE predicts best from a spline that does not solve it (λ = {outcome.climb.lam:g}), so it "
-            "may misfit the data. The Wald intervals are not to be trusted at such a λ."
+            "may misfit the data. The Wald intervals are not to be trusted at such a λ. For honest ones, run "
+            "`pmp.fit(pmp.add_noise(model))`."
         )
         outcome = replace(outcome, notes=(note,))
     return Estimate(checked(_release_scales(outcome), found), found, errors)
+
+
+def _by_forecast(base: Climb, given: Flags, stopping: Stopping, effort: Effort, exact: Estimate) -> Estimate:
+    """A small lambda, on the ladder from the guess or from the best optimum, if the `exact` fit is rejected.
+
+    Forecasts alone cannot tell that: they overlap, and a loose spline has seen the data just ahead.
+    """
+    outcome, found = exact.outcome, exact.found
+    errors = _errors(outcome.climb, found.smooths, stopping.horizon)
+    if not (outcome.misfit or outcome.faults):
+        return replace(exact, forecast_errors=errors)
+    ladders = [_one_ladder(base, given, effort)]
+    if found.ladder is None:
+        ladders.append(
+            _one_ladder(replace(base, point=replace(base.point, z=found.climb.point.z)), given, effort)
+        )
+    best = min(ladders, key=lambda own: min(_errors(own.climb, own.smooths, stopping.horizon).values()))
+    loose = _at_best_forecast(best, stopping)
+    return replace(exact, forecast_errors=errors) if loose.outcome.exact and not outcome.faults else loose
 
 
 def estimate(
@@ -102,18 +125,19 @@ def estimate(
     coordinates, caps = objective.coordinates, stopping.caps
     # Scales of random effects would collapse while the data say little, as far from the optimum.
     held = ~coordinates.reaching & (coordinates.transformed | (objective.target == LIKELIHOOD))
+    objective = replace(objective, discounted=True)
     base = Climb(objective, guess, held, caps, Point(guess, objective.top()))
-    needs_spline = bool(why_spline(coordinates.problems, caps))
+    needs_spline = stopping.forecast or bool(why_spline(coordinates.problems, caps))
     found = None
-    if stopping.forecast or (needs_spline and all(cap is not None and cap < np.inf for cap in caps)):
+    if needs_spline and all(cap is not None and cap < np.inf for cap in caps):
         found = _one_ladder(base, given, effort)
-        if stopping.forecast:
-            return _by_forecast(found, stopping)
     # At a small lambda the exact likelihood is no judge, and the surface has few optima.
     if found is None or not found.climb.point.finite or found.climb.strength >= HONEST:
         found = search(base, given, effort, needs_spline=needs_spline)
     outcome = finished(found, stopping.lam0, stopping.alpha, needs_spline=needs_spline)
-    return Estimate(checked(_release_scales(outcome), found), found, {})
+    outcome, found = undiscounted(outcome, found)
+    result = Estimate(checked(_release_scales(outcome), found), found, {})
+    return _by_forecast(base, given, stopping, effort, result) if stopping.forecast else result
 
 
 def at_lam(climb: Climb, lam: float) -> Climb:

@@ -144,7 +144,7 @@ def finished(found: Found, lam0: float, alpha: float, *, needs_spline: bool) -> 
 
 
 def _chaos(outcome: Outcome, found: Found) -> float:
-    """See `magnification`. A fit of chaos ends anywhere, so the rungs that still follow the data count too."""
+    """See `magnification`. A fit of chaos ends anywhere, so rungs that still follow the data count too."""
     objective = outcome.climb.objective
     with np.errstate(all="ignore"):
         return max(
@@ -160,16 +160,17 @@ def checked(outcome: Outcome, found: Found) -> Outcome:
     if not point.finite:
         return outcome
     misfit = tuple(misfit_notes(point, missed_patterns(found.smooths, point)))
+    solved = all(stage.solves_ode for stage in point.stages)
     remedy = (
         "Allow for noise in the dynamics, with `pmp.fit(pmp.add_noise(model))`. If the ODE is exact, give "
         "it a small fixed `noise` instead. Or fit a shorter stretch of time."
     )
     if sum(own.error for own in point.states) > _DISAGREE * point.unit:
-        fault = "The ODE magnifies small errors so much that its solution cannot be computed accurately, as in chaos."
-    elif misfit and (growth := _chaos(outcome, found)):
+        fault = "The ODE magnifies small errors so much that no solution is accurate, as in chaos."
+    elif misfit and solved and (growth := _chaos(outcome, found)):
         fault = (
-            f"The ODE shows chaos: near the data a small change of its states grows {growth:.0e} times. So the "
-            "search cannot find a solution that follows them throughout."
+            f"The ODE shows chaos: near the data a small change of its states grows {growth:.0e} times. So "
+            "the search cannot find a solution that follows them throughout."
         )
     else:
         return replace(outcome, misfit=misfit)

@@ -99,7 +99,7 @@ def as_sampled(problem: Problem, facts: Mapping[Hashable, float], draw: Argument
 
 
 def as_predicted(problem: Problem, setting: Setting, rows: Floats) -> Likelihood:
-    """The likelihood that predicts. A spline is pulled towards the data, so it serves only if it was chosen."""
+    """The likelihood that predicts. A spline is pulled towards the data, so it serves only if chosen."""
     return (
         top_rung(problem, rows) if setting.exact and has_top([problem]) else likelihood_of(problem, setting)
     )

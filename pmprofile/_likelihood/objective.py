@@ -73,7 +73,12 @@ class Point:
     @property
     def minus_loglik(self) -> float:
         """Of the ODEs' series alone."""
-        return sum(own.total for own in self.sums)
+        return sum(own.total for own in self.sums) - self.discount
+
+    @property
+    def discount(self) -> float:
+        """See `Likelihood.with_discount`."""
+        return sum(own.term.discount for own in self.sums if own.term)
 
     @property
     def scores(self) -> list[Floats]:
@@ -89,6 +94,8 @@ class Objective:
     data: Sequence[Floats]
     target: int = LIKELIHOOD
     meter: Meter = field(default_factory=Meter)
+    #: Whether its top rungs are `with_discount`.
+    discounted: bool = field(default=False, kw_only=True)
 
     #: How close to its optimum a climb can be asked to go, in standard errors.
     closest: ClassVar[float] = 0.003
@@ -120,7 +127,8 @@ class Objective:
     def top(self, **accuracy: float) -> list[Likelihood]:
         """Each ODE's `top_rung`."""
         pairs = zip(self.coordinates.problems, self.data, strict=True)
-        return [top_rung(problem, rows, **accuracy) for problem, rows in pairs]
+        stages = [top_rung(problem, rows, **accuracy) for problem, rows in pairs]
+        return [stage.with_discount() for stage in stages] if self.discounted else stages
 
     def _part(
         self, position: int, stage: Likelihood, own: Arguments, level: int

@@ -39,9 +39,9 @@ class Approximation:
             found = f"a particle filter changes the log-likelihood by {self.gain:.2g} ± {self.error:.1g}"
         return [
             f"Laplace's method over the noisy paths is poor here: {found} (see `laplace_error`). So the "
-            "estimates may be biased, and so may a posterior. That happens if the data are too sparse to show "
-            "the path, or the noise carries a state across a barrier or out of its domain. Make the noise of "
-            "a positive state proportional to it, or add data."
+            "estimates may be biased, and so may a posterior. That happens if the data are too few to show "
+            "the path, or the noise carries a state across a barrier or out of its domain. Make the noise "
+            "of a positive state proportional to it, or add data."
         ]
 
 
@@ -85,7 +85,7 @@ class Likelihood(ABC):
     def at_stops(self, draws: Sequence[Arguments], rng: np.random.Generator, *, given: bool) -> Floats:
         """The states by draw, stop and state, for arguments that may be far from those of the setting.
 
-        A random path passes through the data if they are `given`, and is otherwise a repeat of the experiment.
+        A random path passes through the data if they are `given`, and otherwise repeats the experiment.
         """
 
     def forecasts(self, own: Arguments) -> tuple[Floats, Floats | None]:
@@ -97,6 +97,16 @@ class Likelihood(ABC):
     def solves_ode(self) -> bool:
         """Whether its path is the ODE's solution, and not one that the data have bent."""
         return True
+
+    # A likelihood that the data at t0 make unbounded. See `first_data`.
+
+    def with_discount(self) -> Self:
+        """With the discount taken off, if it has such data."""
+        return self
+
+    def discounts(self, own: Arguments) -> Floats:
+        """By row, whether or not they are taken off."""
+        return np.zeros(len(own.rows))
 
     # Leaving data out
 

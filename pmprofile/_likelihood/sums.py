@@ -23,6 +23,8 @@ class Term:
     #: In z: its Hessian, and its gradient by row. They are only there at level 1.
     hessian: Floats | None = None
     scores: Floats | None = None
+    #: The part of the value that is no part of the likelihood. See `Likelihood.with_discount`.
+    discount: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

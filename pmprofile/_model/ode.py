@@ -132,8 +132,8 @@ class ProfiledODE:
             raise TypeError("`ProfiledODE` needs a name as its first argument.")
         series, events = _observations(observations), listed(events, Event, "events", "`pmp.Event`")
         arguments = {
-            "name": name, "rhs": rhs, "params": copy(params), "initial": copy(initial), "observations": series,
-            "t0": t0, "lam": lam, "knots": knots, "order": order, "weights": weights, "events": events,
+            "name": name, "rhs": rhs, "params": copy(params), "initial": copy(initial), "events": events,
+            "observations": series, "t0": t0, "lam": lam, "knots": knots, "order": order, "weights": weights,
             "breakpoints": breakpoints, "dims": dims, "time_unit": time_unit,
         }  # fmt: skip
         names = [source.name for source in series]

@@ -61,6 +61,8 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         for stage, own, setting in zip(point.stages, arguments, settings, strict=True)
     }
     names = [variable.name for variable in coordinates.frozen.values]
+    table = optima_table(climb, optima)
+    table.iloc[:, 0] += point.discount
     return Fit(
         values,
         loglik_at(coordinates, point),
@@ -69,7 +71,7 @@ def conclude(outcome: Outcome, optima: Sequence[Optimum] = ()) -> Fit:
         (*faults, *notes),
         path_of(climb, estimates),
         pd.DataFrame(deviations, pd.Index(states, name="state"), ["total", "lam", "mesh"]),
-        optima_table(climb, optima),
+        table,
         estimates,
         covariances,
         curves,

@@ -1,5 +1,7 @@
 """Every public function on a model with noise in the dynamics, where a Kalman filter knows the answer."""
 
+from dataclasses import replace
+
 import arviz_stats
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,6 +9,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from scipy.optimize import minimize
+from scipy.stats import norm
 
 import pmprofile as pmp
 from tests.decay import TIMES as DECAY_TIMES
@@ -75,6 +78,38 @@ def test_noise_that_the_data_do_not_need_goes_to_zero():
     alone = quiet_fit(plain)
     assert noisy.loglik == pytest.approx(alone.loglik, abs=0.01)
     np.testing.assert_allclose(noisy.summary().loc[alone.summary().index], alone.summary(), rtol=0.01)
+
+
+def test_a_datum_at_t0_does_not_drive_the_measurement_noise_to_zero():
+    """The data are too smooth for any measurement error. Given the first, they are an autoregression."""
+    rng, times, y = np.random.default_rng(0), np.arange(60) * 0.1, [4.0]
+    for push in rng.normal(0, 0.1, 60)[1:]:
+        y.append(0.95 * y[-1] + push)
+    y = np.array(y) + 0.1 * np.sin(3 * times)
+    with pytest.warns(pmp.ProfilingWarning, match="no maximum|support: sigma|even with this noise") as seen:
+        fit = quiet_fit(model := pmp.add_noise(decay_model(times, y)[0]), starts=2)
+    assert fit.converged
+    assert "has no maximum" in str(seen[0].message)
+
+    def given_the_first(values):
+        return kalman([[-values[0]]], [[values[1]]], y[:1], times[1:], y[1:], 0)[0]
+
+    k, x0, sigma, s = (float(fit.point[v.name]) for v in model.free_RVs)
+    rest = fit.loglik - norm.logpdf(y[0], x0, sigma)
+    assert_maximum_likelihood(replace(fit, loglik=rest), given_the_first, {"k": 0.5, "noise_x": 0.3})
+    assert fit.loglik == pytest.approx(kalman([[-k]], [[s]], [x0], times, y, sigma)[0], abs=0.01)
+    assert fit.optima["loglik"][0] == pytest.approx(fit.loglik)
+    upper = pmp.profile(fit, "k", progressbar=False).table.loc["k", "upper"]
+    best = minimize(lambda v: -given_the_first([upper, v[0]]), [s], method="Nelder-Mead").fun
+    assert 2 * (given_the_first([k, s]) + best) == pytest.approx(3.84, abs=0.1)
+    assert "x0" not in pm.do(model, {"x0": 4.0}).initial_point(), "an `initval` would forbid copies"
+
+
+def test_noise_in_the_wrong_state_is_still_a_misfit():
+    """The decay cannot follow the oscillation, whose next datum is foretold by its last two."""
+    with pytest.warns(pmp.ProfilingWarning) as seen:
+        quiet_fit(pmp.add_noise(decay_model(TIMES, Y, t0=0)[0]), starts=1)
+    assert any("misfits even with this noise" in str(own.message) for own in seen)
 
 
 def test_what_cannot_be_joined_with_noise_is_refused_by_name(model, fit):

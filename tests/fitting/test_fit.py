@@ -1,7 +1,6 @@
 """`fit`: the ladder, the user's own settings, and what it says when it cannot be trusted."""
 
 import io
-from contextlib import nullcontext
 
 import numba.core.event
 import numpy as np
@@ -126,7 +125,8 @@ def test_refinement_stops_at_the_size_limit(monkeypatch):
         fit = quiet_fit(lynx_hare_model(), lam=1e4, starts=1)
     assert not fit.converged
     assert fit.knots().size <= 33
-    fit = quiet_fit(lynx_hare_model(), starts=1)
+    with pytest.warns(pmp.ProfilingWarning, match="misfits"):
+        fit = quiet_fit(lynx_hare_model(), starts=1)
     assert (fit.converged, fit.lam) == (True, np.inf), "by default the top rung takes over"
 
 
@@ -207,10 +207,19 @@ def test_forecast_error_chooses_a_small_lambda_only_for_a_wrong_ode():
     assert np.corrcoef(residuals, np.sin(2 * times[5:-5]))[0, 1] > 0.75
 
 
-def test_a_gross_misfit_is_not_called_converged():
+def test_forecasts_choose_no_small_lambda_for_a_true_ode_and_heed_starts():
+    model = decay_model(as_data=True)[0]
+    for seed in range(12):
+        pm.set_data({"values": np.random.default_rng(seed).normal(4 * np.exp(-0.5 * TIMES), 0.15)}, model)
+        fit = quiet_fit(model, lam="forecast", starts=1 + 2 * (seed == 0))
+        assert fit.lam > 1
+        assert fit.optima["count"].sum() == 2 + 2 * (seed == 0), "the guess takes both routes"
+
+
+def test_a_gross_misfit_is_named_and_is_no_failure_to_converge():
     times = np.linspace(0, 10, 100)
-    with pytest.warns(pmp.ProfilingWarning, match="local optimum .* or the ODE misfits"):
-        assert not quiet_fit(decay_model(times, forced(4, times))[0]).converged
+    with pytest.warns(pmp.ProfilingWarning, match="ODE misfits: .* of the pattern .* local optimum"):
+        assert quiet_fit(decay_model(times, forced(4, times))[0]).converged
 
 
 @pytest.mark.parametrize("rate", [-3, 3])
@@ -226,9 +235,7 @@ def test_a_spline_that_an_unstable_ode_lets_go_is_not_called_converged(rate):
             initial={"x": 0},
             observations=[pmp.Observed("y", pm.Normal, mu="x", sigma=0.1, times=times, observed=y)],
         )
-        with (
-            pytest.warns(pmp.ProfilingWarning, match="not the ODE's solution") if rate > 0 else nullcontext()
-        ):
+        with pytest.warns(pmp.ProfilingWarning, match="not the ODE's solution" if rate > 0 else "misfits"):
             fit = quiet_fit(lam=1e4, starts=1)
     dense = np.linspace(0, 10, 500)
     solution = fit.point["a"] * np.sin(dense) + 0.1 * np.expm1(rate * dense) / rate

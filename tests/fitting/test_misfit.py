@@ -1,6 +1,5 @@
 """Data that reject a fit get a note, and data that were drawn from the model do not."""
 
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt

@@ -13,7 +13,7 @@ _TIMES, _WINDOW = 100, 15
 
 
 def magnification(own: Arguments) -> float:
-    """How much a small change of the initial values grows, beside the states, if that is chaos. Otherwise 0."""
+    """How much a small change of the initial values grows, beside the states, under chaos. Otherwise 0."""
     problem, d = own.problem, len(own.problem.labels)
     times, moves = (
         np.linspace(problem.schedule.starts[0], problem.schedule.ends[0], _TIMES),

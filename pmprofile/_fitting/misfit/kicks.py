@@ -25,7 +25,7 @@ _ROUNDING = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """One subject's data, less what its parameters explain. The arrays are by kind of noise, state and axis."""
+    """One subject's data, less what its parameters explain. Arrays are by kind of noise, state and axis."""
 
     freedom: int
     total: float  # the sum of squares
@@ -49,8 +49,8 @@ def _segments(own: Arguments, states: Floats, subject: int, kicks: Ints) -> tupl
     columns = np.union1d(np.flatnonzero(problem.roles.driving), np.r_[initial])
     bounds = np.r_[0, kicks + 1, times.size]
     path = problem.machine.follow(
-        theta, np.full(len(theta), subject), bounds, times, (columns, np.ascontiguousarray(seeds[:, columns])),
-        origins=np.r_[np.nan, times[kicks]],
+        theta, np.full(len(theta), subject), bounds, times,
+        (columns, np.ascontiguousarray(seeds[:, columns])), origins=np.r_[np.nan, times[kicks]],
     )  # fmt: skip
     return path.slopes.reshape(times.size, d, d + size), bounds
 
@@ -58,7 +58,7 @@ def _segments(own: Arguments, states: Floats, subject: int, kicks: Ints) -> tupl
 def _effects(
     own: Arguments, states: Floats, found: Residuals, subject: int, rows: Ints
 ) -> tuple[Floats, Floats]:
-    """On these rows' residuals: those of the kicks by kind of noise, state, row and kick, and the parameters'."""
+    """On these rows' residuals: the kicks', by kind of noise, state, row and kick, and the parameters'."""
     problem, d, first = own.problem, states.shape[1], own.problem.machine.stop_bounds[subject]
     stops, start = problem.rows.row_stops[rows] - first, problem.schedule.starts[subject]
     times = problem.machine.stop_times[first : first + stops.max() + 1]

@@ -42,7 +42,7 @@ class _Reader:
         return np.nan_to_num(pulls, posinf=0, neginf=0)
 
     def ranked(self, series: Series, law: Law, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Each datum's rank among simulated ones as a normal quantile, and its mean slope in the arguments."""
+        """Each datum's rank among simulated ones as a normal score, and its mean slope in the arguments."""
         own, problem, where = self.own, self.own.problem, series.positions
         inputs = inputs_at(
             problem, series, law, self.states[problem.rows.row_stops[where]], own.rows, own.theta
@@ -63,7 +63,7 @@ class _Reader:
 
 
 def _by_slope(pulls: Floats, information: Floats, levels: Floats, argument: int) -> tuple[Floats, Floats]:
-    """From g's slope in one argument. That is exact for the mean of a normal law, and all that a `Loss` has."""
+    """From g's slope in one argument. That is exact for a normal mean, and all that a `Loss` has."""
     curvature, slopes = information[:, argument, argument], np.zeros(pulls.shape)
     slopes[:, argument] = np.sqrt(np.where(curvature > 0, curvature, np.nan))
     values = pulls[:, argument] / slopes[:, argument]
@@ -83,9 +83,9 @@ def residuals_of(own: Arguments, states: Floats) -> Residuals:
     )
     pulls = reader.pulls(
         own.rows, information=information, arguments=levels, moves=moves, n_directions=d + size,
-        slot_slopes=np.pad(own.by_rank[:, problem.active], [(0, 0), (0, 0), (d, 0)]), n_slots=problem.active.size,
-        state_slopes=np.tile(np.eye(d), (len(states), 1, 1)), local=np.tile(np.arange(d), (problem.count, 1)),
-        n_local=d, on_items=np.zeros((n, width, problem.rows.n_row)),
+        slot_slopes=np.pad(own.by_rank[:, problem.active], [(0, 0), (0, 0), (d, 0)]),
+        n_slots=problem.active.size, state_slopes=np.tile(np.eye(d), (len(states), 1, 1)), n_local=d,
+        local=np.tile(np.arange(d), (problem.count, 1)), on_items=np.zeros((n, width, problem.rows.n_row)),
     )  # fmt: skip
     values, slopes = np.full(n, np.nan), np.zeros((n, width))
     laws = {series.name: law for series, law in zip(problem.rows.variables, problem.code.laws, strict=True)}

@@ -46,7 +46,8 @@ class NoisyCurve(Curve):
         own, sizes = self.setting, [own.size for own in self.breaks]
         arrays = {} if own.start is None else vars(own.start) | {"times": np.concatenate(self.breaks)}
         arrays.pop("bounds", None)
-        return {"": group_of({"allowed": own.allowed, "reach": own.reach, "sizes": sizes}, **arrays)}
+        facts = {"allowed": own.allowed, "reach": own.reach, "discounted": own.discounted, "sizes": sizes}
+        return {"": group_of(facts, **arrays)}
 
     @classmethod
     def read(cls, node: xr.DataTree, own: Mapping[str, Any], **fields: Any) -> Self:
@@ -54,9 +55,8 @@ class NoisyCurve(Curve):
             return cls(setting=NoiseSetting(own["rows"]), **fields)
         start = Paths(*(own[name] for name in ("counts", "losses", "meshes", "blocks")))
         breaks = tuple(np.split(own["times"], np.cumsum(own["sizes"])[:-1]))
-        return cls(
-            setting=NoiseSetting(own["rows"], own["allowed"], start, own["reach"]), breaks=breaks, **fields
-        )
+        setting = NoiseSetting(own["rows"], own["allowed"], start, own["reach"], discounted=own["discounted"])
+        return cls(setting=setting, breaks=breaks, **fields)
 
     def headline(self, lam: float, intervals: int) -> tuple[str, str]:
         return "Fit", "with noise in the dynamics"

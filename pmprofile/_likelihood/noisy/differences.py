@@ -3,6 +3,7 @@
 Subjects are independent, so one solve moves an item of z for each of them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,11 +31,13 @@ class Differences:
     own: Arguments
     setting: Floats
     gradient: Floats
+    #: What is added to the loss: its terms by row, and their sum's gradient.
+    added: Callable[[Arguments], tuple[Floats, Floats]]
 
     def _change(self, move: Floats) -> Floats:
         moved = self.own.moved(move)
         on_theta, on_rows = self.own.problem.noise.solver.slope(self.setting, moved.theta, moved.rows)
-        return -self.own.as_passed(on_theta, on_rows) - self.gradient
+        return self.added(moved)[1] - self.own.as_passed(on_theta, on_rows) - self.gradient
 
     def _steps(self, rank: int) -> tuple[Floats, Floats, Floats]:
         """Along each subject's item of this rank: its step, the move that it makes, and the change."""
@@ -58,7 +61,7 @@ class Differences:
         """How each row's loss changes, given the rows before it."""
         solver = self.own.problem.noise.solver
         ahead, behind = (
-            solver.forecasts(self.setting, own.theta, own.rows)[0]
+            solver.forecasts(self.setting, own.theta, own.rows)[0] - self.added(own)[0]
             for own in map(self.own.moved, (move, -move))
         )
         return np.nan_to_num(behind - ahead, posinf=0, neginf=0) / 2

@@ -56,6 +56,20 @@ class Noisy(Likelihood):
             self.setting.packed(self.problem), own.theta, own.rows, *wanted
         )
 
+    def _taken_off(self, own: Arguments) -> tuple[Floats, Floats]:
+        """The discounts by row, and their sum's gradient."""
+        first_data = self.problem.noise.start.first_data
+        if first_data is None or not self.setting.discounted:
+            return np.zeros(len(own.rows)), np.zeros(own.owners.size)
+        discounts, on_theta, on_rows = first_data.discounts(self.problem, own.theta, own.rows)
+        return discounts, own.as_passed(on_theta, on_rows)
+
+    def with_discount(self) -> Self:
+        return self._with(discounted=self.problem.noise.start.first_data is not None)
+
+    def discounts(self, own: Arguments) -> Floats:
+        return self.with_discount()._taken_off(own)[0]
+
     def states(self, own: Arguments, level: int) -> States:
         problem, solution, precise = self.problem, self.solve(own), self.setting.reach == np.inf
         each = _interval_work(len(problem.labels))
@@ -64,14 +78,12 @@ class Noisy(Likelihood):
             return States(
                 self, work, cause=CAUSES[solution.status] + problem.schedule.describe(solution.subject)
             )
-        stage, gradient = (
-            self._with(start=solution.paths),
-            -own.as_passed(solution.on_theta, solution.on_rows),
-        )
-        term = Term(-solution.loglik, gradient)
+        stage, (discounts, slope) = self._with(start=solution.paths), self._taken_off(own)
+        gradient = slope - own.as_passed(solution.on_theta, solution.on_rows)
+        term = Term(discounts.sum() - solution.loglik, gradient, discount=discounts.sum())
         if level:
-            differences = Differences(own, stage.precise().setting.packed(problem), gradient)
-            term = Term(term.value, gradient, *differences.curvature(precise=precise))
+            differences = Differences(own, stage.precise().setting.packed(problem), gradient, self._taken_off)
+            term = Term(term.value, gradient, *differences.curvature(precise=precise), term.discount)
             work += each * _SWEEPS * solution.paths.counts.sum() * own.items.shape[1]
         return States(stage, work, solution.states[problem.noise.stop_nodes], solution=solution, term=term)
 
@@ -124,7 +136,7 @@ class Noisy(Likelihood):
         return self._with(reach=np.inf)
 
     def within(self, error: float) -> Self:
-        return self.fresh(self.problem, self.setting.rows, error)
+        return self.fresh(self.problem, self.setting.rows, error)._with(discounted=self.setting.discounted)
 
     def judge(self) -> Setting:
         return self.within(self.setting.allowed / _TIGHTER).setting
@@ -141,6 +153,5 @@ class Noisy(Likelihood):
     def handed_over(self, own: Arguments, found: States, logged: Flags, *, exact: bool) -> Setting:
         """The mesh is made anew, since a precise one may date from before the last steps."""
         solution = self.within(ALLOWED).solve(own)
-        return NoiseSetting(
-            own.rows, ALLOWED, self.setting.start if solution.status else solution.paths, _REACH
-        )
+        start = self.setting.start if solution.status else solution.paths
+        return NoiseSetting(own.rows, ALLOWED, start, _REACH, discounted=self.setting.discounted)

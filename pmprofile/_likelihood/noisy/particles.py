@@ -25,7 +25,7 @@ _BENDS = 2
 
 @dataclass(frozen=True, eq=False)
 class _Filter:
-    """For one subject. The arrays are by entry of its mesh; `information` is all later data's on the state."""
+    """For one subject. Arrays are by entry of its mesh; `information` is all later data's on the state."""
 
     solver: Solver
     setting: Floats
@@ -77,7 +77,7 @@ class _Filter:
         return reached, weights - np.linalg.slogdet(stretch)[1] - self._guide(n + 1, reached)[0]
 
     def run(self, start: Floats, count: int, length: int) -> Floats:
-        """Each filter's log ratio over the first `length` entries. `start` is the first state's covariance."""
+        """Each filter's log ratio over the first `length` entries. `start` is x(t0)'s covariance."""
         d, total, weights = self.solver.d, np.zeros(_FILTERS), np.zeros((_FILTERS, count))
         x = self.rng.multivariate_normal(self.path[0, :d], start, weights.size, check_valid="ignore")
         x = np.where(np.diag(start) > 0, x, self.path[0, :d])

@@ -79,7 +79,7 @@ class Frozen:
     def check_for_fit(self) -> None:
         if self.unseen:
             raise ValueError(
-                f"The series {[v.name for v in self.unseen]} have no data, so this model can only be simulated. "
+                f"The series {[v.name for v in self.unseen]} have no data, so the model is only to simulate. "
                 "Give them `observed`, or put them in a second model for `pmp.predict`."
             )
         if not self.free:

@@ -159,8 +159,8 @@ class Observed(Observations):
     times : array-like
         Numbers, dates or durations, in any order and with repeats. ``np.inf`` is the steady state.
     observed : array-like, pm.Data or None
-        None makes a series with no data, to simulate. NaN, ``pd.NA`` and masked values are left out. For a vector state or mean, a table with a
-        column for each item.
+        None makes a series with no data, to simulate. NaN, ``pd.NA`` and masked values are left out.
+        For a vector state or mean, a table with a column for each item.
     subject : array-like, optional
         Each row's label on the ODE's `dims`.
     dims : str, optional

@@ -58,8 +58,8 @@ def refuse_without_data(problem: Problem) -> None:
         or problem.options.lam not in (None, np.inf)
     ):
         raise ValueError(
-            f"The ODE {problem.name!r} has no data for a spline or an initial value to be fitted to. Give every "
-            "initial value, and leave out `lam` and `knots`."
+            f"The ODE {problem.name!r} has no data for a spline or an initial value to be fitted to. Give "
+            "every initial value, and leave out `lam` and `knots`."
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmprofile._graph.forward import NO_NOTICE, UNTUNED
+from pmprofile._model.problem.first_data import FirstData, at_risk
 from pmprofile._model.problem.noise import NoiseSetting, NoiseStart
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.rows import Series
@@ -101,7 +102,7 @@ def impossible_rows(problem: Problem, rows: Floats, theta: Floats) -> Flags:
 
 
 def _scales(problem: Problem, level: Floats, rows: Floats, theta: Floats) -> tuple[Floats, Floats]:
-    """Each state's scale, read from how far the data stray from its level, and how sharply each row sees it."""
+    """Each state's scale, from how far the data stray from its level, and how sharply each row sees it."""
     fitted = _constant(level, rows)
     curvatures = problem.splines.curvatures(fitted, rows, theta)
     values = np.array(fitted.T)
@@ -136,15 +137,17 @@ def level_weights(problem: Problem, level: Floats, rows: Floats, theta: Floats) 
 def noise_start(problem: Problem, rows: Floats, theta: Floats) -> NoiseStart:
     """The filter starts each unknown initial value at its state's level, with as wide a spread."""
     unknown = problem.roles.free
-    guesses = np.zeros((problem.count, 2, unknown.size))
-    if unknown.any():
+    guesses, first_data = np.zeros((problem.count, 2, unknown.size)), None
+    if unknown.any() or at_risk(problem).any():
         level, seen = find_levels(problem, rows, problem.splines.for_inner(theta)), observed_states(problem)
+        first_data = FirstData.of(problem, level, rows, theta) if at_risk(problem).any() else None
         level = np.where(seen, level, np.abs(level[seen]).mean())
         guesses[:] = (
             level,
             unknown * (np.maximum(np.abs(level), rows[:, problem.rows.y_column].std()) + (level == 0)),
         )
-    return NoiseStart([problem.splines.flips(subject, own) for subject, own in enumerate(theta)], guesses)
+    flips = [problem.splines.flips(subject, own) for subject, own in enumerate(theta)]
+    return NoiseStart(flips, guesses, first_data)
 
 
 def first_setting(problem: Problem, rows: Floats, theta: Floats) -> Setting:

@@ -14,6 +14,7 @@ from pmprofile._graph.quick import COMPILING
 from pmprofile._graph.tracing import is_constant, unknown
 from pmprofile._model.declared.forcing import is_formula
 from pmprofile._model.problem.equations import Equations
+from pmprofile._model.problem.first_data import FirstData
 from pmprofile._model.problem.settings import Setting, bundle_head
 from pmprofile._numerics import states
 from pmprofile._numerics.machine import Accuracy, Machine
@@ -67,8 +68,8 @@ def read_noise(equations: Equations, noise: Sources) -> Tensor:
     sources = list(noise) if shared else [noise]
     if not (sources and all(isinstance(own, Mapping) and own for own in sources)):
         raise TypeError(
-            "`noise` must be a dict from states to the sizes of their noise, as in {'x': 0.1}, or a list with "
-            "such a dict for each source that states share. Leave it out for none."
+            "`noise` must be a dict from states to the sizes of their noise, as in {'x': 0.1}, or a list "
+            "with such a dict for each source that states share. Leave it out for none."
         )
     d, columns = len(equations.free), list[Tensor]()
     for source in sources:
@@ -120,6 +121,7 @@ class NoiseStart:
 
     flips: Sequence[Floats]
     guesses: Floats
+    first_data: FirstData | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,6 +229,7 @@ class NoiseSetting(Setting):
     reach: float = 0.0
     #: Below 1, a mesh that would be much finer than the data is given up sooner.
     patience: float = 1.0
+    discounted: bool = False
     lam, exact, notice = np.inf, True, NO_NOTICE
 
     @property

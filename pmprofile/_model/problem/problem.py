@@ -90,7 +90,7 @@ class Problem:
 
     @property
     def n_left_to_spline(self) -> int:
-        """How many initial values only a spline can find. With noise, those that are None are integrated out."""
+        """How many initial values only a spline can find. With noise they are integrated out instead."""
         return 0 if self.code.noise else self.count * int(self.roles.free.sum())
 
     @property

@@ -36,6 +36,8 @@ class Setting(ABC):
     exact: bool
     #: What the graph warns of when it is compiled.
     notice: int
+    #: Whether a fit takes the discount off its likelihood: see `first_data`. The graph never does.
+    discounted: bool = False
 
     @property
     def n_intervals(self) -> int:
