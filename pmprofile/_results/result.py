@@ -346,7 +346,8 @@ class Fit:
         """A climb that stands where this fit ended. With `top`, on the top rung if it stands for that."""
         self._require_estimate()
         coordinates, own = self._coordinates(), self._position
-        objective = Objective(coordinates, coordinates.frozen.rows, own.target)
+        discounted = any(curve.setting.discounted for curve in self._curves.values())
+        objective = Objective(coordinates, coordinates.frozen.rows, own.target, discounted=discounted)
         problems = coordinates.problems
         top = top and self._exact and has_top(problems)
         stages = (
