@@ -194,6 +194,7 @@ def unlabelled(subjects, observed=None):
     return model
 
 
+@pytest.mark.filterwarnings("ignore:The ODE misfits")
 def test_only_variables_that_go_by_subject_follow_the_subjects():
     y = np.random.default_rng(0).normal(np.outer([4, 8], np.exp(-0.6 * TIMES)), 0.01)
     fit = quiet_fit(unlabelled(["a", "b"], y.ravel()), priors=True)
