@@ -2,7 +2,10 @@
 UV := $(shell uv --version >/dev/null 2>&1 && echo uv || echo .tools/bin/uv)
 RUN := $(UV) run --no-sync
 
-.PHONY: demo test lint docs notebooks bench studies setup
+# A part of the tests that reaches every kernel, and every private interface of another library.
+QUICK := tests/native tests/numerics/test_numerics.py tests/likelihood/test_protocol.py
+
+.PHONY: demo test checked floors lint docs notebooks bench studies setup
 
 demo: setup
 	$(RUN) python -m pmprofile
@@ -10,6 +13,16 @@ demo: setup
 test: setup
 	$(RUN) python -m tests.warm_up
 	$(RUN) pytest -n 2 --dist loadfile
+
+# In the checked mode a bad index in a kernel raises an error.
+checked: setup
+	PMPROFILE_CHECKED=1 $(RUN) pytest -q $(QUICK)
+
+floors: setup
+	$(UV) venv --quiet --clear build/floors
+	$(UV) pip install --quiet -p build/floors --resolution lowest-direct --only-binary python-libsbml \
+		-r pyproject.toml --extra petab --extra dask -e . "pytest>=8"
+	build/floors/bin/python -m pytest -q $(QUICK) tests/api/test_noise.py tests/results
 
 lint: setup
 	$(RUN) ruff check .

@@ -85,10 +85,23 @@ def _first_lam(climb: Climb, strength: float) -> float:
     return float(f"1e{round(np.log10(strength / gain))}")
 
 
+def _unless_astray(climb: Climb, foot: Climb) -> Climb:
+    """This rung over again from the ladder's `foot`, if that is already better than the climb's optimum.
+
+    On a very loose spline the likelihood rewards parameters that let the spline follow the noise, such as
+    those that make the ODE stiff. The rungs above may never find their way back from there.
+    """
+    again = on_rung(replace(foot, rungs=climb.rungs), climb.lam, np.inf)
+    return on_rung(again, climb.lam) if again.point.value < climb.point.value else climb
+
+
 def _up_to(climb: Climb, lam: float, strength: float) -> Climb:
     """Climb from `lam` until lambda has that strength, or is every ODE's own."""
+    foot = climb
     while True:
         climb = on_rung(climb, lam := min(lam, _highest(climb)))
+        if len(climb.rungs) > 1 and climb.strength < HONEST and climb.point.value > foot.point.value:
+            climb = _unless_astray(climb, foot)
         if lam >= _highest(climb) or climb.strength >= 0.99 * strength or len(climb.rungs) > 40:
             return climb
         lam = _tenfold(lam)

@@ -216,6 +216,32 @@ def test_forecasts_choose_no_small_lambda_for_a_true_ode_and_heed_starts():
         assert fit.optima["count"].sum() == 2 + 2 * (seed == 0), "the guess takes both routes"
 
 
+def test_a_ladder_that_goes_astray_on_its_loosest_rungs_returns():
+    """The smooth of these data is so loose that the second rung, left alone, runs off to a = -23."""
+
+    def rates(V, R, a, b, c):
+        return c * (V - V**3 / 3 + R), -(V - a + b * R) / c
+
+    times = np.linspace(0, 20, 401)
+    y = np.random.default_rng(0).normal(solve(lambda t, x: rates(*x, 0.2, 0.2, 3), [1, -1], times)[:, 0], 0.5)
+    with pm.Model():
+        pmp.ProfiledODE(
+            "neuron",
+            lambda t, x, p: dict(zip("VR", rates(x.V, x.R, p.a, p.b, p.c), strict=True)),
+            params={"a": pm.Flat("a"), "b": pm.Flat("b"), "c": pm.HalfFlat("c")},
+            initial={"V": pm.Flat("V0"), "R": pm.Flat("R0")},
+            observations=[
+                pmp.Observed("y", pm.Normal, mu="V", sigma=pm.HalfFlat("s"), times=times, observed=y)
+            ],
+        )
+        fit = quiet_fit(initvals={"a": 1.5, "b": 0.5, "c": 7.0}, starts=1)
+
+    def loglik(v):
+        return stats.norm.logpdf(y, solve(lambda t, x: rates(*x, *v[:3]), v[3:5], times)[:, 0], v[5]).sum()
+
+    assert_maximum_likelihood(fit, loglik, {"a": 0.2, "b": 0.2, "c": 3, "V0": 1, "R0": -1, "s": 0.5})
+
+
 def test_a_gross_misfit_is_named_and_is_no_failure_to_converge():
     times = np.linspace(0, 10, 100)
     with pytest.warns(pmp.ProfilingWarning, match="ODE misfits: .* of the pattern .* local optimum"):
