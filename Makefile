@@ -22,7 +22,8 @@ floors: setup
 	$(UV) venv --quiet --clear build/floors
 	$(UV) pip install --quiet -p build/floors --resolution lowest-direct --only-binary python-libsbml \
 		-r pyproject.toml --extra petab --extra dask -e . "pytest>=8"
-	build/floors/bin/python -m pytest -q $(QUICK) tests/api/test_noise.py tests/results
+	PYTENSOR_FLAGS=base_compiledir=build/floors/cache build/floors/bin/python -m pytest -q \
+		$(QUICK) tests/api/test_noise.py tests/results tests/formats
 
 lint: setup
 	$(RUN) ruff check .
