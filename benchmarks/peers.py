@@ -15,8 +15,11 @@ import pytensor.tensor as pt
 jax.config.update("jax_enable_x64", True)
 
 
-def diffrax_solver(problem, forward):
-    """A function (p, x0, tolerance): Tsit5, or Kvaerno5 for a stiff problem."""
+def diffrax_solver(problem, forward, as_one=False):
+    """A function (p, x0, tolerance): Tsit5, or Kvaerno5 for a stiff problem.
+
+    Subjects have steps of their own, or `as_one` vector, all the same steps.
+    """
 
     def one(p, x0, tolerance):
         return diffrax.diffeqsolve(
@@ -30,12 +33,15 @@ def diffrax_solver(problem, forward):
             throw=False,
         ).ys * problem.scales  # fmt: skip
 
-    return jax.vmap(one, (0, None, None)) if problem.subjects else one
+    def joined(p, x0, tolerance):
+        return one(p.T, jnp.tile(x0[:, None], len(p)), tolerance).transpose(2, 0, 1)
+
+    return one if not problem.subjects else joined if as_one else jax.vmap(one, (0, None, None))
 
 
-def diffrax_gradient(problem, forward, free_initial):
+def diffrax_gradient(problem, forward, free_initial, as_one=False):
     """The jitted log-likelihood and its gradient, of (p, x0, noise, tolerance)."""
-    solve, wrt = diffrax_solver(problem, forward), (0, 1, 2) if free_initial else (0, 2)
+    solve, wrt = diffrax_solver(problem, forward, as_one), (0, 1, 2) if free_initial else (0, 2)
 
     def loglik(p, x0, noise, tolerance):
         return problem.loglik(solve(p, x0, tolerance), noise, jnp)

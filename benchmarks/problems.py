@@ -179,6 +179,46 @@ def population(subjects=200):
     return Problem(rhs, variables, times, [1], rng.normal(tight(rhs, p, [10, 0], times)[..., 1:], 0.3))
 
 
+#: How a flow depends on the amount that it drains.
+LAWS = {
+    "saturating": lambda x, half, xp: x / (half + x),
+    "Hill": lambda x, half, xp: x**2 / (half**2 + x**2),
+    "exponential": lambda x, half, xp: 1 - xp.exp(-x / half),
+}
+_TWELVE, _NOISE = np.arange(1.0, 13), 0.05
+
+
+def chain(states=24, law="saturating"):
+    """Each state drains into the next, at a free rate of its own. Every fourth is seen."""
+
+    def rhs(x, p, xp):
+        flows = p * LAWS[law](x, 1, xp)
+        return xp.concatenate([xp.ones(1), flows[:-1]]) - flows
+
+    def variables():
+        return pm.LogNormal("k", np.log(2), 0.2, shape=states), np.ones(states), [_NOISE] * len(seen)
+
+    rng, seen = np.random.default_rng(0), list(range(3, states, 4))
+    k = rng.lognormal(np.log(2), 0.2, states)
+    data = rng.normal(tight(rhs, k, np.ones(states), _TWELVE)[:, seen], _NOISE)
+    return Problem(rhs, variables, _TWELVE, seen, data, guess={"k": k})
+
+
+def subjects(count=150, law="saturating"):
+    """An oral dose with saturable elimination, at a free rate for each subject."""
+
+    def rhs(x, p, xp):
+        return xp.stack([-x[0], x[0] - p[0] * LAWS[law](x[1], 4, xp)])
+
+    def variables():
+        return pm.LogNormal("v", np.log(2), 0.2, shape=(count, 1)), [5.0, 0.0], [_NOISE]
+
+    rng = np.random.default_rng(0)
+    v = rng.lognormal(np.log(2), 0.2, (count, 1))
+    data = rng.normal(tight(rhs, v, [5, 0], _TWELVE)[..., 1:], _NOISE)
+    return Problem(rhs, variables, _TWELVE, [1], data, guess={"v": v})
+
+
 PROBLEMS = {
     "lynx-hare": lynx_hare,
     "FitzHugh-Nagumo": paper,
