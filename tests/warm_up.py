@@ -4,7 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from pmprofile._numerics import density, rows, states, transport
 from pmprofile._numerics.linear import sweeps
-from pmprofile._numerics.march import together
+from pmprofile._numerics.march import jobs, together
 from pmprofile._numerics.noise import integral, simulation
 from pmprofile._numerics.spline import leverage, solver
 
@@ -26,6 +26,8 @@ def the_rest():
 if __name__ == "__main__":
     with ProcessPoolExecutor(1) as pool:
         other = pool.submit(the_rest)
+        jobs.compiled_march()
+        jobs.compile_events(switching=True, steady=True)
         together.compiled_together()
         sweeps.compiled_leaps()
         simulation.compiled_simulate()

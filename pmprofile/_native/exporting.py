@@ -12,24 +12,34 @@ import pickle
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache, partial
 from hashlib import sha256
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, ModuleType
 from uuid import uuid4
 
 import llvmlite.binding
 import numba
+import numpy as np
 import pytensor
 from numba import types
 
-from pmprofile._native import checking
+from pmprofile._native import ahead, checking
 from pmprofile._native.calling import Array, Compiled, handed
 from pmprofile._native.disk import Quota
-from pmprofile._native.options import OPTIONS, PIPELINE, Kernel
-from pmprofile._native.pointers import FLOATS, INTS, Address, IntPointer, Layout, Signature, address_of
+from pmprofile._native.options import OPTIONS, PIPELINE, PLAIN, SHORTCUTS, Kernel
+from pmprofile._native.pointers import (
+    FLOATS,
+    INTS,
+    Address,
+    IntPointer,
+    Layout,
+    Signature,
+    address_of,
+    through_cell,
+)
 from pmprofile._native.releases import relying_on
 
 with relying_on("pytensor", "numba"):
@@ -42,13 +52,13 @@ NODES: tuple[int, ...] = ()
 _KINDS = {int: types.int64, Address: types.int64, float: types.float64, bool: types.boolean}
 _KINDS |= {IntPointer: INTS, None: types.void}
 #: The modules that kernels import, but that have no part in their machine code.
-_INERT = re.compile(r"pmprofile\.(_types|_native\.(calling|checking|disk|exporting|jit|releases))")
+_INERT = re.compile(r"pmprofile\.(_types|_native\.(ahead|calling|checking|disk|exporting|jit|releases))")
 _KEY_LENGTH = 32
 _log = logging.getLogger("pymc.pmprofile")
 _QUOTA = Quota(".pmprofile_")
 _lock = threading.RLock()
 _compiled: dict[str, Compiled] = {}
-_apart: list[Callable[..., Compiled]] = []
+_apart: dict[str, list[Callable[[str], None]]] = {}
 
 
 @cache
@@ -73,11 +83,15 @@ def _stored(symbol: str) -> list[Path]:
     return list(NUMBA_CACHE_PATH.glob(f"*{symbol}*"))
 
 
+def _can_store() -> bool:
+    return pytensor.config.numba__cache and os.access(NUMBA_CACHE_PATH, os.W_OK)
+
+
 def _compile(
     function: Kernel, symbol: str, cfunc: Callable[..., Callable[[Kernel], CFunc]], *, keep: bool
 ) -> CFunc:
     """A cache that is read-only, full or damaged costs only time."""
-    if keep and pytensor.config.numba__cache and (os.access(NUMBA_CACHE_PATH, os.W_OK) or _stored(symbol)):
+    if keep and (_can_store() or (pytensor.config.numba__cache and _stored(symbol))):
         CACHED_SRC_FUNCTIONS[function] = symbol[-_KEY_LENGTH:]  # PyTensor's cache folder, under our key
         try:
             compiled = cfunc(cache=True)(function)
@@ -107,16 +121,21 @@ def _export(
     function: Kernel, label: str, key: str | None, signature: Signature, news: str, **options: object
 ) -> Compiled:
     symbol = _symbol(label, uuid4().hex if key is None else key, signature)
-    with _lock:
-        if symbol not in _compiled:
-            if news and not _stored(symbol):
+    with _lock, ExitStack() as stack:
+        if symbol not in _compiled and not _stored(symbol):
+            if news:
                 _log.info(news)
+            if options and _can_store() and not checking.ON:
+                stack.enter_context(
+                    ahead.taking_turns(NUMBA_CACHE_PATH / f"{label}.{symbol[-_KEY_LENGTH:]}.lock")
+                )
+        if symbol not in _compiled:
             if checking.ON:
                 checking.link()
             own = FunctionType(function.__code__, function.__globals__)
             own.__qualname__ = symbol
             cfunc = partial(numba.cfunc, signature, **OPTIONS, **options)
-            with _no_collection():
+            with _no_collection(), SHORTCUTS() if options else nullcontext():
                 code = _compile(own, symbol, cfunc, keep=key is not None)
             llvmlite.binding.add_symbol(symbol, code.address)
             _compiled[symbol] = Compiled(code, code.address, len(signature.args), symbol)
@@ -148,16 +167,23 @@ def _annotated(function: Kernel, records: Mapping[str, Layout]) -> Signature:
 
 
 def export_function(
-    function: Kernel, signature: Signature | None = None, news: str = "", **constants: object
+    function: Kernel,
+    signature: Signature | None = None,
+    news: str = "",
+    *,
+    plain: bool = False,
+    **constants: object,
 ) -> Compiled:
     """Export a kernel, by default with the signature that it is annotated with.
 
-    `constants` take the place of the global variables of those names.
+    `constants` take the place of the global variables of those names. With `plain`, loops are neither
+    unrolled nor vectorised, which compiles faster.
     """
     signature, key = signature or _annotated(function, {}), _source_key(function.__module__)
     own = FunctionType(function.__code__, function.__globals__ | constants)
+    options = PIPELINE | (PLAIN if plain else {}) | {"_nrt": False}
     with relying_on("numba", "llvmlite", "pytensor"):
-        return _export(own, function.__name__, f"{key}{constants or ''}", signature, news, **PIPELINE)
+        return _export(own, function.__name__, f"{key}{constants or ''}", signature, news, **options)
 
 
 def export_kernel(function: Kernel, order: int, n_integers: int, n_arrays: int, news: str = "") -> Compiled:
@@ -169,26 +195,32 @@ def export_kernel(function: Kernel, order: int, n_integers: int, n_arrays: int, 
     return export_function(function, signature, news, NODES=tuple(range(order)))
 
 
-def apart(**records: Layout) -> Callable[[Kernel], Kernel]:
-    """A decorator for kernels that are compiled once and called by name. `compile_apart` must run first.
+def apart(*, plain: bool, **records: Layout) -> Callable[[Kernel], Kernel]:
+    """A decorator for kernels that are compiled once, and called through a cell that holds their address.
 
-    Their arguments are as annotated. `records` gives the layout of each `Record`, by the argument's name.
+    Their callers can be compiled without them, but `compile_apart` must run before they are called. Their
+    arguments are as annotated. `records` gives the layout of each `Record`, by the argument's name.
     """
 
     def decorate(function: Kernel) -> Kernel:
-        signature = _annotated(function, records)
-        _apart.append(partial(export_function, function, signature))
-        symbol = _symbol(function.__name__, _source_key(function.__module__), signature)
-        return types.ExternalFunction(symbol, signature)
+        signature, cell = _annotated(function, records), np.zeros(1, np.int64)
+
+        def link(news: str) -> None:
+            cell[0] = export_function(function, signature, news, plain=plain).address
+
+        _apart.setdefault(function.__module__, []).append(link)
+        symbol = f"{function.__module__}.{function.__name__}".replace(".", "_")
+        llvmlite.binding.add_symbol(symbol, cell.ctypes.data)
+        return through_cell(symbol, signature)
 
     return decorate
 
 
-def compile_apart(news: str) -> None:
-    """`news` is logged if the first is not in the cache on disk."""
-    _apart[0](news=news)
-    for compile_one in _apart:
-        compile_one()
+def compile_apart(modules: Iterable[ModuleType], news: str = "") -> None:
+    """Compile the kernels of these modules that are `apart`. `news` is logged if the first is not on disk."""
+    with _no_collection():
+        for index, link in enumerate(link for module in modules for link in _apart[module.__name__]):
+            link("" if index else news)
 
 
 def share(symbol: str, array: Array) -> Callable[[], Address]:

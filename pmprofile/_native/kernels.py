@@ -32,13 +32,15 @@ from pmprofile._native.pointers import (
     resize,
     view,
 )
+from pmprofile._native.references import by_reference
 from pmprofile._types import Floats
 
 __all__ = [
     "FLOATS", "INTS", "NODES", "Address", "Compiled", "FloatPointer", "IntPointer", "Kernel", "Record",
-    "Struct", "Table", "address_of", "aligned", "apart", "at_address", "call", "compile_apart", "copy",
-    "export", "export_function", "export_kernel", "fill", "floats_at", "inlined", "ints_at", "kernel",
-    "layout", "location", "merged", "pointer", "record_at", "release", "resize", "run", "share", "view",
+    "Struct", "Table", "address_of", "aligned", "apart", "at_address", "by_reference", "call",
+    "compile_apart", "copy", "export", "export_function", "export_kernel", "fill", "floats_at", "inlined",
+    "ints_at", "kernel", "layout", "location", "merged", "pointer", "record_at", "release", "resize", "run",
+    "share", "view",
 ]  # fmt: skip
 
 

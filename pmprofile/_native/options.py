@@ -1,6 +1,7 @@
 """How numba compiles kernels."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numba
@@ -12,15 +13,20 @@ from pmprofile._native.releases import is_tested
 type Kernel = Callable[..., Any]
 
 OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
+#: Options for kernels, and those in their place for an entry point whose loops are not worth unrolling.
 PIPELINE: dict[str, object] = {}
+PLAIN: dict[str, object] = {}
+SHORTCUTS: Callable[[], AbstractContextManager[None]] = nullcontext
 if checking.ON:
     from pmprofile._native.instrumenting import CheckingCompiler
 
     PIPELINE = {"pipeline_class": CheckingCompiler, "boundscheck": True}
 elif is_tested("numba"):  # any other release is left to compile in its own way
-    from pmprofile._native.pipeline import KernelCompiler
+    from pmprofile._native import shortcuts
+    from pmprofile._native.pipeline import KernelCompiler, PlainCompiler
 
-    PIPELINE = {"pipeline_class": KernelCompiler}
+    PIPELINE, PLAIN = {"pipeline_class": KernelCompiler}, {"pipeline_class": PlainCompiler}
+    SHORTCUTS = shortcuts.shortcuts
 _BARE = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 

@@ -1,10 +1,10 @@
-"""Numba's compiler without the work that kernels do not need, which takes a third off the first wait.
+"""Numba's compiler without the work that kernels do not need, which halves the first wait.
 
 Numba optimises each function and makes machine code of it, and does both again inside each caller. A
 kernel is only ever called from an entry point, so here it stays plain LLVM code until that is compiled.
 """
 
-from llvmlite.binding import ModuleRef
+from llvmlite.binding import Linkage, ModuleRef, create_pass_builder, create_pipeline_tuning_options
 
 from pmprofile._native.releases import relying_on
 
@@ -12,18 +12,40 @@ with relying_on("numba"):
     from numba.core.codegen import JITCodeLibrary
     from numba.core.compiler import Compiler
     from numba.core.compiler_machinery import PassManager
-    from numba.core.typed_passes import InlineOverloads, NopythonRewrites
-    from numba.core.untyped_passes import InlineClosureLikes, MakeFunctionToJitFunction, WithLifting
+    from numba.core.typed_passes import InlineOverloads, IRLegalization, NopythonRewrites
+    from numba.core.untyped_passes import (
+        DeadBranchPrune,
+        InlineClosureLikes,
+        MakeFunctionToJitFunction,
+        WithLifting,
+    )
 
-#: Passes for array expressions, nested functions and `with`, none of which a kernel may have.
-_IDLE = (InlineClosureLikes, InlineOverloads, MakeFunctionToJitFunction, NopythonRewrites, WithLifting)
+#: Passes for array expressions, nested functions, `with`, optional arguments and freeing arrays, none of
+#: which a kernel may have.
+_IDLE = (
+    InlineClosureLikes, InlineOverloads, MakeFunctionToJitFunction, NopythonRewrites, WithLifting,
+    DeadBranchPrune, IRLegalization,
+)  # fmt: skip
 
 
 class _EntryLibrary(JITCodeLibrary):
     """An entry point's code. It is optimised once, as a whole, with all the kernels below it."""
 
+    unrolls = True
+
     def _optimize_functions(self, module: ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """Once, and knowing every caller of each kernel, which shows that none of them raises."""
+        for function in self._final_module.functions:
+            if not (function.is_declaration or function.name.startswith("cfunc.")):
+                function.linkage = Linkage.internal
+        tuning = create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_interleaving = False  # most loops are short
+        tuning.loop_vectorization = tuning.loop_unrolling = self.unrolls
+        builder = create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class _NoEngine:
@@ -60,11 +82,20 @@ class _KernelLibrary(_EntryLibrary):
 
 
 class KernelCompiler(Compiler):
+    unrolls = True
+
     def define_pipelines(self) -> list[PassManager]:
         state, (manager,) = self.state, super().define_pipelines()
         kind = _KernelLibrary if state.flags.no_cfunc_wrapper else _EntryLibrary
         state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.unrolls = self.unrolls
         state.library.enable_object_caching()
         manager.passes = [(step, text) for step, text in manager.passes if step not in _IDLE]
         manager.finalize()
         return [manager]
+
+
+class PlainCompiler(KernelCompiler):
+    """Unrolling and vectorising loops take half of LLVM's time."""
+
+    unrolls = False

@@ -81,6 +81,27 @@ def address_of(symbol: str) -> Callable[[], Address]:
     return address
 
 
+def through_cell(symbol: str, kind: Signature) -> Callable[..., Any]:
+    """A function for kernels that calls the C function whose address is stored at a linker symbol."""
+
+    def write(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+        given = zip(cgutils.unpack_tuple(builder, args[0]), signature.args[0], kind.args, strict=True)
+        values, returns = [context.cast(builder, *own) for own in given], kind.return_type != types.void
+        result = context.get_value_type(kind.return_type) if returns else ir.VoidType()
+        prototype = ir.FunctionType(result, [value.type for value in values]).as_pointer()
+        if hasattr(builder, "checked"):
+            builder.return_after_fault()
+        cell = builder.bitcast(_c_function(builder, symbol, ir.VoidType()), prototype.as_pointer())
+        value = builder.call(builder.load(cell, align=8), values)
+        return value if returns else context.get_dummy_value()
+
+    @intrinsic
+    def function(typing: Context, *arguments: types.Type) -> Intrinsic:
+        return kind.return_type(types.StarArgTuple.from_types(arguments)), write
+
+    return function
+
+
 @intrinsic
 def call(typing: Context, address: types.Integer, arguments: types.BaseTuple) -> Intrinsic:
     """Call the C function at `address`. Contiguous arrays are passed as pointers."""

@@ -142,9 +142,9 @@ def losses(
 
 @cache
 def compiled_losses() -> Compiled:
-    return export_function(losses)
+    return export_function(losses, plain=True)
 
 
 @cache
 def compiled_density() -> Compiled:
-    return export_function(density, DENSITY, "Compiling the sampler, once: it is kept on disk.")
+    return export_function(density, DENSITY, "Compiling the sampler, once: it is kept on disk.", plain=True)

@@ -11,7 +11,7 @@ import numpy as np
 from pmprofile._native.kernels import Struct, run
 from pmprofile._numerics import plan, states
 from pmprofile._numerics.linear.sweeps import compiled_leaps
-from pmprofile._numerics.march.jobs import compiled_march
+from pmprofile._numerics.march.jobs import compile_events, compiled_march
 from pmprofile._numerics.march.together import compiled_together
 from pmprofile._numerics.registry import register
 from pmprofile._numerics.rows import SUMS, compiled_row_sums
@@ -85,6 +85,11 @@ class Machine:
 
     def __init__(self, fields: dict[str, Any]) -> None:
         self.plan = Struct(plan.PLAN, march=compiled_march(), row_sums=compiled_row_sums(), **fields)
+        kinds = fields["events"][:, plan.KIND]
+        compile_events(
+            switching=fields["n_switches"] + fields["n_triggers"] > 0 or plan.RULE in kinds,
+            steady=plan.STEADY in kinds,
+        )
         if _leaps_pay(fields):
             self.plan.set(**compiled_leaps())
         elif fields["rhs_in_lanes"].address:

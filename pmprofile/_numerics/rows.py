@@ -176,4 +176,4 @@ def work_for(n_arguments: int, n_entries: int) -> int:
 
 @cache
 def compiled_row_sums() -> Compiled:
-    return export_function(row_sums)
+    return export_function(row_sums, plain=True)

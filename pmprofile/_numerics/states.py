@@ -327,7 +327,12 @@ def measure(
 @cache
 def compiled(function: Kernel) -> Compiled:
     """One of `solve`, `pull_back`, `predict` and `measure`."""
-    return export_function(function)
+    return export_function(function, plain=True)
+
+
+def compile_for_sampling() -> None:
+    compiled(solve)
+    compiled(pull_back)
 
 
 def counted(places: Ints) -> Ints | None:

@@ -23,6 +23,7 @@ from pmprofile._model.problem.spline import Splines
 from pmprofile._model.problem.timetable import Timeline
 from pmprofile._model.reading.inputs import Table
 from pmprofile._model.reading.schedule import Schedule
+from pmprofile._numerics.expected import expect_kernels
 from pmprofile._numerics.machine import Machine
 from pmprofile._numerics.rows import STATE
 from pmprofile._types import Flags, Floats, Ints
@@ -124,6 +125,7 @@ class Problem:
     def machine(self) -> Machine:
         def fields() -> dict[str, Any]:
             code = self.code
+            expect_kernels(None if code.obstacle else self.options.order, noisy=code.noise is not None)
             dynamics = code.dynamics.fields | code.dynamics.functions()
             return dynamics | code.measures.fields() | code.timetable | self.rows.fields()
 

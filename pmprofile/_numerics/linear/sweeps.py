@@ -207,5 +207,5 @@ def leap_forward(
 
 @cache
 def compiled_leaps() -> dict[str, Compiled]:
-    """The fields of a `PLAN`. The march must have been compiled."""
+    """The fields of a `PLAN`."""
     return {own.__name__: export_function(own) for own in (leap, leap_back, leap_forward)}

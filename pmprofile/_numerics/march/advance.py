@@ -1,10 +1,17 @@
 """Stepping from one event to the next, or on to the steady state."""
 
-from typing import Any
-
 import numpy as np
 
-from pmprofile._native.kernels import call, floats_at, kernel, location, merged, pointer
+from pmprofile._native.kernels import (
+    FloatPointer,
+    Record,
+    call,
+    floats_at,
+    kernel,
+    location,
+    merged,
+    pointer,
+)
 from pmprofile._numerics.march.steps import (
     any_rests,
     any_surfaces,
@@ -57,7 +64,7 @@ _FAST_SCALES, _SLOW_SCALES, _MOST_SCALES = 1e7, 1e3, 1e13
 
 
 @kernel
-def outside_domain(plan: Any, run: Any) -> bool:
+def outside_domain(plan: Record, run: Record) -> bool:
     """Whether f is undefined here, by more than an error that takes a state just below zero explains."""
     x, flag, peak = floats_at(run.first), floats_at(run.second), floats_at(run.peak)
     for share in (0.0, 1e-3, -1e-3):
@@ -70,7 +77,7 @@ def outside_domain(plan: Any, run: Any) -> bool:
 
 
 @routine
-def restart(plan: Any, run: Any) -> None:
+def restart(plan: Record, run: Record) -> None:
     """After a jump of the states, note their size and choose a first step."""
     refresh(plan, run)
     x, slopes, peak, pace = floats_at(run.vector), floats_at(run.slopes), floats_at(run.peak), 1 / run.span
@@ -84,7 +91,7 @@ def restart(plan: Any, run: Any) -> None:
 
 
 @merged
-def _commit(plan: Any, run: Any, record: Any, h: float, end: float) -> None:
+def _commit(plan: Record, run: Record, record: FloatPointer, h: float, end: float) -> None:
     """Take the step in a record, and report at the stops inside it."""
     d, x, slopes, peak = plan.d, floats_at(run.vector), floats_at(run.slopes), floats_at(run.peak)
     stages, times, size = pointer(record, HEAD), floats_at(run.times), step_size(plan.d)
@@ -106,7 +113,7 @@ def _commit(plan: Any, run: Any, record: Any, h: float, end: float) -> None:
 
 
 @kernel
-def _take_out_phase(plan: Any, run: Any, h: float) -> bool:
+def _take_out_phase(plan: Record, run: Record, h: float) -> bool:
     """Record that the part of the derivative along f, a shift in time, bypasses the next step.
 
     A sharp front that moves has derivatives many times larger than before and after it, so the steps'
@@ -124,7 +131,7 @@ def _take_out_phase(plan: Any, run: Any, h: float) -> bool:
 
 
 @kernel
-def _has_settled(plan: Any, run: Any, stages: Any, h: float) -> bool:
+def _has_settled(plan: Record, run: Record, stages: FloatPointer, h: float) -> bool:
     """Whether the step just taken was long enough for any disturbance to die out, and changed nothing."""
     slowest, fastest = diagonal_rates(plan, run)
     run.span = min(run.span, 1 / fastest)  # from here on the fastest time scale that was seen
@@ -140,14 +147,14 @@ def _has_settled(plan: Any, run: Any, stages: Any, h: float) -> bool:
 
 
 @merged
-def longest_step(plan: Any, run: Any, rests: bool) -> float:
+def longest_step(plan: Record, run: Record, rests: bool) -> float:
     """The next step, within the limits that no error estimate shows. `rests` says if some state does."""
     h = min(run.h, resting_limit(plan, run)) if rests else run.h
     return min(h, _LONGEST_TIMED * max(run.span, run.t - run.jumped)) if plan.timed else h
 
 
 @merged
-def step_end(run: Any, h: float, target: float) -> float:
+def step_end(run: Record, h: float, target: float) -> float:
     """A step is stretched a little if that reaches the target."""
     return run.t + h if run.t + 1.05 * h < target else target
 
@@ -159,19 +166,19 @@ def shortened(h: float, error: float) -> float:
 
 
 @merged
-def adapt(run: Any, h: float, error: float, whole: bool) -> None:
+def adapt(run: Record, h: float, error: float, whole: bool) -> None:
     """Choose the step after an accepted one. One that was cut short, and is accurate, says nothing new."""
     run.h = h * growth(error) if whole or error >= 0.2 else max(run.h, h * growth(error))
 
 
 @merged
-def _shortest(run: Any) -> float:
+def _shortest(run: Record) -> float:
     """A fast mode that a jump has stirred is followed even where the clock is too large for such steps."""
     return 1e-30 * run.span if run.t - run.jumped < _LAYER * resolution(run) else resolution(run)
 
 
 @routine
-def advance(plan: Any, run: Any, end: float) -> None:
+def advance(plan: Record, run: Record, end: float) -> None:
     """March to `end`, reporting at the stops that are due. An infinite `end` is the steady state.
 
     On the way to rest the implicit method's steps grow without limit. A very long one is a Newton step

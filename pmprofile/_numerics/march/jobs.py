@@ -1,12 +1,13 @@
 """The compiled entry point: a `JOB` of marches, at a tolerance that suits the likelihood."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
-from numba import types
 
 from pmprofile._native.kernels import (
+    Compiled,
+    FloatPointer,
+    Record,
     call,
     compile_apart,
     copy,
@@ -21,6 +22,10 @@ from pmprofile._native.kernels import (
     release,
     resize,
 )
+from pmprofile._numerics.march import advance as stepping
+from pmprofile._numerics.march import cycles, events, steps, sweeps, switches
+from pmprofile._numerics.march import subject as subjects
+from pmprofile._numerics.march import tape as taping
 from pmprofile._numerics.march.advance import advance
 from pmprofile._numerics.march.subject import begin, finish, next_goal, pull_of_data, take_action
 from pmprofile._numerics.march.sweeps import pull_back, push_forward
@@ -50,7 +55,7 @@ _SUMS_WORDS = SUMS.itemsize // 8
 
 
 @kernel
-def _one(plan: Any, job: Any, run: Any, index: int, space: Any) -> None:
+def _one(plan: Record, job: Record, run: Record, index: int, space: FloatPointer) -> None:
     """One march, and the derivatives that the job wants of it."""
     d, n, bounds = plan.d, job.n_directions, ints_at(job.bounds)
     subject = ints_at(job.subjects)[index] if job.subjects else index
@@ -85,7 +90,7 @@ def _one(plan: Any, job: Any, run: Any, index: int, space: Any) -> None:
 
 
 @kernel
-def _has_sunk(plan: Any, job: Any, run: Any, index: int) -> bool:
+def _has_sunk(plan: Record, job: Record, run: Record, index: int) -> bool:
     """Whether a state has been reported or has ended so far below its floor that its sign is in doubt."""
     d, bounds, sunk = plan.d, ints_at(job.bounds), False
     for k in range(d):
@@ -97,7 +102,7 @@ def _has_sunk(plan: Any, job: Any, run: Any, index: int) -> bool:
 
 
 @kernel
-def _all(plan: Any, job: Any, run: Any, space: Any) -> tuple[float, float]:
+def _all(plan: Record, job: Record, run: Record, space: FloatPointer) -> tuple[float, float]:
     """All marches. Returns the log-likelihood's error from the tolerance, and from the floor.
 
     The errors of different subjects mostly cancel, so they count by their sum and their squares.
@@ -130,7 +135,7 @@ def _all(plan: Any, job: Any, run: Any, space: Any) -> tuple[float, float]:
 
 
 @kernel
-def _allowed(plan: Any, job: Any) -> float:
+def _allowed(plan: Record, job: Record) -> float:
     """The error that is allowed, which grows with the misfit once that is beyond any noise."""
     if job.allowed < _PROMISED and job.work * (job.error / job.allowed) ** (1 / 5) < _FEW_STEPS:
         return job.allowed
@@ -183,6 +188,13 @@ def march(plan_address: int, job_address: int) -> None:
 
 
 @cache
-def compiled_march() -> Any:
-    compile_apart("Compiling the ODE solver. This takes up to a minute, once: it is kept on disk.")
-    return export_function(march, types.void(types.int64, types.int64))
+def compiled_march() -> Compiled:
+    """Without what only some models need: see `compile_events`."""
+    news = "Compiling the ODE solver. This takes about 15 seconds, once: it is kept on disk."
+    compile_apart([taping, steps, stepping, sweeps, events, subjects], news)
+    return export_function(march, plain=True)
+
+
+def compile_events(*, switching: bool, steady: bool) -> None:
+    """The parts of the march for switches or events with formulas, and for steady doses."""
+    compile_apart([switches] * switching + [cycles] * steady)

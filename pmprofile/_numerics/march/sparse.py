@@ -5,16 +5,22 @@ kinetics. A poor pivot makes Newton's method fail, and the shorter step that fol
 closer to I. The factor is stored by rows in that order, each with L's entries, 1 / pivot, then U's.
 """
 
-from typing import Any
-
 import numpy as np
 
-from pmprofile._native.kernels import call, floats_at, ints_at, kernel, pointer
+from pmprofile._native.kernels import (
+    FloatPointer,
+    Record,
+    call,
+    floats_at,
+    ints_at,
+    kernel,
+    pointer,
+)
 from pmprofile._numerics.spline.banded import add_scaled
 from pmprofile._types import Ints
 
 
-def analyse(d: int, jacobian: Ints) -> tuple[dict[str, Any], int]:
+def analyse(d: int, jacobian: Ints) -> tuple[dict[str, Ints | int], int]:
     """The fields of a `PLAN` for Jacobian entries at (row, column), and the products in a factorisation."""
     filled, left, order, products = np.eye(d, dtype=bool), np.ones(d, dtype=bool), [], 0
     filled[*jacobian.T] = True
@@ -46,14 +52,14 @@ def analyse(d: int, jacobian: Ints) -> tuple[dict[str, Any], int]:
 
 
 @kernel
-def linearise(plan: Any, run: Any, x: Any, t: float) -> None:
+def linearise(plan: Record, run: Record, x: FloatPointer, t: float) -> None:
     """Write df/dx into `run.jacobian`."""
     entries = floats_at(run.jacobian)
     call(plan.jacobian, (x, t, floats_at(run.values), x, entries, entries))
 
 
 @kernel
-def factorise(plan: Any, run: Any, c: float) -> None:
+def factorise(plan: Record, run: Record, c: float) -> None:
     """Factorise I - c J into `run.factor`."""
     lu, entries, at = floats_at(run.factor), floats_at(run.jacobian), ints_at(plan.jacobian_at)
     starts, diagonals, columns = ints_at(plan.row_starts), ints_at(plan.diagonals), ints_at(plan.columns)
@@ -79,7 +85,7 @@ def factorise(plan: Any, run: Any, c: float) -> None:
 
 
 @kernel
-def divide(plan: Any, run: Any, b: Any) -> None:
+def divide(plan: Record, run: Record, b: FloatPointer) -> None:
     """Overwrite b with the solution."""
     lu, order = floats_at(run.factor), ints_at(plan.order)
     starts, diagonals, columns = ints_at(plan.row_starts), ints_at(plan.diagonals), ints_at(plan.columns)
@@ -98,7 +104,7 @@ def divide(plan: Any, run: Any, b: Any) -> None:
 
 
 @kernel
-def divide_transposed(plan: Any, run: Any, b: Any) -> None:
+def divide_transposed(plan: Record, run: Record, b: FloatPointer) -> None:
     lu, order = floats_at(run.factor), ints_at(plan.order)
     starts, diagonals, columns = ints_at(plan.row_starts), ints_at(plan.diagonals), ints_at(plan.columns)
     for position in range(plan.d):
@@ -114,7 +120,7 @@ def divide_transposed(plan: Any, run: Any, b: Any) -> None:
 
 
 @kernel
-def divide_many(plan: Any, run: Any, b: Any, n: int) -> None:
+def divide_many(plan: Record, run: Record, b: FloatPointer, n: int) -> None:
     """`divide` for n right-hand sides, stored by state."""
     lu, order = floats_at(run.factor), ints_at(plan.order)
     starts, diagonals, columns = ints_at(plan.row_starts), ints_at(plan.diagonals), ints_at(plan.columns)

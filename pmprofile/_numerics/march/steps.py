@@ -1,10 +1,17 @@
 """One step of either method, with its error, and the choice between them."""
 
-from typing import Any
-
 import numpy as np
 
-from pmprofile._native.kernels import call, floats_at, ints_at, kernel, merged, pointer
+from pmprofile._native.kernels import (
+    FloatPointer,
+    Record,
+    call,
+    floats_at,
+    ints_at,
+    kernel,
+    merged,
+    pointer,
+)
 from pmprofile._numerics.march.sparse import divide, factorise, linearise
 from pmprofile._numerics.march.tableaux import (
     DENSE,
@@ -17,7 +24,7 @@ from pmprofile._numerics.march.tableaux import (
     IMPLICIT_TIMES,
     STAGES,
 )
-from pmprofile._numerics.march.tape import HEAD, clock, routine
+from pmprofile._numerics.march.tape import HEAD, clock, hot_routine, routine
 from pmprofile._numerics.plan import SUNK
 
 #: A state that has always been tiny has an absolute error, at this share of the largest state's floor.
@@ -41,7 +48,7 @@ SUNK_ERROR, _REGROWN = 1e-3, 3.0
 
 
 @merged
-def _stage(plan: Any, run: Any, i: int, stages: Any, h: float, t: float) -> None:
+def _stage(plan: Record, run: Record, i: int, stages: FloatPointer, h: float, t: float) -> None:
     d, x, slopes = plan.d, stages, floats_at(run.slopes)
     own = pointer(stages, i * d)
     for k in range(d):
@@ -54,7 +61,7 @@ def _stage(plan: Any, run: Any, i: int, stages: Any, h: float, t: float) -> None
 
 
 @merged
-def _explicit(plan: Any, run: Any, stages: Any, h: float) -> None:
+def _explicit(plan: Record, run: Record, stages: FloatPointer, h: float) -> None:
     d, t, slopes = plan.d, clock(run), floats_at(run.slopes)
     _stage(plan, run, 1, stages, h, t)  # written out, so that each has its weights as constants
     _stage(plan, run, 2, stages, h, t)
@@ -70,13 +77,13 @@ def _explicit(plan: Any, run: Any, stages: Any, h: float) -> None:
 
 
 @merged
-def _least(run: Any, peak: float, largest: float) -> float:
+def _least(run: Record, peak: float, largest: float) -> float:
     """The size below which a state's error is absolute."""
     return run.floor * (peak + SHARED_FLOOR * largest) + 1e-290
 
 
 @kernel
-def _solve_stage(plan: Any, run: Any, x: Any, base: Any, c: float, t: float) -> bool:
+def _solve_stage(plan: Record, run: Record, x: FloatPointer, base: FloatPointer, c: float, t: float) -> bool:
     """Solve x = base + c f(x) from the guess in x, with the factor at hand."""
     d, change, peak, last = plan.d, floats_at(run.second), floats_at(run.peak), 0.0
     for iteration in range(_NEWTON_STEPS):
@@ -99,7 +106,7 @@ def _solve_stage(plan: Any, run: Any, x: Any, base: Any, c: float, t: float) -> 
 
 
 @kernel
-def _implicit(plan: Any, run: Any, stages: Any, h: float) -> bool:
+def _implicit(plan: Record, run: Record, stages: FloatPointer, h: float) -> bool:
     d, t, slopes, base, c = plan.d, clock(run), floats_at(run.slopes), floats_at(run.first), GAMMA * h
     linearise(plan, run, stages, t)
     factorise(plan, run, c)
@@ -129,7 +136,7 @@ def _implicit(plan: Any, run: Any, stages: Any, h: float) -> bool:
 
 
 @merged
-def refresh(plan: Any, run: Any) -> None:
+def refresh(plan: Record, run: Record) -> None:
     """Make `run.slopes` start with f at the present point, or with zeros while the states rest."""
     x, slopes = floats_at(run.vector), floats_at(run.slopes)
     if not run.running or run.resting:
@@ -140,8 +147,8 @@ def refresh(plan: Any, run: Any) -> None:
         run.fresh = True
 
 
-@routine
-def attempt(plan: Any, run: Any, record: Any, h: float) -> float:
+@hot_routine
+def attempt(plan: Record, run: Record, record: FloatPointer, h: float) -> float:
     """Write a step into a record. Returns its squared error in units of the tolerance, or NaN."""
     d, x, stages, slopes = plan.d, floats_at(run.vector), pointer(record, HEAD), floats_at(run.slopes)
     end, error, peak = pointer(stages, 6 * d), pointer(stages, STAGES * d), floats_at(run.peak)
@@ -184,7 +191,9 @@ def dense_weight(stage: int, s: float) -> float:
 
 
 @merged
-def interpolate(plan: Any, run: Any, stages: Any, h: float, s: float, out: Any) -> None:
+def interpolate(
+    plan: Record, run: Record, stages: FloatPointer, h: float, s: float, out: FloatPointer
+) -> None:
     """The states at a share s of the step. For the implicit method this is only a straight line."""
     d, slopes = plan.d, floats_at(run.slopes)
     if run.implicit or run.resting:
@@ -201,7 +210,7 @@ def interpolate(plan: Any, run: Any, stages: Any, h: float, s: float, out: Any) 
 
 
 @kernel
-def diagonal_rates(plan: Any, run: Any) -> tuple[float, float]:
+def diagonal_rates(plan: Record, run: Record) -> tuple[float, float]:
     """The slowest and the fastest nonzero rate on the diagonal of `run.jacobian`."""
     entries, at, slowest, fastest = floats_at(run.jacobian), ints_at(plan.jacobian_at), np.inf, 0.0
     for e in range(plan.n_jacobian):
@@ -211,17 +220,17 @@ def diagonal_rates(plan: Any, run: Any) -> tuple[float, float]:
 
 
 @merged
-def _rests(run: Any, k: int) -> bool:
+def _rests(run: Record, k: int) -> bool:
     return abs(floats_at(run.slopes)[k]) * run.span <= AT_REST * abs(floats_at(run.vector)[k])
 
 
 @merged
-def _sunk_below(run: Any, k: int) -> float:
+def _sunk_below(run: Record, k: int) -> float:
     return _least(run, floats_at(run.peak)[k], run.largest) * run.tolerance / SUNK_ERROR
 
 
 @merged
-def any_rests(plan: Any, run: Any) -> bool:
+def any_rests(plan: Record, run: Record) -> bool:
     found = False
     for k in range(plan.d):
         found |= _rests(run, k)
@@ -229,7 +238,7 @@ def any_rests(plan: Any, run: Any) -> bool:
 
 
 @merged
-def any_surfaces(plan: Any, run: Any) -> bool:
+def any_surfaces(plan: Record, run: Record) -> bool:
     """Whether a state that has sunk is growing."""
     found, x, slopes = False, floats_at(run.vector), floats_at(run.slopes)
     for k in range(plan.d):
@@ -238,7 +247,7 @@ def any_surfaces(plan: Any, run: Any) -> bool:
 
 
 @routine
-def surfacing_limit(plan: Any, run: Any, h: float) -> float:
+def surfacing_limit(plan: Record, run: Record, h: float) -> float:
     """A step of at most h that sees whether the sunk states grow by themselves, as in a second epidemic wave.
 
     Their size then decides when they come back, though no error shows. The job must take a lower floor.
@@ -268,7 +277,7 @@ def surfacing_limit(plan: Any, run: Any, h: float) -> float:
 
 
 @routine
-def resting_limit(plan: Any, run: Any) -> float:
+def resting_limit(plan: Record, run: Record) -> float:
     """The longest step that is right for the derivatives of states that are at rest.
 
     Such states show no error, whatever the step. A disturbance of them must still be followed: one
@@ -300,7 +309,7 @@ def resting_limit(plan: Any, run: Any) -> float:
 
 
 @merged
-def choose_method(plan: Any, run: Any, h: float, remaining: float) -> None:
+def choose_method(plan: Record, run: Record, h: float, remaining: float) -> None:
     """After a step of length h, change to the method that would be cheaper."""
     ahead = remaining / (plan.implicit_cost * h)
     if run.implicit:

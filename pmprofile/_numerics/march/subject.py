@@ -3,11 +3,11 @@
 After `begin`, it advances to each `next_goal` and calls `take_action` there, and at last `finish`.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pmprofile._native.kernels import (
+    FloatPointer,
+    Record,
     call,
     copy,
     fill,
@@ -19,11 +19,11 @@ from pmprofile._native.kernels import (
     record_at,
 )
 from pmprofile._numerics.march.advance import IMPLICIT_WEIGHT, advance, restart
+from pmprofile._numerics.march.cycles import find_cycle
 from pmprofile._numerics.march.events import (
     ACTION,
     act,
     cell_of,
-    find_cycle,
     is_replaced,
     list_actions,
     row_of,
@@ -49,7 +49,7 @@ _STEPS_PER_EVENT = 50 * IMPLICIT_WEIGHT
 
 
 @routine
-def begin(plan: Any, run: Any, subject: int, theta: Any, end: int, start: float) -> None:
+def begin(plan: Record, run: Record, subject: int, theta: FloatPointer, end: int, start: float) -> None:
     """It will report at the stops from `run.stop` to `end`. Unless `start` is NaN, the states start there."""
     d, x, times = plan.d, floats_at(run.vector), floats_at(run.times)
     first, last = ints_at(plan.event_bounds)[subject], ints_at(plan.event_bounds)[subject + 1]
@@ -75,14 +75,14 @@ def begin(plan: Any, run: Any, subject: int, theta: Any, end: int, start: float)
 
 
 @kernel
-def _due_by(run: Any, end: int, time: float, inclusive: bool) -> None:
+def _due_by(run: Record, end: int, time: float, inclusive: bool) -> None:
     times = floats_at(run.times)
     while run.due < end and (times[run.due] < time or (inclusive and times[run.due] == time)):
         run.due += 1
 
 
 @routine
-def next_goal(plan: Any, run: Any) -> float:
+def next_goal(plan: Record, run: Record) -> float:
     """The time of the next event or of the last stop, or NaN once there is neither.
 
     A linear model first leaps as far as it can.
@@ -97,10 +97,10 @@ def next_goal(plan: Any, run: Any) -> float:
         _due_by(run, run.end, run.start, True)
         advance(plan, run, run.start)
         run.running = True
-        set_switches(plan, run, False, False)
+        set_switches(plan, run, False)
         restart(plan, run)
     if run.running and plan.n_triggers and run.t < time:  # the last row at that time may not have acted
-        set_switches(plan, run, True, False)
+        set_switches(plan, run, True)
     run.pending = time
     _due_by(run, run.finite, time, kind > STEADY)
     if not over and (run.due < run.finite or run.finite < run.end):
@@ -110,7 +110,7 @@ def next_goal(plan: Any, run: Any) -> float:
 
 
 @routine
-def take_action(plan: Any, run: Any) -> None:
+def take_action(plan: Record, run: Record) -> None:
     """Do the event at the goal that was reached, if there is one."""
     if run.status or run.action > run.n_actions:
         return
@@ -137,7 +137,7 @@ def take_action(plan: Any, run: Any) -> None:
 
 
 @routine
-def finish(plan: Any, run: Any) -> None:
+def finish(plan: Record, run: Record) -> None:
     """Report at the steady state, if some stops are there."""
     if run.finite < run.end and not run.status:
         advance(plan, run, np.inf)
@@ -146,7 +146,7 @@ def finish(plan: Any, run: Any) -> None:
 
 
 @routine
-def pull_of_data(plan: Any, job: Any, first: int, last: int, space: Any) -> None:
+def pull_of_data(plan: Record, job: Record, first: int, last: int, space: FloatPointer) -> None:
     """Write the log-likelihood's cotangent for some subjects. `space` has room for a `SUMS` and its work."""
     fill(space, _SUMS_WORDS, 0.0)
     sums, bounds = record_at(location(space), SUMS), ints_at(job.bounds)

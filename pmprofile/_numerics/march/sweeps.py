@@ -11,9 +11,19 @@ with γ = 0 for the explicit method and the first stage. So, with J and F the de
 and the backward sweep is the transpose of that. Its cost does not depend on the number of parameters.
 """
 
-from typing import Any
-
-from pmprofile._native.kernels import call, copy, fill, floats_at, ints_at, kernel, location, merged, pointer
+from pmprofile._native.kernels import (
+    FloatPointer,
+    Record,
+    call,
+    copy,
+    fill,
+    floats_at,
+    ints_at,
+    kernel,
+    location,
+    merged,
+    pointer,
+)
 from pmprofile._numerics.march.sparse import divide_many, divide_transposed, factorise, linearise
 from pmprofile._numerics.march.steps import dense_weight
 from pmprofile._numerics.march.tableaux import (
@@ -38,14 +48,22 @@ from pmprofile._numerics.march.tape import (
     OUTPUT,
     PACE,
     VALUE,
+    hot_routine,
     record_size,
-    routine,
 )
 from pmprofile._numerics.spline.banded import add_scaled
 
 
 @kernel
-def _push_step(plan: Any, run: Any, record: Any, moves: Any, n: int, outputs: Any, work: Any) -> None:
+def _push_step(
+    plan: Record,
+    run: Record,
+    record: FloatPointer,
+    moves: FloatPointer,
+    n: int,
+    outputs: FloatPointer,
+    work: FloatPointer,
+) -> None:
     d, h, implicit, size = plan.d, record[LENGTH], record[0] == IMPLICIT_STEP, plan.d * n
     jacobian, forcing = floats_at(run.jacobian), floats_at(run.forcing)
     jacobian_at, forcing_at = ints_at(plan.jacobian_at), ints_at(plan.forcing_at)
@@ -90,8 +108,16 @@ def _push_step(plan: Any, run: Any, record: Any, moves: Any, n: int, outputs: An
     copy(moves, base, size)
 
 
-@routine
-def push_forward(plan: Any, run: Any, start: int, moves: Any, n: int, outputs: Any, work: Any) -> None:
+@hot_routine
+def push_forward(
+    plan: Record,
+    run: Record,
+    start: int,
+    moves: FloatPointer,
+    n: int,
+    outputs: FloatPointer,
+    work: FloatPointer,
+) -> None:
     """Carry `moves`, the vector's derivatives in n directions, from `start` on the tape to its end.
 
     Those of the stops go to `outputs`. `work` has room for eight times the states' derivatives.
@@ -120,7 +146,7 @@ def push_forward(plan: Any, run: Any, start: int, moves: Any, n: int, outputs: A
 
 
 @merged
-def _pull_stage(plan: Any, run: Any, i: int, record: Any, adjoint: Any) -> None:
+def _pull_stage(plan: Record, run: Record, i: int, record: FloatPointer, adjoint: FloatPointer) -> None:
     """`run.slopes` holds the cotangents of k from the stops, and `run.stages` those of the later B."""
     d = plan.d
     h = record[LENGTH]
@@ -136,7 +162,9 @@ def _pull_stage(plan: Any, run: Any, i: int, record: Any, adjoint: Any) -> None:
 
 
 @merged
-def _pull_explicit(plan: Any, run: Any, record: Any, adjoint: Any, cotangent: Any) -> None:
+def _pull_explicit(
+    plan: Record, run: Record, record: FloatPointer, adjoint: FloatPointer, cotangent: FloatPointer
+) -> None:
     d, h, on_k, on_base = plan.d, record[LENGTH], floats_at(run.slopes), floats_at(run.stages)
     first, last = int(record[FIRST_STOP]), int(record[LAST_STOP])
     for k in range(STAGES * d):
@@ -177,7 +205,7 @@ def _pull_explicit(plan: Any, run: Any, record: Any, adjoint: Any, cotangent: An
 
 
 @kernel
-def _pull_implicit(plan: Any, run: Any, record: Any, adjoint: Any) -> None:
+def _pull_implicit(plan: Record, run: Record, record: FloatPointer, adjoint: FloatPointer) -> None:
     d, h, on_base, on_k = plan.d, record[LENGTH], floats_at(run.stages), floats_at(run.first)
     c, seed, values = h * GAMMA, floats_at(run.second), floats_at(run.values)
     _weigh_error(plan, run, record, adjoint)
@@ -206,7 +234,7 @@ def _pull_implicit(plan: Any, run: Any, record: Any, adjoint: Any) -> None:
 
 
 @merged
-def _weigh_error(plan: Any, run: Any, record: Any, adjoint: Any) -> None:
+def _weigh_error(plan: Record, run: Record, record: FloatPointer, adjoint: FloatPointer) -> None:
     """The adjoint tells how far a step's error moves the result."""
     error, effect, buried = pointer(record, HEAD + STAGES * plan.d), 0.0, 0.0
     for k in range(plan.d):
@@ -217,8 +245,8 @@ def _weigh_error(plan: Any, run: Any, record: Any, adjoint: Any) -> None:
     run.buried += abs(buried)
 
 
-@routine
-def pull_back(plan: Any, run: Any, start: int, adjoint: Any, cotangent: Any) -> None:
+@hot_routine
+def pull_back(plan: Record, run: Record, start: int, adjoint: FloatPointer, cotangent: FloatPointer) -> None:
     """Carry `adjoint`, the gradient of cotangent . states in the vector, back to `start` on the tape."""
     tape, position, d = floats_at(run.tape), run.used, plan.d
     run.used = start

@@ -8,11 +8,19 @@ When a jump of f or x happens at a time τ that depends on the parameters, the d
 gains f dτ just before it and loses f dτ just after. dτ is kept in the vector's cell for the time.
 """
 
-from typing import Any
-
 import numpy as np
 
-from pmprofile._native.kernels import call, copy, floats_at, ints_at, kernel, merged, pointer
+from pmprofile._native.kernels import (
+    FloatPointer,
+    Record,
+    call,
+    copy,
+    floats_at,
+    ints_at,
+    kernel,
+    merged,
+    pointer,
+)
 from pmprofile._numerics.march.steps import attempt, diagonal_rates, interpolate, refresh
 from pmprofile._numerics.march.tape import HEAD, assign, clock, link, note_time, resolution, routine
 from pmprofile._numerics.plan import ABOVE, CURVED, FLOOR, PILED_UP, SLIDING, STRAIGHT
@@ -40,18 +48,18 @@ def _position(kind: int, argument: float) -> float:
 
 
 @merged
-def _has_crossed(plan: Any, run: Any, j: int, argument: float) -> bool:
+def _has_crossed(plan: Record, run: Record, j: int, argument: float) -> bool:
     return _position(ints_at(plan.switch_kinds)[2 * j], argument) != floats_at(run.vector)[plan.modes_at + j]
 
 
 @merged
-def _arguments(plan: Any, run: Any, which: int) -> Any:
+def _arguments(plan: Record, run: Record, which: int) -> FloatPointer:
     """One of four vectors of arguments: at the start of a bracket, at its end, at a trial, and spare."""
     return pointer(floats_at(run.switching), which * (plan.n_switches + plan.n_triggers))
 
 
 @kernel
-def _evaluate(plan: Any, run: Any, x: Any, t: float, out: Any) -> bool:
+def _evaluate(plan: Record, run: Record, x: FloatPointer, t: float, out: FloatPointer) -> bool:
     """The arguments at a point, and whether any has crossed."""
     call(plan.switches, (x, run.origin + run.pace * t, floats_at(run.values), x, out, out))
     crossed = False
@@ -61,7 +69,7 @@ def _evaluate(plan: Any, run: Any, x: Any, t: float, out: Any) -> bool:
 
 
 @kernel
-def shift(plan: Any, run: Any, sign: float) -> None:
+def shift(plan: Record, run: Record, sign: float) -> None:
     """Add sign f dτ to the derivative of the states."""
     if run.keeps:
         refresh(plan, run)
@@ -70,7 +78,7 @@ def shift(plan: Any, run: Any, sign: float) -> None:
 
 
 @kernel
-def follow_disturbance(plan: Any, run: Any) -> None:
+def follow_disturbance(plan: Record, run: Record) -> None:
     """Go on from the fastest time scale, after a jump at a time that moves.
 
     The states' fast modes may hardly stir, so that no error shows, while their derivatives start far from
@@ -81,7 +89,7 @@ def follow_disturbance(plan: Any, run: Any) -> None:
 
 
 @routine
-def apply_rule(plan: Any, run: Any, rule: int) -> None:
+def apply_rule(plan: Record, run: Record, rule: int) -> None:
     """Set states to the values of an event's formulas."""
     x, values, new = floats_at(run.vector), floats_at(run.values), floats_at(run.scratch)
     first, last = ints_at(plan.rule_starts)[rule], ints_at(plan.rule_starts)[rule + 1]
@@ -100,7 +108,7 @@ def apply_rule(plan: Any, run: Any, rule: int) -> None:
 
 
 @kernel
-def _note_trigger(run: Any, trigger: int) -> None:
+def _note_trigger(run: Record, trigger: int) -> None:
     gap, run.fired = run.t - run.fired if trigger == run.trigger else np.inf, run.t
     run.hastened = run.hastened + 1 if gap < run.gap < np.inf else 0
     run.trigger, run.gap, run.first_gap = trigger, gap, run.first_gap if run.hastened else gap
@@ -109,13 +117,13 @@ def _note_trigger(run: Any, trigger: int) -> None:
 
 
 @routine
-def set_switches(plan: Any, run: Any, fires: bool, waiting: bool) -> None:
+def _set_switches(plan: Record, run: Record, fires: bool, waiting: bool) -> None:
     """Put the switches where the present point has them, and with `fires`, run the events that triggers.
 
     With `waiting`, those that are marked in the spare arguments stay as they are.
     """
     x, now, marks = floats_at(run.vector), _arguments(plan, run, 0), _arguments(plan, run, 3)
-    for _ in range(_MOST_CHATTER + plan.n_switches if plan.n_switches + plan.n_triggers else 0):
+    for _ in range(_MOST_CHATTER + plan.n_switches):
         changed = False
         _evaluate(plan, run, x, run.t, now)
         for j in range(plan.n_switches):  # one switch may read another, hence the rounds
@@ -132,12 +140,18 @@ def set_switches(plan: Any, run: Any, fires: bool, waiting: bool) -> None:
                     changed = True
         if not changed:
             return
+    run.status = SLIDING
+
+
+@merged
+def set_switches(plan: Record, run: Record, fires: bool) -> None:
+    """This module's routines are compiled only for a model that has switches or rules."""
     if plan.n_switches + plan.n_triggers:
-        run.status = SLIDING
+        _set_switches(plan, run, fires, False)
 
 
 @kernel
-def _hidden_crossing(plan: Any, run: Any, record: Any, h: float) -> float:
+def _hidden_crossing(plan: Record, run: Record, record: FloatPointer, h: float) -> float:
     """A shorter step to try if an argument may cross and return within this one, or else h."""
     start, end, inside = _arguments(plan, run, 0), _arguments(plan, run, 1), _arguments(plan, run, 2)
     x, kinds, shortest, horizon = floats_at(run.first), ints_at(plan.switch_kinds), h, 2 * h
@@ -168,7 +182,7 @@ def _hidden_crossing(plan: Any, run: Any, record: Any, h: float) -> float:
 
 
 @kernel
-def _earliest(plan: Any, run: Any, low_weight: float, high_weight: float) -> tuple[float, bool]:
+def _earliest(plan: Record, run: Record, low_weight: float, high_weight: float) -> tuple[float, bool]:
     """By straight lines, the first crossing's share of the bracket, and whether it reads the time."""
     low, high, kinds = _arguments(plan, run, 0), _arguments(plan, run, 1), ints_at(plan.switch_kinds)
     first, timed = 1.0, False
@@ -185,7 +199,7 @@ def _earliest(plan: Any, run: Any, low_weight: float, high_weight: float) -> tup
 
 
 @routine
-def up_to_crossing(plan: Any, run: Any, record: Any, h: float) -> float:
+def up_to_crossing(plan: Record, run: Record, record: FloatPointer, h: float) -> float:
     """Cut the step in a record short, just past any crossing, and set `run.crossed`. Returns its length.
 
     A negative length asks for a new attempt of that size. The search is false position on real steps,
@@ -229,13 +243,13 @@ def up_to_crossing(plan: Any, run: Any, record: Any, h: float) -> float:
 
 
 @merged
-def _reads_more_than_time(plan: Any, j: int) -> bool:
+def _reads_more_than_time(plan: Record, j: int) -> bool:
     first, last = ints_at(plan.switch_bounds)[j], ints_at(plan.switch_bounds)[j + 1]
     return last - first > 1 or (last > first and ints_at(plan.switch_at)[first] != plan.d)
 
 
 @kernel
-def _time_of_flip(plan: Any, run: Any, j: int) -> bool:
+def _time_of_flip(plan: Record, run: Record, j: int) -> bool:
     """Record dτ for switch j, from du = 0 along the path. False if τ does not move."""
     d, x, slopes, at = plan.d, floats_at(run.vector), floats_at(run.scratch), ints_at(plan.switch_at)
     first, last = ints_at(plan.switch_bounds)[j], ints_at(plan.switch_bounds)[j + 1]
@@ -255,7 +269,7 @@ def _time_of_flip(plan: Any, run: Any, j: int) -> bool:
 
 
 @routine
-def flip(plan: Any, run: Any) -> None:
+def flip(plan: Record, run: Record) -> None:
     """Flip the switches that have crossed, one at a time, since each may move with other parameters.
 
     Events are triggered with the last, so that those of one moment act in the order listed.
@@ -274,12 +288,12 @@ def flip(plan: Any, run: Any) -> None:
             moves = _time_of_flip(plan, run, j)
             if moves:
                 shift(plan, run, 1.0)
-            set_switches(plan, run, j == last, True)
+            _set_switches(plan, run, j == last, True)
             if moves:
                 shift(plan, run, -1.0)
                 link(run, plan.d, 0.0, -1, 0.0)
                 follow_disturbance(plan, run)
-    set_switches(plan, run, True, False)
+    set_switches(plan, run, True)
     run.jumped = run.t
     if run.chatter > _MOST_CHATTER + 2 * plan.n_switches:
         run.status = SLIDING

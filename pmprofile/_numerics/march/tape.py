@@ -4,11 +4,11 @@ Derivatives come from replaying the tape (see `sweeps`). Apart from steps, all t
 march's vector is recorded as linear changes of its derivative, so events need no sweeps of their own.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pmprofile._native.kernels import (
+    FloatPointer,
+    Record,
     apart,
     copy,
     fill,
@@ -67,7 +67,9 @@ RUN = layout(
 _RUN_WORDS = RUN.itemsize // 8
 
 #: For the larger kernels. Numba would otherwise optimise each again inside every caller, for minutes.
-routine = apart(plan=PLAN, job=JOB, run=RUN)
+routine = apart(plan=PLAN, job=JOB, run=RUN, plain=True)
+#: For those whose loops over the states take most of a march's time.
+hot_routine = apart(plan=PLAN, job=JOB, run=RUN, plain=False)
 
 #: A record starts and ends with its kind. The short ones are (target, keep, source, factor) for
 #: d[target] = keep d[target] + factor d[source]; (cell, old, new); and (stop). A leap has its size
@@ -79,7 +81,7 @@ CLOCK, PACE, BEGIN, LENGTH, FIRST_STOP, LAST_STOP, HEAD = range(1, 8)
 
 
 @kernel
-def carve(plan: Any, job: Any, block: int) -> int:
+def carve(plan: Record, job: Record, block: int) -> int:
     """Lay a `RUN` and its arrays out at `block`, or with 0 only count. Returns the address past them."""
     d, entries = 8 * plan.d, 8 * (plan.n_scratch + 1)
     vector = block + 8 * _RUN_WORDS
@@ -107,25 +109,25 @@ def step_size(d: int) -> int:
 
 
 @merged
-def record_size(d: int, end: Any, inwards: int) -> int:
+def record_size(d: int, end: FloatPointer, inwards: int) -> int:
     """From a record's first number with `inwards` 1, or from its last with -1."""
     return SHORT if end[0] < EXPLICIT_STEP else int(end[inwards]) if end[0] == LEAP else step_size(d)
 
 
 @merged
-def resolution(run: Any) -> float:
+def resolution(run: Record) -> float:
     """The shortest time that can be told from none."""
     return 2e-15 * abs(run.t) + 1e-30 * run.span
 
 
 @merged
-def clock(run: Any) -> float:
+def clock(run: Record) -> float:
     """The time that f sees. It is just past `run.t`, since f may be singular at the start."""
     return run.origin + run.pace * run.t + 1e-30 * run.span
 
 
 @kernel
-def reserve(run: Any, count: int) -> Any:
+def reserve(run: Record, count: int) -> FloatPointer:
     """Room for a record at the tape's end. Without memory the march fails, and reuses the tape."""
     if run.used + count > run.capacity:
         grown = resize(run.tape, 2 * run.capacity + count)
@@ -137,7 +139,7 @@ def reserve(run: Any, count: int) -> Any:
 
 
 @kernel
-def _write(run: Any, kind: int, a: float, b: float, c: float, d: float) -> None:
+def _write(run: Record, kind: int, a: float, b: float, c: float, d: float) -> None:
     if run.keeps:
         record = reserve(run, SHORT)
         record[0], record[1], record[2], record[3], record[4], record[5] = kind, a, b, c, d, kind
@@ -145,7 +147,7 @@ def _write(run: Any, kind: int, a: float, b: float, c: float, d: float) -> None:
 
 
 @routine
-def link(run: Any, target: int, keep: float, source: int, factor: float) -> None:
+def link(run: Record, target: int, keep: float, source: int, factor: float) -> None:
     """Record d[target] = keep d[target] + factor d[source]. A source of -1 is a constant."""
     if source < 0 or not factor:
         source, factor = target, 0.0
@@ -154,7 +156,7 @@ def link(run: Any, target: int, keep: float, source: int, factor: float) -> None
 
 
 @routine
-def assign(plan: Any, run: Any, cell: int, value: float) -> None:
+def assign(plan: Record, run: Record, cell: int, value: float) -> None:
     """Set a cell of the vector, and leave its derivative alone."""
     vector = floats_at(run.vector)
     if cell > plan.d:
@@ -163,13 +165,13 @@ def assign(plan: Any, run: Any, cell: int, value: float) -> None:
 
 
 @kernel
-def move(plan: Any, run: Any, target: int, source: int) -> None:
+def move(plan: Record, run: Record, target: int, source: int) -> None:
     assign(plan, run, target, floats_at(run.vector)[source])
     link(run, target, 0.0, source, 1.0)
 
 
 @kernel
-def report(plan: Any, run: Any, until: float) -> None:
+def report(plan: Record, run: Record, until: float) -> None:
     """Give the present states to the stops that are due, up to a time."""
     while run.stop < run.due and floats_at(run.times)[run.stop] <= until:
         copy(pointer(floats_at(run.states), run.stop * plan.d), floats_at(run.vector), plan.d)
@@ -178,7 +180,7 @@ def report(plan: Any, run: Any, until: float) -> None:
 
 
 @kernel
-def note_time(run: Any) -> None:
+def note_time(run: Record) -> None:
     """Add the present time to the job's list of flips and events, if it wants one."""
     if run.flips and floats_at(run.flips)[0] + 1 < run.n_flips:
         floats_at(run.flips)[0] += 1

@@ -8,13 +8,15 @@ The lanes have a tape of their own. It holds their steps, and says when each sub
 """
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numba import types
 
 from pmprofile._native.kernels import (
     FLOATS,
+    Compiled,
+    FloatPointer,
+    Record,
     call,
     copy,
     export_function,
@@ -39,7 +41,6 @@ from pmprofile._numerics.march.advance import (
     shortened,
     step_end,
 )
-from pmprofile._numerics.march.jobs import compiled_march
 from pmprofile._numerics.march.steps import (
     AT_REST,
     SHARED_FLOOR,
@@ -90,24 +91,24 @@ def _step_size(d: int) -> int:
 
 
 @kernel
-def _into_lane(target: int, lane: int, source: Any, count: int) -> None:
+def _into_lane(target: int, lane: int, source: FloatPointer, count: int) -> None:
     for k in range(count):
         floats_at(target)[k * LANES + lane] = source[k]
 
 
 @kernel
-def _out_of_lane(target: Any, source: int, lane: int, count: int) -> None:
+def _out_of_lane(target: FloatPointer, source: int, lane: int, count: int) -> None:
     for k in range(count):
         target[k] = floats_at(source)[k * LANES + lane]
 
 
 @merged
-def _adjoint(plan: Any, group: Any, run: Any) -> Any:
+def _adjoint(plan: Record, group: Record, run: Record) -> FloatPointer:
     return floats_at(location(run) + group.stride - 8 * plan.size)
 
 
 @kernel
-def _note(shared: Any, kind: int, lane: int, run: Any) -> None:
+def _note(shared: Record, kind: int, lane: int, run: Record) -> None:
     if shared.keeps:
         record = reserve(shared, SHORT)
         ints_at(location(record))[0], ints_at(location(record))[1] = lane, location(run)
@@ -116,7 +117,7 @@ def _note(shared: Any, kind: int, lane: int, run: Any) -> None:
 
 
 @kernel
-def _enter(plan: Any, group: Any, shared: Any, lane: int, run: Any) -> bool:
+def _enter(plan: Record, group: Record, shared: Record, lane: int, run: Record) -> bool:
     """March a subject alone until plain steps lie ahead, and put it in the lane. False if it ends first."""
     own = pointer(floats_at(group.lanes), lane)
     goal = next_goal(plan, run)
@@ -140,7 +141,7 @@ def _enter(plan: Any, group: Any, shared: Any, lane: int, run: Any) -> bool:
 
 
 @kernel
-def _show(plan: Any, group: Any, lane: int, run: Any) -> None:
+def _show(plan: Record, group: Record, lane: int, run: Record) -> None:
     """Bring a subject's `RUN` up to date with its lane."""
     _out_of_lane(floats_at(run.vector), group.vector, lane, plan.d)
     _out_of_lane(floats_at(run.peak), group.peak, lane, plan.d)
@@ -149,7 +150,7 @@ def _show(plan: Any, group: Any, lane: int, run: Any) -> None:
 
 
 @kernel
-def _refill(plan: Any, job: Any, group: Any, shared: Any, lane: int) -> None:
+def _refill(plan: Record, job: Record, group: Record, shared: Record, lane: int) -> None:
     """Take the lane's subject to its goal and past its event. It then comes back, or the next one enters."""
     members, bounds = pointer(ints_at(group.lanes), MEMBER), ints_at(job.bounds)
     if members[lane]:
@@ -172,7 +173,7 @@ def _refill(plan: Any, job: Any, group: Any, shared: Any, lane: int) -> None:
 
 
 @kernel
-def _choose_steps(plan: Any, group: Any, record: Any) -> None:
+def _choose_steps(plan: Record, group: Record, record: FloatPointer) -> None:
     for lane in range(LANES):
         own, step = pointer(floats_at(group.lanes), lane), pointer(record, lane)
         step[_CLOCK] = step[_LENGTH] = step[_FIRST_STOP] = step[_LAST_STOP] = 0.0
@@ -191,7 +192,7 @@ def _choose_steps(plan: Any, group: Any, record: Any) -> None:
 
 
 @kernel
-def _attempt(plan: Any, group: Any, shared: Any, record: Any) -> None:
+def _attempt(plan: Record, group: Record, shared: Record, record: FloatPointer) -> None:
     """`steps.attempt` in each lane."""
     n, lanes, stages = plan.d * LANES, floats_at(group.lanes), pointer(record, _HEAD)
     x, slopes, peak = floats_at(group.vector), floats_at(group.slopes), floats_at(group.peak)
@@ -227,7 +228,7 @@ def _attempt(plan: Any, group: Any, shared: Any, record: Any) -> None:
 
 
 @kernel
-def _judge(plan: Any, group: Any, record: Any, lane: int, run: Any) -> bool:
+def _judge(plan: Record, group: Record, record: FloatPointer, lane: int, run: Record) -> bool:
     """Accept a step and report inside it, or make it one of no length. Tells if the subject may stay."""
     own, step, n = pointer(floats_at(group.lanes), lane), pointer(record, lane), plan.d * LANES
     stages, slopes = pointer(step, _HEAD), pointer(floats_at(group.slopes), lane)
@@ -256,7 +257,7 @@ def _judge(plan: Any, group: Any, record: Any, lane: int, run: Any) -> bool:
 
 
 @kernel
-def _commit(plan: Any, group: Any, shared: Any, record: Any) -> None:
+def _commit(plan: Record, group: Record, shared: Record, record: FloatPointer) -> None:
     n = plan.d * LANES
     lanes = floats_at(group.lanes)
     slopes = floats_at(group.slopes)
@@ -278,7 +279,7 @@ def _commit(plan: Any, group: Any, shared: Any, record: Any) -> None:
 
 
 @kernel
-def _forwards(plan: Any, job: Any, group: Any, shared: Any) -> None:
+def _forwards(plan: Record, job: Record, group: Record, shared: Record) -> None:
     members, size, leaving = pointer(ints_at(group.lanes), MEMBER), _step_size(plan.d), (1 << LANES) - 1
     shared.used, group.busy = 0, LANES
     while not shared.status:
@@ -298,7 +299,7 @@ def _forwards(plan: Any, job: Any, group: Any, shared: Any) -> None:
 
 
 @kernel
-def _pull_step(plan: Any, job: Any, group: Any, record: Any) -> None:
+def _pull_step(plan: Record, job: Record, group: Record, record: FloatPointer) -> None:
     """`sweeps._pull_explicit` in each lane. The last stage of `on_k` holds what the stops give the start."""
     n, lanes, stages = plan.d * LANES, floats_at(group.lanes), pointer(record, _HEAD)
     adjoint, on_k, on_base = floats_at(group.adjoint), floats_at(group.slopes), floats_at(group.stages)
@@ -341,7 +342,7 @@ def _pull_step(plan: Any, job: Any, group: Any, record: Any) -> None:
 
 
 @kernel
-def _backwards(plan: Any, job: Any, group: Any, shared: Any) -> None:
+def _backwards(plan: Record, job: Record, group: Record, shared: Record) -> None:
     """Each subject's own tape is pulled back in stretches, between the times that it was in a lane."""
     tape, position = floats_at(shared.tape), shared.used
     while position > 0:
@@ -364,7 +365,7 @@ def _backwards(plan: Any, job: Any, group: Any, shared: Any) -> None:
 
 
 @kernel
-def _batch(plan: Any, job: Any, group: Any, shared: Any, first: int, space: Any) -> None:
+def _batch(plan: Record, job: Record, group: Record, shared: Record, first: int, space: FloatPointer) -> None:
     group.next, group.last = first, min(first + _BATCH, job.count)
     _forwards(plan, job, group, shared)
     if shared.status or job.task == PATH:
@@ -391,7 +392,7 @@ def _batch(plan: Any, job: Any, group: Any, shared: Any, first: int, space: Any)
         shared.status = TOO_MANY_STEPS
 
 
-def together(plan_address: int, job_address: int, run_address: int, space: Any) -> None:
+def together(plan_address: int, job_address: int, run_address: int, space: FloatPointer) -> None:
     """March all subjects of a job. The `RUN` lends its tape, and gets the sums of the errors and squares.
 
     It gets a status if any subject fails. The job must then be done one by one, which tells why.
@@ -434,7 +435,6 @@ def together(plan_address: int, job_address: int, run_address: int, space: Any) 
 
 
 @cache
-def compiled_together() -> Any:
-    compiled_march()
+def compiled_together() -> Compiled:
     signature = types.void(types.int64, types.int64, types.int64, FLOATS)
     return export_function(together, signature, "Compiling the solver for many subjects, once.")

@@ -7,6 +7,7 @@ from pmprofile._native.kernels import (
     Compiled,
     FloatPointer,
     IntPointer,
+    by_reference,
     export_kernel,
     fill,
     inlined,
@@ -96,10 +97,10 @@ def leverage(
     spread = B inv(H) B', echo = B inv(H) G inv(H) B', and response = B inv(H) sum(B' slope).
     The echo is the derivative of the spread along G, taken by a finite difference.
     """
-    form = read_form(0, NODES, ints)
+    form = by_reference(read_form(0, NODES, ints))
     m, width = form.n_used, form.width
     for index in range(ints[N_SUBJECTS]):
-        subject = read_subject(ints, floats, index)
+        subject = by_reference(read_subject(ints, floats, index))
         size, rows = subject.size, slice(subject.row, subject.row + subject.row_first.size)
         factor = read_saved(form, subject, saved)[0]
         band, cursor = take(scratch, factor.shape)

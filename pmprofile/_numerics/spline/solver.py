@@ -16,6 +16,7 @@ from pmprofile._native.kernels import (
     Compiled,
     FloatPointer,
     IntPointer,
+    by_reference,
     call,
     copy,
     export_kernel,
@@ -136,14 +137,14 @@ def solve(
     saved: FloatPointer, extras: FloatPointer, scratch: FloatPointer,
 ) -> None:  # fmt: skip
     """Solve for every subject. `inner.InnerProblem.solve` describes the arrays."""
-    form = read_form(plan, NODES, ints)
+    form = by_reference(read_form(plan, NODES, ints))
     d, n_slots, n_unknowns = form.d, form.active.size, ints[N_UNKNOWNS]
     trusted, cursor = take(pointer(guide, N_CONTROLS + form.n_theta), (ints[N_SUBJECTS],))
     known_theta, cursor = take(cursor, (ints[N_SUBJECTS], form.n_theta))
     known, slopes = cursor, pointer(cursor, n_unknowns)
     for index in range(ints[N_SUBJECTS]):
-        subject = read_subject(ints, floats, index)
-        size, work = subject.size, assembly.carve(form, subject, scratch)
+        subject = by_reference(read_subject(ints, floats, index))
+        size, work = subject.size, by_reference(assembly.carve(form, subject, scratch))
         theta, rows = pointer(work.theta, 0), pointer(all_rows, subject.row * form.n_row)
         for j in range(form.n_theta):
             theta[j] = thetas[index * form.n_theta + j] if guide[N_CONTROLS + j] else known_theta[index, j]
@@ -180,10 +181,10 @@ def pull_back(
     on_fitted: FloatPointer, on_theta: FloatPointer, scratch: FloatPointer,
 ) -> None:  # fmt: skip
     """Add to `on_theta` the gradient that reaches it through the coefficients and fitted values."""
-    form = read_form(0, NODES, ints)
+    form = by_reference(read_form(0, NODES, ints))
     d, n_slots = form.d, form.active.size
     for index in range(ints[N_SUBJECTS]):
-        subject = read_subject(ints, floats, index)
+        subject = by_reference(read_subject(ints, floats, index))
         factor, cross = read_saved(form, subject, saved)
         vector, by_slot = take(scratch, (subject.size + form.stride,))
         adjoint = pointer(vector, 0)
@@ -201,7 +202,7 @@ def pull_back(
 
 @cache
 def compiled_solve(order: int) -> Compiled:
-    news = "Compiling the spline solver. This takes up to a minute, once: it is kept on disk."
+    news = "Compiling the spline solver. This takes about 10 seconds, once: it is kept on disk."
     return export_kernel(solve, order, 1, 10, news)
 
 
