@@ -3,6 +3,8 @@
 import libsbml
 import yaml
 
+import pmprofile as pmp
+
 
 def _math(element, formula):
     element.setMath(libsbml.parseL3Formula(formula))
@@ -55,7 +57,7 @@ def sbml(
         trigger = own.createTrigger()
         (
             trigger.setInitialValue(not options.get("at_start")),
-            trigger.setPersistent(True),
+            trigger.setPersistent(options.get("persistent", True)),
             _math(trigger, condition),
         )
         for name, formula in assignments.items():
@@ -95,3 +97,21 @@ def at_start(model, graph):
     return model.compile_fn(graph, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore")(
         model.initial_point()
     )
+
+
+def observing(*rows):
+    """The tables of format 2 that measure each (formula, experiment, time)."""
+    names = {formula: f"y{i}" for i, formula in enumerate(dict.fromkeys(row[0] for row in rows))}
+    return {
+        "observable": "observableId | observableFormula | noiseFormula\n"
+        + "\n".join(f"{name} | {formula} | 1" for formula, name in names.items()),
+        "measurement": "observableId | experimentId | time | measurement\n"
+        + "\n".join(f"{names[formula]} | {experiment} | {time} | 1" for formula, experiment, time in rows),
+    }
+
+
+ONE_RATE = "parameterId | lowerBound | upperBound | nominalValue | estimate \n k | 0 | 5 | 0.5 | true"
+
+
+def simulated(path, **values):
+    return pmp.petab_tables(values, model=pmp.from_petab(path))[1].simulation.to_numpy()

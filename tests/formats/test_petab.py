@@ -8,11 +8,12 @@ import numpy as np
 import pymc as pm
 import pytest
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.traversal import toposort
 from scipy import optimize, stats
 
 import pmprofile as pmp
-from tests.formats.petab_files import at_start, sbml, write
+from tests.formats.petab_files import ONE_RATE, at_start, observing, sbml, simulated, write
 
 EXCHANGE = sbml(
     compartments={"cell": 2},
@@ -31,10 +32,6 @@ def exchanged(t, a, b, forward, back):
     rest = (a + b) * back / (forward + back)
     now = rest + (a - rest) * np.exp(-(forward + back) * t)
     return now, a + b - now
-
-
-def simulated(path, **values):
-    return pmp.petab_tables(values, model=pmp.from_petab(path))[1].simulation.to_numpy()
 
 
 @pytest.fixture(scope="module")
@@ -182,20 +179,6 @@ def test_a_fit_is_that_of_the_closed_form_and_goes_back_into_the_tables(tmp_path
     parameters.to_csv(tmp_path / "parameters.tsv", sep="\t", index=False)
     again = pmp.from_petab(path)
     assert at_start(again, again.observedlogp) == pytest.approx(fit.loglik, abs=0.01)
-
-
-def observing(*rows):
-    """The tables of format 2 that measure each (formula, experiment, time)."""
-    names = {formula: f"y{i}" for i, formula in enumerate(dict.fromkeys(row[0] for row in rows))}
-    return {
-        "observable": "observableId | observableFormula | noiseFormula\n"
-        + "\n".join(f"{name} | {formula} | 1" for formula, name in names.items()),
-        "measurement": "observableId | experimentId | time | measurement\n"
-        + "\n".join(f"{names[formula]} | {experiment} | {time} | 1" for formula, experiment, time in rows),
-    }
-
-
-ONE_RATE = "parameterId | lowerBound | upperBound | nominalValue | estimate \n k | 0 | 5 | 0.5 | true"
 
 
 def test_periods_change_parameters_and_states(tmp_path):
@@ -448,3 +431,27 @@ def test_without_the_extra_the_call_says_what_to_install():
     code += "import pmprofile; pmprofile.from_petab('a')"
     failed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert "needs libsbml. Install the extra: pip install 'pmprofile[petab]'" in failed.stderr
+
+
+def test_a_compiled_gradient_has_few_nodes_and_none_with_an_input_for_each_row(tmp_path):
+    rows = observing(*(("s * A", "", time) for time in np.linspace(0, 5, 200)))
+    rows["observable"] = (
+        "observableId | observableFormula | noiseFormula | observablePlaceholders \n y0 | s * A | 1 | s"
+    )
+    header, *lines = rows["measurement"].splitlines()
+    rows["measurement"] = "\n".join(
+        [header + "| observableParameters", *(f"{own} | s{i % 3}" for i, own in enumerate(lines))]
+    )
+    parameters = "\n".join(
+        [ONE_RATE.replace(" k ", " back "), *(f"s{i} | 0 | 5 | {i + 1} | true" for i in range(3))]
+    )
+    model = pmp.from_petab(write(tmp_path, EXCHANGE, 2, parameter=parameters, **rows))
+    graphs = [model.logp(), model.dlogp()]
+    # The rewrites for numba, but not its compiler.
+    mode = Mode("py", get_mode("NUMBA").provided_optimizer.including("pmprofile_fuse").excluding("fusion"))
+    function = model.compile_fn(graphs, inputs=model.value_vars, mode=mode)
+    nodes = function.f.maker.fgraph.apply_nodes
+    assert len(nodes) < 25
+    assert max(node.nin for node in nodes) < 20
+    for found, expected in zip(function(model.initial_point()), at_start(model, graphs), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-10)

@@ -60,7 +60,7 @@ def batched(
     return _item(formula, options, numbers.size)(value, pt.constant(numbers))
 
 
-class _Whole(TypeCastingOp):
+class Whole(TypeCastingOp):
     """Marks a vector that stays whole, as does its gradient. PyTensor would take it apart again."""
 
     def make_node(self, vector: Tensor) -> Apply:
@@ -78,6 +78,11 @@ class _Whole(TypeCastingOp):
         return tangents
 
 
+def stacked(scalars: Sequence[Tensor]) -> Tensor:
+    """A vector that can be indexed by row. PyTensor would stack them anew, with an input for each row."""
+    return Whole()(pt.stack(scalars))
+
+
 #: For a scalar, the vector that now holds it and its position there.
 type _Places = dict[Variable, tuple[Variable, int]]
 
@@ -87,7 +92,7 @@ def _gathered(scalars: Sequence[Variable], places: _Places) -> Tensor:
     loose = [scalar for scalar in scalars if scalar not in places]
     vectors = list(dict.fromkeys(places[scalar][0] for scalar in scalars if scalar in places))
     if loose:
-        vectors.append(pt.stack(loose))
+        vectors.append(stacked(loose))
         places = places | {scalar: (vectors[-1], i) for i, scalar in enumerate(loose)}
     ends = np.cumsum([0, *(vector.type.shape[0] for vector in vectors)])
     starts = dict(zip(vectors, ends, strict=False))
@@ -133,7 +138,7 @@ def _as_vector(nodes: Sequence[Apply], places: _Places) -> _Places:
     """Compute items that have one formula and the same options."""
     op, constants = nodes[0].op, np.array([node.inputs[1].data for node in nodes]).T
     result = op.formula(_gathered([node.inputs[0] for node in nodes], places), *op.options, *constants)
-    result = _Whole()(pt.specify_shape(result, len(nodes)))
+    result = Whole()(pt.specify_shape(result, len(nodes)))
     return {node.out: (result, i) for i, node in enumerate(nodes)}
 
 
@@ -141,8 +146,8 @@ def _joined(items: Sequence[Apply]) -> _Places:
     """Compute the items as vectors: first those of the graph's own values, then those of items."""
     outputs = {node.out for node in items}
     values = list(dict.fromkeys(node.inputs[0] for node in items if node.inputs[0] not in outputs))
-    stacked = _Whole()(pt.stack(values))
-    places: _Places = {value: (stacked, i) for i, value in enumerate(values)}
+    vector = stacked(values)
+    places: _Places = {value: (vector, i) for i, value in enumerate(values)}
     while items:
         groups, later = defaultdict(list), list[Apply]()
         for node in items:
@@ -170,7 +175,7 @@ def _origin(variable: Variable) -> tuple[Variable, int] | None:
 def _borders_whole(fgraph: FunctionGraph, node: Apply, places: _Places) -> bool:
     """Whether the node's vector goes into a marked one, or its items come from one."""
     neighbours = [client.op for client, _ in fgraph.clients[node.out]]
-    return _Whole() in neighbours + [vector.owner_op for vector, _ in places.values()]
+    return Whole() in neighbours + [vector.owner_op for vector, _ in places.values()]
 
 
 def _rejoined(fgraph: FunctionGraph, node: Apply) -> Tensor | None:

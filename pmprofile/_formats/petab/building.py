@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from pmprofile._formats.formulas import FormulaError
+from pmprofile._formats.petab import fusing  # noqa: F401  (it registers its rewrite)
 from pmprofile._formats.petab.dynamics import Dynamics
 from pmprofile._formats.petab.experiments import ESTIMATE, Protocol
 from pmprofile._formats.petab.files import find_yaml

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmprofile._formats.formulas import Call, Formula, as_number, slot_name, templated, tensors
+from pmprofile._formats.petab.batching import stacked
 from pmprofile._types import Floats, Tensor
 
 #: The model's variables, by the names that formulas have for them.
@@ -17,7 +18,7 @@ type Variables = Mapping[str, Tensor]
 def _blocks(distinct: Sequence[Formula], variables: Variables) -> Iterator[tuple[Sequence[Formula], Tensor]]:
     """The formulas in groups, each with the vector of its values."""
     if names := [formula for formula in distinct if isinstance(formula, str)]:
-        yield names, pt.stack([variables[name] for name in names])
+        yield names, stacked([variables[name] for name in names])
     if numbers := [formula for formula in distinct if isinstance(formula, float)]:
         yield numbers, pt.constant(np.array(numbers))
     alike: dict[Formula, dict[Formula, list[Formula]]] = defaultdict(dict)
