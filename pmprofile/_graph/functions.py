@@ -77,6 +77,7 @@ _FUNCTIONS: dict[type, Rule] = {
 }
 #: These serve where the result is a truth value.
 _LOGIC: dict[type, Rule] = {
+    ps.Add: lambda a, *x: a.term("ne", a.add(*x), 0.0),
     ps.AND: Algebra.multiply,
     ps.OR: lambda a, *x: a.term("ne", a.add(*x), 0.0),
     ps.XOR: lambda a, x, y: a.term("ne", x, y),
@@ -97,7 +98,9 @@ def applied(algebra: Algebra, node: Apply, arguments: Sequence[Scalar]) -> list[
     kind, dtype = type(node.op), node.outputs[0].dtype
     if kind is ps.Cast and "float" in dtype:
         return list(arguments)
-    if kind not in _ARITHMETIC and not any(isinstance(value, Term) for value in arguments):
+    if (kind not in _ARITHMETIC or dtype == "bool") and not any(
+        isinstance(value, Term) for value in arguments
+    ):
         return _evaluated(node, arguments)
     rule = _LOGIC[kind] if dtype == "bool" and kind in _LOGIC else _ARITHMETIC.get(kind, _FUNCTIONS.get(kind))
     result = None if rule is None else rule(algebra, *arguments)

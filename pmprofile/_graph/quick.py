@@ -11,28 +11,28 @@ from pytensor.compile.mode import Mode
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.rewriting.math import local_mul_specialize, log1p_neg_sigmoid
+from pytensor.tensor.special import Softmax
+from pytensor.tensor.subtensor import Subtensor
 
 from pmprofile._native.borrowing import COMPILING
+from pmprofile._native.rewrites import SPECIALISING
 from pmprofile._types import Tensor
 
 #: PyTensor's ways of saying that it lacks a derivative.
 NO_DERIVATIVE = (NotImplementedError, NullTypeGradError, MethodNotDefined)
 _TIDYING = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
-#: For the stable form of log(1 - sigmoid). All of "specialize" would find it too, but some of what that
-#: makes has no derivative.
-_SIGMOID = EquilibriumGraphRewriter([local_mul_specialize, log1p_neg_sigmoid], max_use_ratio=10)
 #: PyTensor's stabilising rewrites find sums with these functions, and logarithms of these or of sums.
 _SATURATING = (ps.Exp, ps.Sigmoid, ps.Erf, ps.Erfc, ps.Expm1)
 _SUMS, _LOGS = (ps.Add, ps.Sub), (ps.Log, ps.Log1p)
 _FACTORS = (ps.Mul, ps.TrueDiv, ps.Neg, ps.Reciprocal, ps.Pow, ps.Sqr)
+#: They also undo a function of its inverse, whose slope at zero comes as 0 / 0.
+_INVERSES = {(ps.Exp, ps.Log), (ps.Sqrt, ps.Sqr), (ps.Sqrt, ps.Pow), (ps.Sqr, ps.Sqrt), (ps.Pow, ps.Sqrt)}
 
 
 def scalar_kind(variable: Variable) -> type | None:
@@ -41,17 +41,40 @@ def scalar_kind(variable: Variable) -> type | None:
     return None if op is None else type(op)
 
 
-def _under(variable: Variable) -> type | None:
-    """`scalar_kind`, seen through changes of sign and of axes."""
-    while scalar_kind(variable) is ps.Neg or isinstance(variable.owner_op, DimShuffle):
+def _under(variable: Variable) -> Variable:
+    """The variable before any changes of sign and of axes, and any choice of items."""
+    while scalar_kind(variable) is ps.Neg or isinstance(variable.owner_op, DimShuffle | Subtensor):
         variable = variable.owner.inputs[0]
-    return scalar_kind(variable)
+    return variable
+
+
+def _factors(variable: Variable) -> tuple[set[Variable], set[Variable]]:
+    """What a product has above its fraction bar, and below it."""
+    sides, waiting, seen = (set[Variable](), set[Variable]()), [(variable, 0)], set()
+    while waiting:
+        if (item := waiting.pop()) in seen:
+            continue
+        seen.add(item)
+        own, side = item
+        if (kind := scalar_kind(own)) in (ps.Mul, ps.TrueDiv, ps.Neg):
+            waiting += [(part, side ^ (kind is ps.TrueDiv and i)) for i, part in enumerate(own.owner.inputs)]
+        else:
+            sides[side].add(own)
+    return sides
 
 
 def _is_delicate(variable: Variable) -> bool:
-    kind, below = scalar_kind(variable), set(map(_under, variable.owner.inputs))
-    risky = (*_SATURATING, *_SUMS, *_FACTORS) if kind in _LOGS else _SATURATING
-    return kind is ps.Sigmoid or (kind in _SUMS + _LOGS and not below.isdisjoint(risky))
+    kind, inputs = scalar_kind(variable), list(map(_under, variable.owner.inputs))
+    below = set(map(scalar_kind, inputs))
+    if kind in (ps.Mul, ps.TrueDiv):
+        over, under = _factors(variable)
+        return not over.isdisjoint(under) or sum(scalar_kind(own) is ps.Exp for own in over | under) > 1
+    if kind in _LOGS:
+        softmax = isinstance(inputs[0].owner_op, Softmax)
+        return softmax or not below.isdisjoint((*_SATURATING, *_SUMS, *_FACTORS))
+    if kind in _SUMS:
+        return not below.isdisjoint(_SATURATING)
+    return kind is ps.Sigmoid or (bool(inputs) and (kind, scalar_kind(inputs[0])) in _INVERSES)
 
 
 def stabilised(graph: Tensor) -> Tensor:
@@ -75,12 +98,13 @@ def stabilised(graph: Tensor) -> Tensor:
 def tidied[T: (Tensor, list[Tensor])](graph: T) -> T:
     """The graph simplified, and with the rewrites that keep it finite in the tails."""
     with COMPILING:
-        return rewrite_graph(graph, include=_TIDYING, custom_rewrite=_SIGMOID, clone=True)
+        return rewrite_graph(graph, include=_TIDYING, custom_rewrite=SPECIALISING, clone=True)
 
 
 def quick_mode(tidy: bool = False) -> Mode:
     rewrites = [
         "merge",
+        "pmprofile_batch",
         "pmprofile_resolve",
         "pmprofile_resolve_noise",
         "local_check_parameter_to_ninf_switch",
