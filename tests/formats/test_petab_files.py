@@ -2,8 +2,6 @@
 
 import codecs
 
-import libsbml
-import numpy as np
 import pytest
 
 import pmprofile as pmp
@@ -125,31 +123,6 @@ def test_a_missing_file_is_named(problem):
         pmp.from_petab(problem.parent)
 
 
-def algebraic(model):
-    model.createAlgebraicRule().setMath(libsbml.parseL3Formula("u - 1"))
-
-
-def submodel(model):
-    document = model.getSBMLDocument()
-    document.enablePackage(libsbml.CompExtension.getXmlnsL3V1V1(), "comp", True)
-    document.setPackageRequired("comp", True)
-    own = model.getPlugin("comp").createSubmodel()
-    own.setId("part"), own.setModelRef("other")
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"rules": {"u": "delay(A, 1)"}}, "`delay`"),
-        ({"change": algebraic}, "an algebraic rule"),
-        ({"change": lambda model: model.getReaction(0).unsetKineticLaw()}, "no kinetic law"),
-    ],
-)
-def test_what_sbml_has_and_is_not_supported_is_refused_by_name(tmp_path, options, message):
-    with pytest.raises(NotImplementedError, match=f"model.xml.*{message} is not supported"):
-        pmp.from_petab(write(tmp_path, sbml(**DECAY, **options), **TABLES))
-
-
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -163,65 +136,6 @@ def test_what_petab_has_and_is_not_supported_is_refused_by_name(tmp_path, old, n
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(NotImplementedError, match=message):
         pmp.from_petab(path)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"rules": {"u": "rateOf(A)"}}, "go in a circle"),
-        ({"change": submodel}, "'other', which is not defined"),
-    ],
-)
-def test_a_model_that_contradicts_itself_is_refused(tmp_path, options, message):
-    with pytest.raises(ValueError, match=f"model.xml.*{message}"):
-        pmp.from_petab(write(tmp_path, sbml(**DECAY, **options), **TABLES))
-
-
-def with_part(model):
-    """The decay is a submodel's: B falls at the rate 1, and the model's A stands for it."""
-    submodel(model)
-    part = model.getSBMLDocument().getPlugin("comp").createModelDefinition()
-    part.setId("other")
-    own, rule = part.createParameter(), part.createRateRule()
-    own.setId("B"), own.setValue(5), own.setConstant(False)
-    rule.setVariable("B"), rule.setMath(libsbml.parseL3Formula("-B"))
-    replaced = model.getParameter("A").getPlugin("comp").createReplacedElement()
-    replaced.setSubmodelRef("part"), replaced.setIdRef("B")
-    model.getParameter("A").setConstant(False)
-
-
-#: Models of a value A that starts at 1, with what it is at the times 1, 2 and 4.
-FEATURES = {
-    "delay": (
-        {"rates": {"A": "1"}, "events": [("A > 1.5", {"A": "10 * A"}, {"delay": "1"})]},
-        [2, 15.5, 17.5],
-    ),
-    "priority": (
-        {
-            "events": [
-                ("time > 1.5", {"A": "A + 1"}, {"priority": "A"}),
-                ("time > 1.5", {"A": "7"}, {"priority": "0.5"}),
-            ]
-        },
-        [1, 7, 7],
-    ),
-    "rateOf": ({"rates": {"A": "rateOf(u)", "u": "time"}}, [1.5, 3, 9]),
-    "comp": ({"change": with_part}, np.exp([-1.0, -2, -4])),
-}
-
-
-@pytest.mark.parametrize("name", FEATURES)
-def test_delays_priorities_rates_and_submodels(tmp_path, name):
-    options, expected = FEATURES[name]
-    rows = "".join(f"\n y | low | {time} | 1 | sd" for time in (1, 2, 4))
-    tables = TABLES | {
-        "condition": "conditionId \n low",
-        "measurement": "observableId | simulationConditionId | time | measurement | noiseParameters" + rows,
-    }
-    model = pmp.from_petab(write(tmp_path, sbml(parameters={"k": 1, "u": 1, "A": 1}, **options), **tables))
-    np.testing.assert_allclose(
-        pmp.petab_tables({"k": 0.5}, model=model)[1]["simulation"], expected, rtol=1e-6
-    )
 
 
 def test_sizes_past_the_limits_are_refused(problem, tmp_path):

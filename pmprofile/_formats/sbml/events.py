@@ -1,24 +1,27 @@
 """SBML's events in terms of the solver's, which act at once and in a fixed order.
 
-An event that has no delay, and cannot disturb another, is one trigger. The others go through a queue that
-is held in extra states. When such an event's condition turns true, it takes a place in the queue, and notes
-when it is due and the values that it will assign. Among the places that are due, one with the highest
-priority is chosen, and its event is executed. That may add to the queue or cancel from it, so the next is
-chosen only afterwards.
+An event that has no delay, and cannot disturb another, is one trigger. The others go through queues, which
+are held in extra states: one queue for each group of events that can disturb each other. When such an event's
+condition turns true, it takes a place in the queue, and notes when it is due and the values that it will
+assign. Among the places that are due, one with the highest priority is chosen, and its event is executed.
+That may add to the queue or cancel from it, so the next is chosen only afterwards.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import compress
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from pmprofile._formats.formulas import TIME, Call, Formula, call, minus, names_in
 from pmprofile._formats.sbml.system import STARTED, System, Trigger
 
 #: The places of an event that can be triggered again while it waits. Each costs two states or more.
 MOST_PENDING = 8
-#: States: the ticket of the place whose turn it is, and the last ticket that was drawn.
-_CHOSEN, _DRAWN = "events: chosen", "events: drawn"
+#: A state that holds the last ticket that was drawn.
+_DRAWN = "events: drawn"
 #: Marsaglia's multiplier 69069, on odd multiples of 2⁻³². Floats hold it exactly, and its period is 2³⁰.
 _MULTIPLIER, _FIRST_DRAW = 69069.0, 2654435769 / 2**32
 #: The solver finds the time of a trigger to well within this share of it.
@@ -55,6 +58,8 @@ class _Place:
 
     event: Event
     number: int
+    #: The queue's own state: the ticket of the place whose turn it is.
+    chosen: str
 
     def state(self, what: str) -> str:
         return f"event {self.event.name}: {what} {self.number}"
@@ -75,7 +80,7 @@ class _Place:
 
     @property
     def is_chosen(self) -> Formula:
-        return call("and", self.is_taken, call("eq", _CHOSEN, self.ticket))
+        return call("and", self.is_taken, call("eq", self.chosen, self.ticket))
 
     def notes(self) -> dict[str, Formula]:
         """What is written down, beside the ticket, as the event is triggered."""
@@ -103,25 +108,29 @@ def _never_together(a: Event, b: Event) -> bool:
     return all(isinstance(time, float) for time in times) and times[0] != times[1] and a.delay == b.delay
 
 
-def _queued(events: Sequence[Event], changes: dict[Event, dict[str, Formula]]) -> set[Event]:
-    """Those with a delay, and those for which the order can matter."""
-    touched = {
-        own: names_in(own.condition, own.delay, own.priority, *changes[own], *changes[own].values())
+def _groups(events: Sequence[Event], changes: dict[Event, dict[str, Formula]]) -> list[list[Event]]:
+    """The events in groups, within which the order can matter and between which it cannot."""
+    touched = [
+        names_in(own.condition, own.delay, own.priority, *changes[own], *changes[own].values())
         for own in events
-    }
-    queued = {own for own in events if own.delay != 0.0}
-    for a, b in combinations(events, 2):
-        if not (touched[a].isdisjoint(changes[b]) and touched[b].isdisjoint(changes[a])):
-            queued |= set() if _never_together(a, b) else {a, b}
-    return queued
+    ]
+    disturbs = [
+        [
+            not (read.isdisjoint(changes[a]) or _never_together(a, b))
+            for b, read in zip(events, touched, strict=True)
+        ]
+        for a in events
+    ]
+    count, labels = connected_components(np.reshape(disturbs, (len(events),) * 2), directed=False)
+    return [list(compress(events, labels == label)) for label in range(count)]
 
 
-def _places(event: Event, system: System, set_by_others: set[str]) -> list[_Place]:
+def _places(event: Event, system: System, set_by_others: set[str], chosen: str) -> list[_Place]:
     if event.delay == 0.0:
         returns = not set_by_others.isdisjoint(names_in(event.condition))
     else:
         returns = event.threshold is None or not names_in(event.threshold).isdisjoint(system.rates)
-    return [_Place(event, i + 1) for i in range(MOST_PENDING if returns and event.persistent else 1)]
+    return [_Place(event, i + 1, chosen) for i in range(MOST_PENDING if returns and event.persistent else 1)]
 
 
 def _joining(places: Sequence[_Place], first_ticket: float) -> dict[str, Formula]:
@@ -138,7 +147,7 @@ def _joining(places: Sequence[_Place], first_ticket: float) -> dict[str, Formula
         notes = {place.ticket: draw if by_lot else first_ticket - index / MOST_PENDING, **place.notes()}
         changes |= {name: call("if", takes, value, name) for name, value in notes.items()}
         full = call("and", full, place.is_taken)
-    return changes | {_CHOSEN: call("if", full, math.nan, _CHOSEN)}
+    return changes | {places[0].chosen: call("if", full, math.nan, places[0].chosen)}
 
 
 def _watching(places: Sequence[_Place], system: System, first_ticket: float) -> Iterator[Trigger]:
@@ -167,8 +176,8 @@ def _choosing(places: Sequence[_Place]) -> Trigger:
         call("if", call("and", own.is_due, *(yields(other, own) for other in places)), own.ticket, 0.0)
         for own in places
     ]
-    waiting = call("or", *(own.is_due for own in places))
-    return Trigger(call("and", call("eq", _CHOSEN, 0.0), waiting), {_CHOSEN: call("max", *tickets)})
+    waiting, chosen = call("or", *(own.is_due for own in places)), places[0].chosen
+    return Trigger(call("and", call("eq", chosen, 0.0), waiting), {chosen: call("max", *tickets)})
 
 
 def _executing(places: Sequence[_Place], system: System) -> Trigger:
@@ -180,15 +189,16 @@ def _executing(places: Sequence[_Place], system: System) -> Trigger:
     freed = {place.ticket: call("if", place.is_chosen, 0.0, place.ticket) for place in places}
     return Trigger(
         call("or", *(place.is_chosen for place in places)),
-        {**system.of_states(values, dilute=True), **freed, _CHOSEN: 0.0},
+        {**system.of_states(values, dilute=True), **freed, places[0].chosen: 0.0},
     )
 
 
 def _queue(
     events: Sequence[Event], changes: dict[Event, dict[str, Formula]], system: System
 ) -> list[Trigger]:
+    chosen = f"queue of event {events[0].name}: chosen"
     places = [
-        _places(own, system, set().union(*(changes[other] for other in events if other is not own)))
+        _places(own, system, set().union(*(changes[other] for other in events if other is not own)), chosen)
         for own in events
     ]
     triggers = []
@@ -209,12 +219,11 @@ def _add_states(system: System, triggers: Sequence[Trigger]) -> None:
 def add_events(system: System, events: Sequence[Event]) -> None:
     """Give the system its triggers, and the states that those set."""
     changes = {own: system.of_states(own.values, dilute=True) for own in events}
-    queued = _queued(events, changes)
-    for own in events:
-        system.rates |= {name: 0.0 for name in changes[own] if name not in system.rates}
-        if own not in queued:
-            started = call("gt", STARTED, 0.0) if own.at_start else 1.0
-            _add_states(system, [Trigger(call("and", started, own.condition), changes[own])])
-    if queued:
-        _add_states(system, _queue([own for own in events if own in queued], changes, system))
+    system.rates |= {name: 0.0 for own in events for name in changes[own] if name not in system.rates}
+    for first, *others in _groups(events, changes) if events else ():
+        if others or first.delay != 0.0:
+            _add_states(system, _queue([first, *others], changes, system))
+        else:
+            started = call("gt", STARTED, 0.0) if first.at_start else 1.0
+            _add_states(system, [Trigger(call("and", started, first.condition), changes[first])])
     system.has_delays = any(own.delay != 0.0 for own in events)
