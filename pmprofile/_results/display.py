@@ -14,6 +14,8 @@ WIDTH = 80
 _MOST_ROWS = 40
 #: A row has at least the first number of digits, and enough to show its uncertainty to the second.
 _DIGITS, _OF_SPREAD, _MOST_DIGITS = 4, 2, 15
+#: An estimate that is within this share of an end is on a bound.
+_ON_BOUND = 1e-8
 _SPREADS = ("se", "sd")
 
 
@@ -21,7 +23,12 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     """Each row with enough digits to tell its interval's ends apart."""
     ends = table.reindex(columns=["estimate", "lower", "upper"]).to_numpy(dtype=float)
     with np.errstate(all="ignore"):
-        needed = np.log10(np.abs(ends).max(axis=1) / (ends[:, 2] - ends[:, 1])) + _OF_SPREAD
+        # Where an end is open, the estimate must be told from the other, unless it is on that bound.
+        closed = np.isfinite(ends).all(axis=1)
+        ends = np.where(np.isfinite(ends), ends, ends[:, :1])
+        width = np.ptp(ends, axis=1)
+        width *= closed | (width > _ON_BOUND * np.abs(ends[:, 0]))
+        needed = np.log10(np.abs(ends).max(axis=1) / width) + _OF_SPREAD
     digits = np.clip(np.ceil(np.nan_to_num(needed, posinf=0)), _DIGITS, _MOST_DIGITS).astype(int)
 
     def cell(value: object, count: int) -> object:

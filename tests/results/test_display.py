@@ -27,3 +27,18 @@ def test_a_result_shows_all_its_columns_and_its_failures(result, words):
     for text in (repr(result), result._repr_html_()):
         for word in [*words, *TABLE.columns, *TABLE.index, "-3.142e-07"]:
             assert word in text
+
+
+@pytest.mark.parametrize(
+    ("row", "shown"),
+    [
+        ([5004.0123, 5003.9951, 5004.0295], ["5004.0123", "5003.9951", "5004.0295"]),
+        ([1.7e9 + 0.5, 1.7e9 + 0.25, np.inf], ["1700000000.5", "1700000000.25", "inf"]),
+        ([-2000.02, np.nan, -2000.01], ["-2000.02", "NaN", "-2000.01"]),
+        ([1 / 3 + 1e-12, 1 / 3, np.nan], ["0.3333", "0.3333", "NaN"]),
+        ([np.pi, 2, 4], ["3.142", "2", "4"]),
+    ],
+)
+def test_the_digits_tell_the_ends_apart(row, shown):
+    result = pmp.Profiles(pd.DataFrame([row], ["k"], TABLE.columns), {}, 0.95, {})
+    assert repr(result).splitlines()[-1].split()[1:] == shown

@@ -253,7 +253,8 @@ def test_format_1_still_opens_and_samples():
 @pytest.mark.parametrize(("name", "writer"), [("fit.nc", "to_netcdf"), ("fit.zarr", "to_zarr")])
 def test_a_failed_write_leaves_the_old_file(fit, tmp_path, monkeypatch, name, writer):
     def half_written(self, path, **options):
-        Path(path).write_text("half")
+        if path is not None:  # netCDF is made in memory
+            Path(path).write_text("half")
         raise OSError("disk full")
 
     pmp.save(fit, tmp_path / name)
@@ -315,7 +316,8 @@ def test_a_file_that_has_lost_or_changed_any_part_does_not_load(fit, tmp_path):
         aside.rename(chunk)
     pmp.save(fit, path := tmp_path / "fit.nc")
     whole, place = path.read_bytes(), path.read_bytes().index(fit._covariances.inverse.tobytes())
-    for content in (whole[:place] + b"\0" * 8 + whole[place + 8 :], whole[: len(whole) // 2]):
+    changed = whole[:place] + b"\0" * 8 + whole[place + 8 :]
+    for content in (changed, changed[:-60] + b"\0" * 60, whole[:-48] + b"\0" * 48, whole[: len(whole) // 2]):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="damaged"):
             pmp.load(path)
