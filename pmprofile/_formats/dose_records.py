@@ -22,6 +22,7 @@ _UNSUPPORTED = {
     "CONT": (0, "continues a record in the next", "Give each record one row."),
     "REPL_": (1, "repeats a subject", "Write the copies out, each with its own `ID`."),
     "TINF": (0, "is the length of an infusion to Monolix", "Name the column `DUR`."),
+    "ADM": (1, "is the route of a dose to Monolix", "Name the column `CMT`."),
     **{f"XVID{n}": (0, "stands for further events", "Give each event its own row.") for n in range(1, 6)},
 }
 #: `ADDL` is written out dose by dose, so a slip in it must not fill the memory.
@@ -92,7 +93,8 @@ def _refuse_other_columns(columns: dict[str, pd.Series], records: pd.DataFrame) 
     for name in columns.keys() & _UNSUPPORTED.keys():
         neutral, meaning, remedy = _UNSUPPORTED[name]
         cells = _cells(columns[name])
-        refuse(cells.notna() & ~cells.isin([neutral]), f"a `{name}`, which {meaning},", remedy, cells)
+        counts = cells.notna() & (records.dose & records.CMT.isna() if name == "ADM" else True)
+        refuse(counts & ~cells.isin([neutral]), f"a `{name}`, which {meaning},", remedy, cells)
     if "L1" in columns:
         pairs = pd.DataFrame({"ID": records.ID, "L1": columns["L1"]})
         other = ~pairs.duplicated() & (pairs.ID.duplicated() | pairs.L1.duplicated())

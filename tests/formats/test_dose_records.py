@@ -215,7 +215,7 @@ def steady(t, start, amount, period):
 def samples_of(table, state="A", size=1, **options):
     """The predictions for a table's own samples."""
     events, after = pmp.dose_events(table, **{"into": "A"} | options), pmp.after_dose(table)
-    own = table.EVID == 0
+    own = table.EVID == 0 if "EVID" in table else table.AMT == "."
     return predicted(
         events, table.TIME[own].to_numpy(float), table.ID[own], state, size, after_events=after[own]
     )
