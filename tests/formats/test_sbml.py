@@ -210,8 +210,9 @@ def test_two_copies_of_a_model_in_another_file(tmp_path):
 
 def test_any_legal_id_will_do(tmp_path):
     names = ["c32", "S10", "float64", "t", "x", "_a", "lambda", "None", "petab", "experiment", "values", "T"]
+    names += ["TRUE", "false", "Inf"]
     model = sbml(parameters={"k": 1} | dict.fromkeys(names, 1), rates=dict.fromkeys(names, "k"))
-    check(tmp_path, model, {(name, 2): 2 for name in names})
+    check(tmp_path, model, {(name, 2): 2 for name in names} | {("true + FALSE + min(inf, time)", 2): 3})
 
 
 def test_an_event_sets_a_parameter_of_the_table_and_an_observable_has_a_threshold(tmp_path):

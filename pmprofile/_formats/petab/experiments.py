@@ -13,6 +13,8 @@ from pmprofile._formats.sbml.system import STARTED
 #: With this before it, an id of the parameter table means the model's variable. The id alone can be a
 #: state, which starts at that value and is changed by events.
 ESTIMATE = "<estimate> "
+#: PEtab reserves these, in any letter case. SBML does not, so an id of the model goes first.
+_WORDS: dict[str, Formula] = {"time": TIME, "true": 1.0, "false": 0.0, "inf": math.inf, "infinity": math.inf}
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +76,11 @@ class Protocol:
 
     def checked(self, formula: Formula, row: Row, also: Collection[str] = ()) -> Formula:
         """A formula of a table, once each of its names is known to mean something."""
-        if "time" not in self.names:
-            formula = replaced(formula, {"time": TIME})
+        unknown = names_in(formula) - self.names
+        formula = replaced(
+            formula,
+            {own: _WORDS[own.lower()] for own in unknown if own.lower() in _WORDS and own not in also},
+        )
         for name in sorted(names_in(formula)):
             if name not in self.names and name not in also and name != TIME:
                 raise row.error(

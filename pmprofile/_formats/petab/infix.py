@@ -4,7 +4,6 @@ libSBML's parser reads them. Its operators and their precedence are PEtab's, but
 are not, so it is shown only placeholders for all words and numbers.
 """
 
-import math
 import re
 from functools import lru_cache
 
@@ -27,7 +26,6 @@ _TOKEN = re.compile(r"(?:[A-Za-z_]\w*\s*)?\(|[A-Za-z_]\w*|(?:\d+\.?\d*|\.\d+)(?:
 #: libSBML has a few operators more, such as `%`.
 _FOREIGN = re.compile(r"[^-+*/^(),<>=!&|\w\s]", re.ASCII)
 _BRACKETS, _CHAIN = re.compile(r"\(([^()]*)\)"), re.compile(r"[<>=][^<>=,&|]+[<>=]")
-_WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf}
 _CIRCULAR = [
     f"{arc}{name}{h}"
     for arc in ("", "arc")
@@ -87,7 +85,7 @@ def parsed(text: str) -> Formula:
     def placeholder(token: re.Match[str]) -> str:
         if (word := token[0]).endswith("("):
             return f" _{word}"
-        values.append(_WORDS.get(word.lower(), word) if word.isidentifier() else float(word))
+        values.append(word if word.isidentifier() else float(word))
         return f" _{len(values) - 1} "
 
     shown = _TOKEN.sub(placeholder, text)

@@ -100,7 +100,7 @@ class Problem:
 def _formula(row: Row, column: str, text: str | None = None) -> Formula:
     text = row.required(column) if text is None else text
     try:
-        return parsed(text) if (number := as_float(text)) is None else number
+        return parsed(text) if text.isidentifier() or (number := as_float(text)) is None else number
     except (FormulaError, RecursionError) as error:
         raise row.error(f"`{column}` cannot be read as a formula: {str(error)[:_QUOTED]}.") from None
 
