@@ -14,8 +14,8 @@ WIDTH = 80
 _MOST_ROWS = 40
 #: A row has at least the first number of digits, and enough to show its uncertainty to the second.
 _DIGITS, _OF_SPREAD, _MOST_DIGITS = 4, 2, 15
-#: An estimate that is within this share of an end is on a bound.
-_ON_BOUND = 1e-8
+#: An estimate that has no standard error, or is within this share of its one end, is on a bound.
+_ON_BOUND = 1e-11
 _SPREADS = ("se", "sd")
 
 
@@ -27,7 +27,7 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
         closed = np.isfinite(ends).all(axis=1)
         ends = np.where(np.isfinite(ends), ends, ends[:, :1])
         width = np.ptp(ends, axis=1)
-        width *= closed | (width > _ON_BOUND * np.abs(ends[:, 0]))
+        width *= closed | ((width > _ON_BOUND * np.abs(ends[:, 0])) & np.isfinite(np.asarray(table.get("se", 0), float)))
         needed = np.log10(np.abs(ends).max(axis=1) / width) + _OF_SPREAD
     digits = np.clip(np.ceil(np.nan_to_num(needed, posinf=0)), _DIGITS, _MOST_DIGITS).astype(int)
 
