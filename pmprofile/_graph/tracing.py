@@ -47,7 +47,8 @@ class Namespace:
         return self.__values[name]
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
+        # Notebooks and `copy` look for special methods, even before there are any values.
+        if name.startswith("_") and name not in vars(self).get("_Namespace__values", ()):
             raise AttributeError(name)
         return self[name]
 

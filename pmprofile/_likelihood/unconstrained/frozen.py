@@ -18,6 +18,7 @@ from pmprofile._graph.derivatives import uses_solution
 from pmprofile._graph.forward import Choice, Known, Solved, Total
 from pmprofile._graph.noise_ops import Joint
 from pmprofile._graph.quick import quick_function
+from pmprofile._model.problem.parameters import refuse_foreign
 from pmprofile._model.problem.problem import Problem
 from pmprofile._types import Floats
 
@@ -92,6 +93,7 @@ class Frozen:
             raise ValueError(
                 "The model has no `pmp.ProfiledODE` with a series. Add one inside the `with` block."
             )
+        refuse_foreign(self.model, _members(self.model), "A prior, Potential or Deterministic")
         if discrete := [v for v in self.model.discrete_value_vars if v in self.values]:
             raise ValueError(
                 f"pmprofile needs continuous variables, but {discrete} are discrete. Fix or marginalise them."
