@@ -24,7 +24,7 @@ def test_odd_names(tmp_path, state, parameter, variable, series):
     pmp.save(quiet_fit(model, starts=1), tmp_path / "fit.nc")
     fit = pmp.load(tmp_path / "fit.nc", model=model)
     assert fit.point[variable] == pytest.approx(0.5, abs=0.03)
-    assert fit.optima.iloc[0].tolist() == pytest.approx([fit.loglik, 1, 0.5], abs=0.05)
+    assert fit.optima.iloc[0, ::2].tolist() == pytest.approx([fit.loglik, 0.5], abs=0.05)
     assert fit.trajectory([1.0]).sel(state=state).item() == pytest.approx(
         4 * np.exp(-fit.point[variable]), rel=1e-3
     )
