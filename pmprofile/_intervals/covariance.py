@@ -7,8 +7,9 @@ from scipy.optimize import minimize
 from scipy.signal import fftconvolve
 
 from pmprofile._fitting.climb import Climb
+from pmprofile._fitting.optimiser import Space, minimise
 from pmprofile._likelihood.curvature import correlation
-from pmprofile._likelihood.objective import Failure, Point
+from pmprofile._likelihood.objective import Failure, Point, Stages
 from pmprofile._types import Flags, Floats, Ints
 
 KINDS = ("information", "sandwich", "newey-west")
@@ -18,8 +19,15 @@ _CORNER = 4.0
 _MOST_CRAWLED = 20
 #: The most values whose Hessian takes central differences.
 _MOST_CENTRAL = 50
-#: Newton's last step may be this many times as long as the objective's `closest`.
+#: The last step may be this many times as long as the objective's `closest`.
 _NEAR = 7.0
+#: The Hessian is measured at most this often, with so many evaluations between.
+_MOST_MEASUREMENTS, _BETWEEN = 12, 8
+#: It is steady if the last step changes its diagonal by less than this share. Where it is too dear to measure
+#: that, the step must change no log by more than the second number.
+_STEADY, _STEADY_LOG = 0.005, 0.015
+#: A saddle is left by this many standard errors, and rounding may raise the value by the second number.
+_OFF_SADDLE, _ROUNDING = 0.5, 1e-6
 #: Where Newton's method does not settle, a point is a maximum if neither its steps nor probes this many
 #: standard errors along each axis gain this much.
 _PROBES, _NO_GAIN = (0.03, -0.03, 0.3, -0.3), 0.05
@@ -173,17 +181,45 @@ def polish(climb: Climb) -> Polished:
     )
 
 
-def _by_newton(climb: Climb) -> Polished:
-    """Finish with exact Newton steps.
+def _uphill(climb: Climb, axes: Floats, start: Floats) -> Point:
+    """Go on along `axes`, in which the measured Hessian is the identity, from a `start` in them."""
+    top, size = climb.point, axes.shape[1]
 
-    The Hessian of a curved ridge changes by a tenth within 1e-3 standard errors of its crest, so
-    steps go on until they would leave it alone.
+    def along(u: Floats, stages: Stages) -> Point:
+        found = climb.objective(top.z + axes @ u, stages, 0)
+        gradient = axes.T @ found.gradient if found.finite else found.gradient
+        return Point(
+            u, found.stages, found.value, "", gradient, top.unit * np.eye(size), np.zeros(size), top.unit
+        )
+
+    space = Space(np.zeros(size), np.ones(size, bool), np.ones(size, bool), np.zeros(size, bool))
+    first = min(
+        (along(own, top.stages) for own in np.unique([0 * start, start / 8, start], axis=0)),
+        key=lambda own: own.value,
+    )
+    end = minimise(along, first, space, climb.objective.closest, _BETWEEN)[0]
+    found = climb.objective(top.z + axes @ end.z, end.stages) if end.value < top.value else top
+    return found if found.finite else top
+
+
+def _corrected(climb: Climb, step: Floats) -> Point:
+    """After Newton's last step, unless that loses."""
+    point = climb.point
+    found = climb.objective(point.z + step, point.stages)
+    return found if found.value <= point.value + _ROUNDING * point.unit else point
+
+
+def _by_newton(climb: Climb) -> Polished:
+    """Finish with the exact Hessian.
+
+    That of a curved ridge changes by a tenth within 1e-3 standard errors of its crest, so it is measured until
+    Newton's step would leave it alone.
     """
-    objective = climb.objective
+    objective, unknown = climb.objective, np.full_like(climb.point.hessian, np.nan)
     if climb.at_top:
         precise = climb.evaluate([stage.precise() for stage in climb.point.stages])
         climb = replace(climb, point=precise) if precise.finite else climb
-    for _ in range(12):
+    for _ in range(_MOST_MEASUREMENTS):
         point = climb.point
         shape = geometry(climb, objective.coordinates.rest(point.z, objective.target)[2])
         directions = shape.determined
@@ -192,36 +228,27 @@ def _by_newton(climb: Climb) -> Polished:
                 replace(climb, point=_crawl(climb, directions)), shape, directions @ directions.T / point.unit
             )
         if isinstance(found := _derivatives(climb, directions), Failure):
-            return Polished(climb, shape, np.full_like(point.hessian, np.nan), found.reason)
+            return Polished(climb, shape, unknown, found.reason)
         gradient, information, third = found
         values, vectors = np.linalg.eigh((information + information.T) / 2)
         if climb.at_top and _has_corners(climb) and values.max(initial=0) > _CORNER:
-            return Polished(
-                climb, shape, np.full_like(point.hessian, np.nan), "it stopped at a corner of the likelihood"
-            )
+            return Polished(climb, shape, unknown, "it stopped at a corner of the likelihood")
         axes = vectors / np.sqrt(np.abs(values) + 1e-12)
         pull, inverse = axes.T @ gradient, directions @ axes @ (directions @ axes).T / point.unit
-        size, convex = np.linalg.norm(pull), values.min(initial=1) > 0
-        if not convex:  # leave a saddle along the way down
-            pull[0] += np.copysign(0.5, pull[0])
-        moved, near = False, size < _NEAR * objective.closest and convex
-        for length in 0.25 ** np.arange(1 if near else 6) / max(1, size):
-            trial = objective(point.z - length * directions @ axes @ pull, point.stages, 0)
-            if trial.value <= point.value + near * 1e-6 * point.unit:
-                trial = objective(trial.z, point.stages)
-                moved = trial.finite
-            if moved:
-                climb = replace(climb, point=trial)
-                break
-        steady = (np.abs(third @ axes @ pull) <= 0.005 * np.abs(np.diag(information))).all()
-        if near and (steady or not moved):
-            return Polished(climb, shape, inverse)
-        if not moved:
+        convex = values.min(initial=1) > 0
+        if convex and np.linalg.norm(pull) < _NEAR * objective.closest:
+            climb = replace(climb, point=_corrected(climb, -directions @ axes @ pull))
+            logs = np.abs(climb.point.z - point.z)[objective.coordinates.transformed & objective.is_dear]
+            steady = (np.abs(third @ axes @ pull) <= _STEADY * np.abs(np.diag(information))).all()
+            if climb.point is point or (steady and (logs < _STEADY_LOG).all()):
+                return Polished(climb, shape, inverse)
+            continue
+        start = -np.copysign(_OFF_SADDLE, pull) * (np.arange(pull.size) == 0) * (not convex)
+        climb = replace(climb, point=_uphill(climb, directions @ axes, start))
+        if climb.point is point:
             break
     if not convex:
-        return Polished(
-            climb, shape, np.full_like(inverse, np.nan), "the estimate is not a maximum in every direction"
-        )
+        return Polished(climb, shape, unknown, "the estimate is not a maximum in every direction")
     return Polished(climb, shape, inverse, "the optimiser did not converge")
 
 

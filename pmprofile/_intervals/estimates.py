@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit, ndtri, stdtrit
 
 from pmprofile._graph.tracing import unknown
 from pmprofile._intervals.covariance import Geometry
@@ -157,8 +157,13 @@ class Estimates:
         labels = [label for label, own in zip(self.labels, self.status, strict=True) if own == status]
         return ", ".join(labels[:8]) + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
 
-    def table(self, covariance: Floats, ci_prob: float) -> pd.DataFrame:
+    def table(self, covariance: Floats, ci_prob: float, units: int | None = None) -> pd.DataFrame:
+        """If the estimates rest on few independent `units`, the intervals are Student's for such a sample."""
         quantile, link = normal_quantile(ci_prob), self.link
+        if (
+            units is not None and units > 1
+        ):  # maximum likelihood divides a variance by n, and Student by n - 1
+            quantile = stdtrit(units - 1, (1 + ci_prob) / 2) * np.sqrt(units / (units - 1))
         with np.errstate(all="ignore"):
             se = np.sqrt(np.maximum(((self.jacobian @ covariance) * self.jacobian).sum(axis=1), 0))
             linked, slope = link.forward(self.value)

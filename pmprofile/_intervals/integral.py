@@ -1,40 +1,48 @@
 """Finishing a marginal fit on enough nodes, and what Monte Carlo error that leaves."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from pmprofile._fitting.climb import Climb
 from pmprofile._intervals.estimates import REGULAR, Estimates
-from pmprofile._likelihood.marginal.member import MarginalPoint, memory_of, remembering
+from pmprofile._likelihood.marginal.member import memory_of, remembering
 from pmprofile._likelihood.objective import Point
 from pmprofile._types import Floats
 
 #: The Monte Carlo error that is aimed at: of the log-likelihood, or of each subject's, and in standard errors.
-_IN_TOTAL, _FOR_SUBJECT, _IN_ESTIMATES = 0.05, 0.007, 0.04
+_IN_TOTAL, _FOR_SUBJECT, _IN_ESTIMATES = 0.03, 0.004, 0.03
 #: The error matters if it is this many times as large.
-_MATTERS = 15
-#: Each round has this many times the nodes. After the first, all subjects together have at most so many.
-_MORE, _MOST_ROUNDS, _MOST_IN_ALL = 4, 3, 100_000
-#: Below this share of the aim, the subjects' densities are normal and the rule is exact.
-_EXACT = 0.01
+_MATTERS = 12
+#: A round multiplies the nodes by a factor within these limits. After the first, a study has at most so many.
+_LEAST_MORE, _MOST_MORE, _MOST_ROUNDS, _MOST_IN_ALL = 2.0, 4.0, 4, 300_000
+#: Two samples whose values are more than this many of their standard errors apart have understated them.
+_DISAGREE = 2.0
+#: Newton's step on the last sample is believed within this many standard errors.
+_TRUSTED = 1.0
 
 
 def _errors(point: Point, fewer: Point, inverse: Floats) -> tuple[float, float]:
     """The Monte Carlo error of the value, and the largest of all errors as a multiple of what is aimed at.
 
-    What the value has changed since `fewer` nodes shows a bias, which falls as fast as their number grows.
+    A sample with `fewer` nodes, at the same z, tests that error.
     """
-    errors, variances = cast(MarginalPoint, point).errors, np.diag(inverse)
-    bias = (point.value - fewer.value) / max(memory_of(point).size / memory_of(fewer).size - 1, 1)
-    error = float(np.hypot(np.linalg.norm(errors[:, 0]), bias))
-    shifts = np.linalg.norm(errors[:, 1:] @ inverse, axis=0)[variances > 0] / np.sqrt(
+    sample, other, variances = memory_of(point).sample, memory_of(fewer).sample, np.diag(inverse)
+    usual = np.hypot(sample.error, other.error) + np.finfo(float).eps
+    error = sample.error * max(abs(point.value - fewer.value) / (_DISAGREE * usual), 1)
+    shifts = np.linalg.norm(sample.errors[:, 1:] @ inverse, axis=0)[variances > 0] / np.sqrt(
         variances[variances > 0]
     )
-    allowed = max(_IN_TOTAL, _FOR_SUBJECT * len(errors) ** 0.5)
+    allowed = max(_IN_TOTAL, _FOR_SUBJECT * sample.value.size**0.5)
     return error, max(error / allowed, shifts.max(initial=0) / _IN_ESTIMATES)
+
+
+def _stepped(climb: Climb, point: Point, inverse: Floats) -> Point:
+    """After Newton's step, if that gains."""
+    step = -inverse @ point.gradient
+    step /= max(np.sqrt(abs(step @ point.gradient)) / _TRUSTED, 1)
+    return min(climb.objective(point.z + step, point.stages, 0), point, key=lambda own: own.value)
 
 
 def on_more_nodes(climb: Climb, inverse: Floats) -> tuple[Climb, float, list[str]]:
@@ -43,17 +51,18 @@ def on_more_nodes(climb: Climb, inverse: Floats) -> tuple[Climb, float, list[str
     The Hessian needs less accuracy, so its `inverse` is kept.
     """
     point, inverse = climb.point, np.nan_to_num(inverse)
-    (error, excess), most = _errors(point, point, inverse), _MOST_IN_ALL // len(point.scores[0])
+    (error, excess), most = _errors(point, point, inverse), _MOST_IN_ALL / len(point.scores[0])
     for count in range(_MOST_ROUNDS):
-        size = _MORE * memory_of(point).size
-        if (count and (excess < 1 or size > most)) or excess < _EXACT:
+        size = memory_of(point).size
+        if count and (excess < 1 or _LEAST_MORE * size > most):
             break
-        stages = remembering(point, size=size, frozen=True, stale=bool(memory_of(point).others))
-        if not (found := climb.objective(point.z, stages, 0)).finite:
+        size = max(min(size * min(excess**2, _MOST_MORE), most), _LEAST_MORE * size)
+        if not (
+            found := climb.objective(point.z, remembering(point, size=size, frozen=True, stale=True), 0)
+        ).finite:
             break
         point, (error, excess) = found, _errors(found, point, inverse)
-    moved = climb.objective(point.z - inverse @ point.gradient, point.stages, 0)
-    point = replace(min(moved, point, key=lambda own: own.value), hessian=climb.point.hessian)
+    point = replace(_stepped(climb, point, inverse), hessian=climb.point.hessian)
     note = (
         f"The integral over the random effects is inaccurate: the log-likelihood has a Monte Carlo error of "
         f"{error:.2g} (see also `laplace_error`). Some subjects' effects are far from normal. Use `pmp.sample(fit)`."
@@ -61,14 +70,11 @@ def on_more_nodes(climb: Climb, inverse: Floats) -> tuple[Climb, float, list[str
     return replace(climb, point=point), error, [note] * bool(excess > _MATTERS)
 
 
-def second_sample(climb: Climb, estimates: Estimates, inverse: Floats) -> pd.Series:
-    """What another sample would add to the log-likelihood, and to each estimate in its standard errors."""
-    point, other = (
-        climb.point,
-        climb.objective(climb.point.z, remembering(climb.point, seed=1, frozen=True), 0),
-    )
-    change = inverse @ (point.gradient - other.gradient) if other.finite else np.full(point.z.size, np.nan)
-    shifts = (estimates.jacobian @ change / estimates.table(inverse, 0.95)["se"]).where(
-        estimates.status == REGULAR
-    )
-    return pd.Series([point.value - other.value, *shifts], ["loglik", *estimates.labels])
+def remaining_error(climb: Climb, estimates: Estimates, inverse: Floats) -> pd.Series:
+    """What half of the nodes alone would add to the log-likelihood, and to each estimate in its standard errors.
+
+    That is distributed as the error of the whole sample is.
+    """
+    error = memory_of(climb.point).sample.errors.sum(axis=0)
+    shifts = estimates.jacobian @ inverse @ -error[1:] / estimates.table(inverse, 0.95)["se"]
+    return pd.Series([-error[0], *shifts.where(estimates.status == REGULAR)], ["loglik", *estimates.labels])

@@ -12,7 +12,7 @@ from pmprofile._fitting.population.finish import on_integral
 from pmprofile._fitting.search import Optimum
 from pmprofile._intervals.covariance import Covariances, polish
 from pmprofile._intervals.effects import individual, shrinkage_of
-from pmprofile._intervals.integral import on_more_nodes, second_sample
+from pmprofile._intervals.integral import on_more_nodes, remaining_error
 from pmprofile._intervals.summaries import estimates_of, loglik_at, optima_table, path_of
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.curves import subject_curves
@@ -29,7 +29,7 @@ def _unknown(blocks: Blocks, z: Floats) -> Modes:
     """Stands in for the modes of a fit that failed."""
     (shared, effects), nothing = blocks.split(z), np.full(blocks.count, np.nan)
     axes, follow = (np.full((*effects.shape, size), np.nan) for size in (effects.shape[1], shared.size))
-    return Modes(shared, effects, axes, follow, nothing)
+    return Modes(shared, np.arange(blocks.count), effects, axes, follow, nothing)
 
 
 def conclude_marginal(
@@ -72,7 +72,7 @@ def conclude_marginal(
         curves = subject_curves(blocks, modes)
         effects, shrinkages = individual(blocks, modes, prior, inverse)
         if point.finite:
-            error = second_sample(climb, estimates, inverse)
+            error = remaining_error(climb, estimates, inverse)
     path = path_of(replace(climb, converged=not faults).recorded(np.inf), estimates)
     position = Position(
         z, guess, np.zeros(z.size, dtype=bool), target, [v.name for v in blocks.coordinates.frozen.values]

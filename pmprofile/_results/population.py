@@ -13,7 +13,6 @@ from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.estimates import Estimates
 from pmprofile._likelihood.groups import group_of
 from pmprofile._likelihood.marginal.blocks import Blocks
-from pmprofile._likelihood.marginal.joint import Joint
 from pmprofile._likelihood.marginal.member import modes_at
 from pmprofile._likelihood.marginal.modes import Modes, times, typical
 from pmprofile._likelihood.objective import Failure
@@ -28,6 +27,8 @@ from pmprofile._warnings import warn
 _NPDE_DRAWS = 1000
 #: A residual's slope is read over this share of a conditional sd. Its leverage is at most this.
 _STEP, _MOST_LEVERAGE = 0.05, 0.95
+#: A subject whose scores are below this share of the largest has no data.
+_NO_SCORE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,7 +45,7 @@ class PopulationFit(Fit):
         For each random effect, 1 less the ratio of the modes' spread to the population's. Above about
         0.3, the modes say little about individuals or about covariates.
     laplace_error : pandas.Series
-        What is left of the integral's error: what a second, independent sample would add to ``loglik``, and to
+        What is left of the integral's error: what half of the nodes alone would add to ``loglik``, and to
         each row of `summary` in its standard errors.
     monte_carlo_error : float
         The standard error of `loglik`.
@@ -55,6 +56,22 @@ class PopulationFit(Fit):
     #: Their Jacobian is the standard error, as one column.
     _effects: Estimates
     _shrinkages: Floats
+
+    def summary(
+        self, ci_prob: float = 0.95, cov: str | None = None, *, lags: int | None = None
+    ) -> pd.DataFrame:
+        """As `Fit.summary`, but with Student's t for the number of subjects in place of the normal quantile.
+
+        The population's spread is estimated from the subjects, and Wald's intervals take it as known.
+        """
+        subjects = int(
+            np.count_nonzero(
+                (np.abs(scores := self._covariances.scores) > _NO_SCORE * np.abs(scores).max(axis=0)).any(
+                    axis=1
+                )
+            )
+        )
+        return self._estimates.table(self._covariances.matrix(cov, lags), ci_prob, subjects)
 
     def effects(self, ci_prob: float = 0.95) -> pd.DataFrame:
         """Each subject's conditional modes, and the Deterministics that follow from them.
@@ -73,7 +90,7 @@ class PopulationFit(Fit):
         blocks = self._blocks()
         shared, effects = blocks.split(self._position.z)
         with np.errstate(all="ignore"):
-            found = typical(Joint(blocks, shared), effects)
+            found = typical(blocks, shared, effects)
         if isinstance(found, Failure):
             raise ValueError(f"The random effects have no typical values: {found.reason}.")
         return blocks.joined(shared, found.effects)

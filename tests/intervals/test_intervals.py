@@ -41,6 +41,10 @@ def robust(lags):
     return BREAD @ scores.T @ kernel @ scores @ BREAD
 
 
+# The data of several tests stray from their ODEs on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:The ODE misfits")
+
+
 @pytest.fixture(scope="module")
 def regression():
     with pm.Model() as model:

@@ -9,8 +9,8 @@ import numpy as np
 
 from pmprofile._graph.derivatives import Entries
 from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.marginal.curvature import bend_of
 from pmprofile._likelihood.marginal.joint import Joint
-from pmprofile._likelihood.marginal.member import bend_of
 from pmprofile._likelihood.marginal.modes import Modes, typical
 from pmprofile._likelihood.objective import Failure
 from pmprofile._likelihood.unconstrained.arguments import Arguments, unpack
@@ -33,15 +33,16 @@ class Pooled(Coordinates):
 
     def arguments(self, z: Floats, data: Sequence[Floats]) -> list[Arguments]:
         blocks, prior, owners = self.blocks, self.prior, self.blocks.owners[: self.blocks.places.size]
-        effects, joint = prior.predicted(z), Joint(blocks, z)
+        effects = prior.predicted(z)
         # For normal effects around a linear function of z, the prediction is exact.
-        if prior.follow.any() and not np.abs(joint(effects).pull[:, None] @ prior.axes).max() < _ROUNDING:
-            found = typical(joint, effects, prior.axes)
-            prior, effects = (
-                (prior, effects * np.nan) if isinstance(found, Failure) else (found, found.effects)
-            )
-        (values,), (slopes,) = blocks.outputs(z, effects[None])
-        slopes = slopes.T[: owners.size]
+        if prior.follow.any():
+            pull = Joint(blocks, z, effects)(prior.owners, effects)[1][:, None, z.size :] @ prior.axes
+            if not np.abs(pull).max() < _ROUNDING:
+                found = typical(blocks, z, effects, prior.axes)
+                prior, effects = (
+                    (prior, effects * np.nan) if isinstance(found, Failure) else (found, found.effects)
+                )
+        values, slopes = blocks.at(z, effects)
         on_effects = slopes[:, None, z.size :]
         through = (on_effects @ prior.follow[owners])[:, 0]
         through[np.abs(through) < _ROUNDING * np.abs(on_effects @ prior.axes[owners]).sum(axis=2)] = 0

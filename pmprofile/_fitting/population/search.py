@@ -11,14 +11,14 @@ from typing import Any, cast
 import numpy as np
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.population.finish import FAINT, SAME, thorough_stages
+from pmprofile._fitting.population.finish import FAINT, SAME, looked_further, thorough_stages
 from pmprofile._fitting.population.pooled import Pooled
 from pmprofile._fitting.routes import DIRECT, End, Routes
 from pmprofile._fitting.search import BUDGET, Effort, Optimum, Rule, distinct, multistart
 from pmprofile._fitting.smooth import noise_items
 from pmprofile._fitting.starts import Starts
 from pmprofile._likelihood.marginal.blocks import Blocks
-from pmprofile._likelihood.marginal.member import Marginal
+from pmprofile._likelihood.marginal.member import Marginal, memory_of, with_memory
 from pmprofile._likelihood.marginal.memory import Memory
 from pmprofile._likelihood.objective import Failure, Objective, Point
 from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD, UNCONSTRAINED
@@ -30,8 +30,12 @@ _POOLED = Rule(hits=3, least=1, most=16, budget=np.inf)
 _MOST_CLIMBS = 3
 #: How close a climb goes, in standard errors of each value, and its limit on evaluations.
 _ROUGHLY, _LIMIT = 0.4, 200
+#: It goes less close if this many Monte Carlo errors of the log-likelihood are above 1.
+_ERRORS = 3.0
 #: A climb is given up if this many more rounds like its last would not catch up with the best.
 _CATCH_UP = 3
+#: A climb goes on if further modes of the subjects' densities add this much, at most so many times.
+_MUCH, _MOST_LOOKS = 2.0, 4
 #: In the search, log-likelihoods that are this close are the same.
 _ALIKE = 0.1
 #: Climbs that end within this many standard errors of each value have found one optimum.
@@ -80,8 +84,21 @@ def _climbed(base: Climb, z: Floats, best: float) -> Climb:
     def hopeless(before: Point, after: Point) -> bool:
         return after.value - best > _CATCH_UP * (before.value - after.value) + 1
 
-    climb = replace(base, point=Point(z, base.point.stages))
-    return climb.maximised(climb.point.stages, _ROUGHLY * z.size**0.5, _LIMIT, hopeless=hopeless)
+    climb, stages = replace(base, point=Point(z, base.point.stages)), base.point.stages
+    for seed in range(_MOST_LOOKS):
+        if not (start := climb.objective(climb.point.z, stages, 0)).finite:
+            return replace(climb, point=start, converged=False)
+        # A gain that is smaller than the integral's error cannot be seen.
+        tolerance = _ROUGHLY * np.sqrt(z.size * max(_ERRORS * memory_of(start).sample.error, 1))
+        climb = climb.maximised(start.stages, tolerance, _LIMIT, hopeless=hopeless)
+        # Subjects that are held at a poor mode make a poor optimum.
+        memory, gain = looked_further(
+            cast(Marginal, climb.objective), climb.point, _MOST_LOOKS + seed, rounds=1
+        )
+        if gain < _MUCH:
+            return replace(climb, point=replace(climb.point, stages=with_memory(climb.point, memory)))
+        stages = with_memory(climb.point, memory)
+    return climb
 
 
 def _beginning(blocks: Blocks, target: int, guess: Floats) -> tuple[Marginal, Climb]:
@@ -91,6 +108,7 @@ def _beginning(blocks: Blocks, target: int, guess: Floats) -> tuple[Marginal, Cl
     return objective, Climb(objective, origin, held, [np.inf] * len(stages), Point(origin, stages))
 
 
+@np.errstate(all="ignore")
 def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats, *, thorough: bool = True) -> Climb:
     """A climb that stands at the whole z where a fit ended."""
     (objective, base), (shared, effects) = _beginning(blocks, target, guess), blocks.split(z)

@@ -10,13 +10,13 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pytensor.gradient import pushforward_through_pullback
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from pmprofile._graph.derivatives import evaluator
+from pmprofile._graph.kept import kept
 from pmprofile._graph.quick import quick_function, tidied
 from pmprofile._graph.tracing import unknown
-from pmprofile._graph.unrolled import Unrolled
+from pmprofile._graph.unrolled import Unrolled, unrolled
 from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._likelihood.unconstrained.frozen import Frozen
@@ -77,9 +77,9 @@ def _without(frozen: Frozen, effects: Sequence[Any]) -> Frozen:
     def apart(variables: Sequence[Any]) -> list[Any]:
         return [v for v in variables if set(effects).isdisjoint(ancestors([v], blockers=frozen.free))]
 
-    part, kept = copy(frozen), [i for i, variable in enumerate(frozen.free) if variable not in effects]
-    part.free, part.values = [frozen.free[i] for i in kept], [frozen.values[i] for i in kept]
-    part.start = [frozen.start[i] for i in kept]
+    part, stay = copy(frozen), [i for i, variable in enumerate(frozen.free) if variable not in effects]
+    part.free, part.values = [frozen.free[i] for i in stay], [frozen.values[i] for i in stay]
+    part.start = [frozen.start[i] for i in stay]
     part.deterministics, part.others = apart(frozen.deterministics), apart(frozen.others)
     for variable in part.free:
         if len(apart(variable.owner.inputs)) < len(variable.owner.inputs):
@@ -87,6 +87,11 @@ def _without(frozen: Frozen, effects: Sequence[Any]) -> Frozen:
                 f"The prior of {variable.name!r} depends on random effects. Name it in `marginalize` too."
             )
     return part
+
+
+def _summing(groups: Ints, count: int) -> csr_array:
+    """The matrix that adds each item to its group."""
+    return csr_array((np.ones(groups.size), (groups, np.arange(groups.size))), shape=(count, groups.size))
 
 
 class Blocks:
@@ -104,6 +109,8 @@ class Blocks:
         The items of z by block and slot. A block that is short has z's size in its spare slots.
     owners, row_owners
         The block of each output, and by ODE that of each subject and of each row.
+    directions, moved
+        For each derivative that may not be zero: its direction, and its output.
     places, passed
         Where the first outputs are among all that is passed, and all of that at some point.
     """
@@ -135,8 +142,12 @@ class Blocks:
             )
         )
         self._separate()
-        self._function = self._differentiated()
         self.n_local = self.shared.size + self.items.shape[1]
+        self._function, self.directions, self.moved = self._differentiated()
+        self._by_block = _summing(self.owners[self.places.size :], self.count)
+        self._by_direction = _summing(
+            self.owners[self.moved] * self.n_local + self.directions, self.count * self.n_local
+        )
 
     def __reduce__(self) -> Any:
         return Blocks, (self.coordinates, self.names)
@@ -214,41 +225,59 @@ class Blocks:
     def split(self, z: Floats) -> tuple[Floats, Floats]:
         return z[self.shared], np.r_[z, 0.0][self.items]
 
-    def _differentiated(self) -> Callable[..., list[Any]]:
+    def _written_out(self) -> tuple[Unrolled, Ints, Ints] | None:
+        z, graphs = self.coordinates.z, [self._outputs]
+        inputs = {z: z.type.shape}
+        if self.items.size > _MOST_WRITTEN_OUT or not (
+            found := kept("blocks", graphs, inputs, lambda: unrolled(inputs, graphs, z))
+        ):
+            return None
+        slots = self.shared.size + np.arange(self.items.shape[1])
+        directions = self.joined(np.arange(self.shared.size), slots).astype(int)
+        return found, directions[found.pattern[:, 1]], found.pattern[:, 0]
+
+    def _differentiated(self) -> tuple[Callable[..., list[Any]], Ints, Ints]:
         """One direction moves the same slot of every block, so the cost is linear in the subjects."""
-        z, size, width = self.coordinates.z, self.shared.size, self.items.shape[1]
-        directions = np.array([self.joined(own[:size], own[size:]) for own in np.eye(size + width)])
+        if found := self._written_out():
+            return found
+        z, size = self.coordinates.z, self.shared.size
+        directions = np.array([self.joined(own[:size], own[size:]) for own in np.eye(self.n_local)])
         tangent = z.type()
         (change,) = pushforward_through_pullback([self._outputs], [z], [tangent], "ignore")
-        graphs = [self._outputs, vectorize_graph(tidied(change), {tangent: pt.constant(directions)})]
-        if self.items.size > _MOST_WRITTEN_OUT:
-            return quick_function([z], graphs, tidy=True)
-        return evaluator({z: z.type.shape}, graphs)
+        slopes = vectorize_graph(tidied(change), {tangent: pt.constant(directions)})
+        function = quick_function([z], [self._outputs, slopes.ravel()], tidy=True)
+        return function, *np.divmod(np.arange(self.n_local * self.owners.size), self.owners.size)
 
     def outputs(self, shared: Floats, effects: Floats) -> tuple[Floats, Floats]:
-        """For effects by node: the outputs, and their local derivatives by direction and output."""
+        """For effects by layer, block and slot: by layer, the outputs and their local derivatives."""
         z = np.empty((len(effects), self.coordinates.size + 1))
         z[:, self.shared], z[:, self.items] = shared, effects
         if isinstance(self._function, Unrolled):
-            return tuple(self._function.at_each(z[:, :-1])[:2])
-        return tuple(map(np.array, zip(*(self._function(own)[:2] for own in z[:, :-1]), strict=True)))
+            return tuple(self._function.at_each(z[:, :-1]))
+        return tuple(map(np.array, zip(*map(self._function, z[:, :-1]), strict=True)))
+
+    def at(self, shared: Floats, effects: Floats) -> tuple[Floats, Floats]:
+        """The outputs that are passed to the ODEs, and their local derivatives by output and direction."""
+        (outputs,), (slopes,) = self.outputs(shared, effects[None])
+        dense = np.bincount(self.moved * self.n_local + self.directions, slopes, outputs.size * self.n_local)
+        return outputs[: self.places.size], dense.reshape(outputs.size, -1)[: self.places.size]
+
+    def terms_by_block(self, outputs: Floats) -> Floats:
+        """By layer and block, the sum of the terms among the `outputs`."""
+        return (self._by_block @ outputs[:, self.places.size :].T).T
+
+    def gradients(self, weights: Floats, slopes: Floats) -> Floats:
+        """By block, direction and layer: the local gradient of the block's outputs times their weights."""
+        return (self._by_direction @ (weights.T[self.moved] * slopes.T)).reshape(self.count, self.n_local, -1)
 
     def whole(self, outputs: Floats) -> Floats:
-        """All that is passed to the ODEs."""
-        passed = self.passed.copy()
-        passed[self.places] = outputs[: self.places.size]
+        """All that is passed to the ODEs, by any layers."""
+        passed = np.tile(self.passed, (*outputs.shape[:-1], 1))
+        passed[..., self.places] = outputs[..., : self.places.size]
         return passed
 
     def arguments(self, outputs: Floats) -> list[Arguments]:
         return self.coordinates.unpacked(self.whole(outputs))
-
-    def summed(self, values: Floats, outputs: slice) -> Floats:
-        """The sums by block along the last axis, which runs over these outputs."""
-        flat = values.reshape(-1, values.shape[-1])
-        index = self.owners[outputs] + self.count * np.arange(len(flat))[:, None]
-        return np.bincount(index.ravel(), flat.ravel(), len(flat) * self.count).reshape(
-            *values.shape[:-1], -1
-        )
 
     def describe(self, block: int) -> str:
         """For a message."""

@@ -12,12 +12,12 @@ from pmprofile._likelihood.marginal.modes import Modes
 
 def subject_curves(blocks: Blocks, modes: Modes) -> dict[str, Curve]:
     """See `PopulationFit._of_curves`. The top rung is left in the model."""
-    (outputs,), (slopes,) = blocks.outputs(modes.shared, modes.effects[None])
+    outputs, slopes = blocks.at(modes.shared, modes.effects)
     count, size = blocks.places.size, modes.shared.size
     along = np.concatenate([modes.follow, modes.axes], axis=2)[blocks.owners[:count]]
     moves = np.zeros((blocks.passed.size, along.shape[2]))
-    moves[blocks.places] = np.einsum("io,oiz->oz", slopes[size:, :count], along)
-    moves[blocks.places, :size] += slopes[:size, :count].T
+    moves[blocks.places] = np.einsum("oi,oiz->oz", slopes[:, size:], along)
+    moves[blocks.places, :size] += slopes[:, :size]
     curves, start = dict[str, Curve](), 0
     for own in blocks.arguments(outputs):
         problem, jacobian = own.problem, moves[start : start + own.theta.size].reshape(*own.theta.shape, -1)

@@ -1,111 +1,92 @@
-"""Minus the joint log density of each subject's data and effects, for all subjects at once."""
+"""Minus the joint log density of a subject's data and effects, at any number of values for each subject."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pmprofile._likelihood.marginal.blocks import Blocks
+from pmprofile._likelihood.marginal.solving import solve_layers
+from pmprofile._likelihood.objective import Failure
 from pmprofile._likelihood.protocol import Likelihood
-from pmprofile._types import Flags, Floats
+from pmprofile._types import Floats, Ints
 
 HALF_LOG_TAU = np.log(2 * np.pi) / 2
-#: Nodes are taken in batches with about this many derivatives, which stay in the processor's cache.
-_BATCH = 100_000
-
-
-@dataclass(frozen=True, eq=False)
-class Values:
-    """By block: the effects, the value there, and its local gradient (see `Blocks`).
-
-    The value is inf where there is none, for the reason `cause`. One failed solve ends them all, so the
-    other blocks then have NaN.
-    """
-
-    effects: Floats
-    value: Floats
-    gradient: Floats
-    prior: Floats  # the gradient without the ODEs' data
-    cause: str = ""
-    stages: Sequence[Likelihood] = ()  # as they were tightened
-
-    @property
-    def pull(self) -> Floats:
-        """The gradient in the effects."""
-        return self.gradient[:, -self.effects.shape[1] :]
-
-    def where(self, chosen: Flags, other: "Values") -> "Values":
-        """These values in the chosen blocks, and the others elsewhere."""
-        value = np.where(chosen, self.value, other.value)
-        effects, gradient, prior = (
-            np.where(chosen[:, None], getattr(self, name), getattr(other, name))
-            for name in ("effects", "gradient", "prior")
-        )
-        cause = "" if np.isfinite(value).all() else other.cause
-        return Values(effects, value, gradient, prior, cause, other.stages)
+#: Values are taken in batches with about this many outputs, data and events, which stay in the processor's cache.
+_BATCH = 60_000
 
 
 @dataclass(frozen=True, eq=False)
 class Joint:
     """A function of the effects at the population's values `shared`.
 
-    There is a stage for each ODE. With none, the ODEs' data are left out.
+    `usual` are effects for each block at which it is likely to have a value. There is a stage for each ODE.
+    With none, the ODEs' data are left out.
     """
 
     blocks: Blocks
     shared: Floats
+    usual: Floats
     stages: Sequence[Likelihood] = ()
 
-    def steady(self) -> "Joint":
-        return Joint(self.blocks, self.shared, [stage.steady() for stage in self.stages])
+    def __call__(self, owners: Ints, effects: Floats) -> tuple[Floats, Floats]:
+        """For rows of effects of the blocks `owners`, which are sorted: the values, and their local gradients.
 
-    def _own_terms(self, effects: Floats, outputs: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-        """By node and block: the value and the gradient without the ODEs' data."""
-        blocks, terms = self.blocks, slice(self.blocks.places.size, None)
-        # A spare slot holds a standard normal effect that moves nothing, whose integral is 1.
-        value = blocks.summed(outputs[:, terms], terms) + (
-            blocks.spare * (effects**2 / 2 + HALF_LOG_TAU)
-        ).sum(axis=2)
-        gradient = blocks.summed(slopes[..., terms], terms).mT
-        gradient[..., self.shared.size :] += blocks.spare * effects
+        Where there is no value it is inf, and the gradient is 0.
+        """
+        blocks, layers = self.blocks, np.arange(owners.size) - np.searchsorted(owners, owners)
+        sizes = (
+            own.problem.rows.times.size + len(own.problem.code.timetable["events"]) for own in self.stages
+        )
+        step = max(1, _BATCH // (blocks.owners.size + sum(sizes)))
+        batches, layers = np.divmod(layers, step)
+        order = np.argsort(batches, kind="stable")
+        value, gradient = np.empty(owners.size), np.empty((owners.size, blocks.n_local))
+        for own in np.split(order, np.cumsum(np.bincount(batches))[:-1]) if owners.size else ():
+            value[own], gradient[own] = self._batch(layers[own], owners[own], effects[own])
+        if blocks.spare.any():  # a spare slot holds a standard normal effect that moves nothing
+            spare = blocks.spare[owners]
+            value += (spare * (effects**2 / 2 + HALF_LOG_TAU)).sum(axis=1)
+            gradient[:, self.shared.size :] += spare * effects
+        failed = ~np.isfinite(value + gradient @ np.ones(blocks.n_local))
+        value[failed], gradient[failed] = np.inf, 0
         return value, gradient
 
-    def batch(self, effects: Floats) -> Values:
-        """Its arrays have a leading axis, as the effects do."""
-        blocks, passing = self.blocks, slice(self.blocks.places.size)
-        outputs, slopes = blocks.outputs(self.shared, effects)
-        (value, prior), weights = (
-            self._own_terms(effects, outputs, slopes),
-            np.zeros(outputs[:, passing].shape),
+    def _batch(self, layers: Ints, owners: Ints, effects: Floats) -> tuple[Floats, Floats]:
+        """A layer has one value for each block. The last is the `usual` one."""
+        blocks, count, first = self.blocks, self.blocks.places.size, 0
+        everyone, wanted = (
+            np.tile(self.usual, (layers.max() + 2, 1, 1)),
+            np.zeros((layers.max() + 2, blocks.count), bool),
         )
-        ended, cause, parts = np.zeros((len(effects), 1), bool), "", []
-        for node, own in enumerate(outputs if self.stages else ()):
-            arguments = blocks.arguments(own)
-            parts = [stage.by_subject(given) for stage, given in zip(self.stages, arguments, strict=True)]
-            for part, owners in zip(parts, blocks.subject_owners, strict=True):
-                value[node, owners] += part.losses
-                ended[node], cause = ended[node] | part.ended, cause or part.cause
-            weights[node] = np.concatenate([part.on_passed for part in parts])[blocks.places]
-        gradient = (
-            prior + blocks.summed(weights[:, None] * slopes[..., passing], passing).mT if parts else prior
-        )
-        if (failed := ~ended & ~np.isfinite(value + gradient.sum(axis=2))).any():
-            where = blocks.describe(int(np.argmax(failed.any(axis=0))))
-            value[failed], cause = (
-                np.inf,
-                cause or f"the log density or its derivatives are not finite{where}",
-            )
-        return Values(effects, value, gradient, prior, cause, [part.stage for part in parts])
+        everyone[layers, owners], wanted[layers, owners] = effects, True
+        outputs, slopes = blocks.outputs(self.shared, everyone)
+        value, weights = blocks.terms_by_block(outputs), np.ones(outputs.shape)
+        weights[:, :count] = 0
+        if self.stages:
+            passed, parts = blocks.whole(outputs), []
+            for stage, safe, homes in zip(
+                self.stages, blocks.arguments(outputs[-1]), blocks.subject_owners, strict=True
+            ):
+                own = passed[:, first : (first := first + safe.owners.size)]
+                losses, gradients = solve_layers(stage, safe, own, wanted[:, homes])
+                value[:, homes] += losses
+                parts.append(gradients)
+            weights[:, :count] = np.hstack(parts)[:, blocks.places]
+        return value[layers, owners], blocks.gradients(weights, slopes)[owners, :, layers]
 
-    def __call__(self, effects: Floats) -> Values:
-        own = self.batch(effects[None])
-        return Values(effects, own.value[0], own.gradient[0], own.prior[0], own.cause, own.stages)
+    def steady(self) -> "Joint":
+        return replace(self, stages=[stage.steady() for stage in self.stages])
 
-    def at_each(self, effects: Floats) -> tuple[Floats, Floats, str]:
-        """The values and gradients by node, and the cause of any failure."""
-        step = max(1, _BATCH // (self.blocks.owners.size * self.blocks.n_local))
-        parts = [self.batch(effects[start : start + step]) for start in range(0, len(effects), step)]
-        values, gradients = (
-            np.concatenate([vars(own)[name] for own in parts]) for name in ("value", "gradient")
-        )
-        return values, gradients, next((own.cause for own in parts if own.cause), "")
+    def checked(self, effects: Floats) -> "Joint | Failure":
+        """With its stages as accurate as these effects of each block need, or why some block has no value."""
+        blocks = self.blocks
+        arguments = blocks.arguments(blocks.outputs(self.shared, effects[None])[0][0])
+        parts = [stage.by_subject(own) for stage, own in zip(self.stages, arguments, strict=False)]
+        if cause := next((part.cause for part in parts if part.cause), ""):
+            return Failure(cause)
+        return replace(self, usual=effects, stages=[part.stage for part in parts])
+
+    def failure(self, block: int) -> Failure:
+        """For a block that has no value, though `checked` found no fault."""
+        return Failure(f"the log density or its derivatives are not finite{self.blocks.describe(block)}")

@@ -5,32 +5,30 @@ integrand then vanishes smoothly at the lattice's edges, where such a rule conve
 draws do (Sloan and Joe 1994). Each subject has its own shifts, so their errors cancel and can be measured.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
-from scipy.special import logit, logsumexp
+from scipy.special import log_softmax
 
-from pmprofile._likelihood.marginal.joint import HALF_LOG_TAU
 from pmprofile._types import Floats
 
-#: The logistic distribution's scale. Its sd is then 1.1.
-_SCALE = 0.6
+#: The logistic distribution's scale, at which its sd is 1.
+_SCALE = 0.55
+#: A node's distance from the centre is then stretched by the root of 1 + this (r² - 1), with r that distance as a
+#: multiple of the usual one. That gives tails like Student's t, which reach the ends of a curved ridge.
+_FANNING = 0.25
 #: The most generators of a lattice that are tried.
-_MOST_TRIED = 256
-#: A rule is this many lattices, whose difference shows its error.
-REPLICATES = 2
+_MOST_TRIED = 64
+#: A lattice has at least this many nodes, and this many for each effect.
+_FEWEST, _FOR_EACH = 16, 3
 
 
-@dataclass(frozen=True, eq=False)
-class Rule:
-    """By node and block. The integral of f is the sum of f(nodes) exp(logs); `weights` are its terms if f is as expected."""
-
-    nodes: Floats
-    logs: Floats
-    weights: Floats
+def least_size(width: int) -> int:
+    """Of a lattice in this many dimensions."""
+    return max(_FEWEST, 2 ** int(np.ceil(np.log2(_FOR_EACH * width))))
 
 
+@cache
 def _lattice(size: int, width: int) -> Floats:
     """Korobov's points (1, a, a², ...) k / size, with the a whose worst-case error is smallest."""
 
@@ -40,27 +38,35 @@ def _lattice(size: int, width: int) -> Floats:
     def error(own: Floats) -> float:
         return float(np.prod(1 + 2 * np.pi**2 / width * (own**2 - own + 1 / 6), axis=1).sum())
 
-    return min(map(points, range(1, min(size // 2, 2 * _MOST_TRIED), 2)), key=error)
+    generators = np.random.default_rng(0).permutation(np.arange(1, size // 2, 2))[:_MOST_TRIED]
+    return min(map(points, generators.tolist()), key=error)
 
 
-@lru_cache(maxsize=8)
-def rule_of(size: int, count: int, width: int, seed: int, calibrated: bool) -> Rule:
-    """With `size` nodes, a power of two, for each of `count` blocks. It is unbiased unless `calibrated`.
+def normal_rules(size: int, shifts: Floats, *, calibrated: bool = False) -> tuple[Floats, Floats]:
+    """For each row of uniform `shifts`: `size` nodes, a power of two, and the logs of their weights.
 
-    Then each lattice is moved and stretched to have a mean of 0 and a unit covariance. That makes it exact for
-    a normal density and its moments, as in a linear mixed model, and steadier for one that is nearly so.
+    A `calibrated` lattice is moved and stretched to have a mean of 0 and a unit covariance. That makes it exact
+    for the moments of a normal density, as in a linear mixed model. It would overweigh the tails of any other.
     """
-    shifts = np.random.default_rng([seed, size]).random((REPLICATES, count, 1, width))
-    shares = (_lattice(size // REPLICATES, width) + shifts) % 1
-    nodes = _SCALE * logit(shares)
-    logs = (np.log(_SCALE / (shares * (1 - shares))) - nodes**2 / 2 - HALF_LOG_TAU).sum(
-        axis=-1, keepdims=True
+    width = shifts.shape[1]
+    shares = _lattice(size, width) + shifts[:, None]
+    shares -= shares >= 1
+    nodes = _SCALE * np.log(shares / (1 - shares))
+    squares = np.einsum("lki,lki->lk", nodes, nodes)
+    fanned = _FANNING * squares / width
+    stretch = 1 - _FANNING + fanned
+    volumes = (
+        (width / 2 - 1) * np.log(stretch)
+        + np.log(stretch + fanned)
+        - np.log(shares * (1 - shares)) @ np.ones(width)
     )
-    logs -= logsumexp(logs, axis=2, keepdims=True) if calibrated else np.log(size // REPLICATES)
+    logs, nodes = (
+        volumes - squares * stretch / 2 + width * np.log(_SCALE / np.sqrt(2 * np.pi)) - np.log(size),
+        nodes * np.sqrt(stretch)[..., None],
+    )
     if calibrated:
-        nodes -= (np.exp(logs) * nodes).sum(axis=2, keepdims=True)
-        values, vectors = np.linalg.eigh(nodes.mT @ (np.exp(logs) * nodes))
-        nodes = nodes @ (vectors / np.sqrt(values)[..., None, :] @ vectors.mT)
-    nodes = nodes.swapaxes(1, 2).reshape(size, count, width)
-    logs = logs.swapaxes(1, 2).reshape(size, count) - np.log(REPLICATES)
-    return Rule(nodes, logs + (nodes**2 / 2 + HALF_LOG_TAU).sum(axis=-1), np.exp(logs))
+        logs = log_softmax(logs, axis=1)
+        nodes -= np.exp(logs)[:, None] @ nodes
+        values, vectors = np.linalg.eigh(nodes.mT @ (np.exp(logs)[..., None] * nodes))
+        nodes = nodes @ (vectors / np.sqrt(values)[:, None] @ vectors.mT)
+    return nodes, logs

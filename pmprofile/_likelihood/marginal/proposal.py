@@ -1,145 +1,221 @@
-"""Where each block's nodes go: a mixture of normal distributions that stands for the effects given the data."""
+"""Where each block's nodes go: a mixture of normal distributions that stands for the effects given the data.
 
-from collections.abc import Sequence
+Blocks differ in their numbers of nodes. So nodes are kept in *tiles* of one size, each of which has one block.
+"""
+
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
-from pmprofile._likelihood.marginal.joint import HALF_LOG_TAU
-from pmprofile._likelihood.marginal.lattice import Rule, rule_of
-from pmprofile._likelihood.marginal.modes import Modes
+from pmprofile._likelihood.marginal.joint import HALF_LOG_TAU, Joint
+from pmprofile._likelihood.marginal.lattice import least_size, normal_rules
+from pmprofile._likelihood.marginal.modes import LEAST_SHARE, MOST_MODES, Descent, Modes, ranks_of
 from pmprofile._types import Floats, Ints
 
-#: If some block has several modes, all have this many parts.
-PARTS = 4
-#: Modes are distinct if they are this many sds apart, and count if they have this share of the integral. It is
-#: small, since a mode gains weight as the population's values move to allow for it.
-_APART, _LEAST_SHARE = 2.0, 0.001
-#: A part that repeats a mode is this much wider, so that it finds what lies around that mode.
-_WIDER = 1.3
-#: A part that is made at a mode counts as this many nodes for each effect. What later rounds have added to
-#: that fades by the second factor, as the population's values move on.
-_FIRST_EVIDENCE, _FADING = 2.0, 0.7
+#: A part has this many lattices, whose difference shows their error.
+REPLICATES = 2
+_MOST_PARTS = MOST_MODES + 4
+#: The parts share a place as Student's t with these degrees of freedom do, which is about how their nodes lie.
+_FREEDOM = 5
+#: A node gets a part of its own, with this share, if its weight is so many times what the mixture expects, and
+#: exceeds that by so much.
+_NEW_SHARE, _SURPRISE, _EXCESS = 0.1, 4.0, 0.02
+#: What earlier samples have told of a part's moments fades by this factor, as the population's values move on.
+_FADING = 0.7
+#: A part's nodes grow with this power of its share, since a small part is known less well.
+_FAIRNESS = 0.75
+#: A block has at most this many times the mean number of nodes, since its outputs are found for all blocks.
+_MOST_UNEVEN = 8.0
 
 
-def _distinct(found: Sequence[Modes]) -> tuple[Floats, Floats, Floats, Ints]:
-    """By block, the highest first: the effects, the axes, the share by Laplace's method, and which descent it is.
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """By tile and node. A block's integral of f is its sum of f(nodes) exp(logs)."""
 
-    A repeat has no share.
-    """
-    means, roots, peaks = (
-        np.stack([vars(own)[k] for own in found], axis=1) for k in ("effects", "axes", "peak")
-    )
-    masses, blocks = (
-        np.nan_to_num(np.linalg.slogdet(roots)[1] - peaks, nan=-np.inf),
-        np.arange(len(means))[:, None],
-    )
-    order = np.argsort(np.nan_to_num(peaks, nan=np.inf), axis=1, kind="stable")
-    means, roots, masses = means[blocks, order], roots[blocks, order], masses[blocks, order]
-    gaps = np.linalg.norm(np.linalg.solve(roots, (means[:, None] - means[:, :, None]).mT), axis=2)
-    repeats = np.triu(np.minimum(gaps, gaps.mT) < _APART, 1).any(axis=1)
-    return means, roots, softmax(np.where(repeats, -np.inf, masses), axis=1), order
+    owners: Ints  # by tile
+    parts: Ints  # by tile
+    signs: Floats  # by tile: 1 in the first lattice of its part, and -1 in the second
+    nodes: Floats
+    logs: Floats
+    expected: Floats  # each node's share of the integral, if f is the mixture
 
+    @cached_property
+    def starts(self) -> Ints:
+        return np.flatnonzero(ranks_of(self.owners) == 0)
 
-def count_modes(found: Sequence[Modes]) -> int:
-    """How many modes that count these have, beyond one for each block."""
-    return int((_distinct(found)[2] > _LEAST_SHARE).sum()) - len(found[0].peak)
+    def summed(self, by_tile: Floats) -> Floats:
+        """By block."""
+        return np.add.reduceat(by_tile, self.starts)
 
 
-def ranked_modes(found: Sequence[Modes]) -> list[Modes]:
-    """Each block's highest mode, and then as many others as count in some block. One with fewer repeats them."""
-    shares, order = _distinct(found)[2:]
-    counting = (shares > _LEAST_SHARE) | (np.arange(len(found)) == 0)
-    counts, blocks = counting.sum(axis=1), np.arange(len(shares))
-    order = np.take_along_axis(order, np.argsort(~counting, axis=1, kind="stable"), axis=1)
-    arrays = [np.array([vars(own)[name] for own in found]) for name in ("effects", "axes", "follow", "peak")]
-    chosen = [order[blocks, rank % counts] for rank in range(min(counts.max(), PARTS))]
-    return [Modes(found[0].shared, *(array[own, blocks] for array in arrays)) for own in chosen]
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """By part, sorted by their blocks, the `owners`. A part's `roots` are like a mode's axes."""
+
+    owners: Ints
+    means: Floats
+    roots: Floats
+    shares: Floats
+    #: How many nodes each part's moments rest on.
+    evidence: Floats
+
+    @classmethod
+    def at_modes(cls, modes: Modes) -> "Mixture":
+        return cls(modes.owners, modes.effects, modes.axes, modes.shares, np.zeros(modes.owners.size))
+
+    def _arranged(self, kept: Ints) -> "Mixture":
+        owners, means, roots, shares, evidence = (
+            vars(self)[name][kept] for name in self.__dataclass_fields__
+        )
+        return Mixture(owners, means, roots, shares / np.bincount(owners, shares)[owners], evidence)
+
+    @cached_property
+    def starts(self) -> Ints:
+        return np.flatnonzero(ranks_of(self.owners) == 0)
+
+    @cached_property
+    def centre(self) -> Floats:
+        """By block."""
+        return np.add.reduceat(self.shares[:, None] * self.means, self.starts)
+
+    def _responsibilities(self, owners: Ints, nodes: Floats) -> tuple[Ints, Ints, Floats]:
+        """For each pair of a tile and a part of its block: those two, and the log of the part's share of each node."""
+        counts = np.bincount(self.owners)[owners]
+        tiles = np.repeat(np.arange(owners.size), counts)
+        parts, logs = self.starts[owners[tiles]] + ranks_of(tiles), np.zeros((tiles.size, nodes.shape[1]))
+        if (mixed := counts[tiles] > 1).any():
+            own, sizes = parts[mixed], counts[counts > 1]
+            away = (nodes[tiles[mixed]] - self.means[own, None]) @ np.linalg.inv(self.roots).mT[own]
+            heights = np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
+            found, firsts = (
+                heights[own, None]
+                - (_FREEDOM + nodes.shape[2])
+                / 2
+                * np.log1p(np.einsum("tki,tki->tk", away, away) / (_FREEDOM - 1)),
+                np.cumsum(sizes) - sizes,
+            )
+            found -= np.repeat(np.maximum.reduceat(found, firsts), sizes, axis=0)
+            logs[mixed] = found - np.repeat(np.log(np.add.reduceat(np.exp(found), firsts)), sizes, axis=0)
+        return tiles, parts, logs
+
+    def _tiles(self, sizes: Floats) -> Ints:
+        """By part, the tiles of one lattice, so that each block has about these `sizes`."""
+        claims = self.shares**_FAIRNESS
+        sizes = np.minimum(sizes, _MOST_UNEVEN * sizes.mean()) / np.bincount(self.owners, claims)
+        tiles = sizes[self.owners] * claims / (REPLICATES * least_size(self.means.shape[1]))
+        return 2 ** np.round(np.log2(np.maximum(tiles, 1))).astype(int)
+
+    def rule(self, sizes: Floats, seed: int, *, calibrated: bool = False) -> Rule:
+        """Each part integrates its own share of the density."""
+        (count, width), tiles, length = self.means.shape, self._tiles(sizes), least_size(self.means.shape[1])
+        lattices = np.repeat(np.arange(count * REPLICATES), np.repeat(tiles, REPLICATES))
+        parts, ranks = lattices // REPLICATES, ranks_of(self.owners)
+        # A block's shifts do not depend on how many parts the others have.
+        shifts = np.random.default_rng(seed).random((ranks.max() + 1, len(sizes), REPLICATES, width))[
+            ranks, self.owners
+        ]
+        standard, masses = np.empty((parts.size, length, width)), np.empty((parts.size, length))
+        for size in np.unique(tiles).tolist():
+            own, found = (
+                tiles[parts] == size,
+                normal_rules(size * length, shifts[tiles == size].reshape(-1, width), calibrated=calibrated),
+            )
+            standard[own], masses[own] = found[0].reshape(-1, length, width), found[1].reshape(-1, length)
+        nodes, owners = self.means[parts, None] + standard @ self.roots.mT[parts], self.owners[parts]
+        tile, part, shares = self._responsibilities(owners, nodes)
+        # Each of a block's lattices is scaled to integrate the mixture exactly.
+        replicates = REPLICATES * owners + lattices % REPLICATES
+        totals = np.bincount(replicates, np.exp(masses).sum(axis=1) * self.shares[parts])
+        masses -= np.log(REPLICATES * totals[replicates, None])
+        volumes = np.linalg.slogdet(self.roots)[1][parts, None] + width * HALF_LOG_TAU
+        logs = masses + np.einsum("tki,tki->tk", standard, standard) / 2 + volumes
+        signs, expected = 1.0 - 2 * (lattices % REPLICATES), np.exp(masses) * self.shares[parts, None]
+        return Rule(owners, parts, signs, nodes, logs + shares[part == parts[tile]], expected)
+
+    def grown(self, rule: Rule, weights: Floats, joint: Joint) -> "Mixture":
+        """With a new part at each block's most surprising node, which follows a curved ridge or a long tail."""
+        excess = np.where(weights > _SURPRISE * rule.expected, weights - rule.expected, 0)
+        tiles = np.lexsort([-excess.max(axis=1), rule.owners])[rule.starts]
+        tiles = tiles[(excess[tiles].max(axis=1) > _EXCESS) & (np.bincount(self.owners) < _MOST_PARTS)]
+        if not tiles.size:
+            return self
+        owners, means = rule.owners[tiles], rule.nodes[tiles, excess[tiles].argmax(axis=1)]
+        roots = Descent.of(joint, owners, means, self.roots[rule.parts[tiles]]).measured()[0].axes
+        return self.joined(owners, means, roots, np.full(tiles.size, _NEW_SHARE))
+
+    def joined(self, owners: Ints, means: Floats, roots: Floats, shares: Floats) -> "Mixture":
+        """With these new parts."""
+        old, new = (
+            (vars(self)[name] for name in self.__dataclass_fields__),
+            (owners, means, roots, shares, 0 * shares),
+        )
+        both = Mixture(*map(np.concatenate, zip(old, new, strict=True)))
+        return both._arranged(np.argsort(both.owners, kind="stable"))
+
+    def matched(self, rule: Rule, weights: Floats) -> "Mixture":
+        """One step of the EM algorithm on weighted nodes, as far as their effective number tells the moments."""
+        (tiles, parts, logs), width = self._responsibilities(rule.owners, rule.nodes), self.means.shape[1]
+        # One heavy node would undo what the others tell (Ionides 2008).
+        weights = np.minimum(
+            weights, (np.bincount(rule.owners)[rule.owners, None] * weights.shape[1]) ** -0.5
+        )
+        order = np.argsort(parts, kind="stable")
+        tiles, parts, firsts = tiles[order], parts[order], np.flatnonzero(ranks_of(parts[order]) == 0)
+        weights = weights[tiles] * np.exp(logs[order]) + np.finfo(float).tiny
+        shares = np.bincount(parts, weights.sum(axis=1))
+        weights /= shares[parts, None]
+        size = 1 / np.bincount(parts, (weights**2).sum(axis=1))
+        away = (rule.nodes[tiles] - self.means[parts, None]) @ np.linalg.inv(self.roots).mT[parts]
+        mean = np.add.reduceat(weights[:, None] @ away, firsts)
+        second = np.add.reduceat((weights[..., None] * away).mT @ away, firsts)
+        # The old moments count as one node for each of their numbers.
+        in_mean, in_spread = (
+            (size / (size + self.evidence + n))[:, None, None] for n in (width, width * (width + 3) / 2)
+        )
+        spread = in_spread * (second - in_mean * mean.mT @ mean) + (1 - in_spread) * np.eye(width)
+        own = Mixture(
+            self.owners, self.means + (in_mean * mean @ self.roots.mT)[:, 0], self.roots @ np.linalg.cholesky(spread),
+            (3 * shares / np.bincount(self.owners, shares)[self.owners] + self.shares) / 4, _FADING * (self.evidence + size),
+        )  # fmt: skip
+        return own._arranged(np.flatnonzero(own.shares > LEAST_SHARE / 4))
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """By block and part, at the population's values `shared`. A part's `roots` are like a mode's axes.
+    """A mixture and its rule at the population's values `shared`.
 
-    By block, `follow` and `stretch` are the derivatives in those values of the centre and of each effect's log
-    spread. Nodes that move so keep their weights, which makes the integral smooth and its gradient accurate.
+    By block, `moves` has the derivatives in those values of the centre, and then of each effect's log spread.
+    Nodes that move so keep their weights, which makes the integral smooth and its gradient accurate.
     """
 
     shared: Floats
-    means: Floats
-    roots: Floats
-    shares: Floats
-    follow: Floats
-    stretch: Floats
-    #: How many nodes each part's moments rest on, beyond those that its mode counts for.
-    evidence: Floats
-    #: Whether it is one normal distribution at the mode, for which the rule is calibrated.
-    is_plain: bool = False
-
-    @classmethod
-    def at_modes(cls, found: Sequence[Modes], parts: int = 1) -> "Proposal":
-        """From the ends of several descents. The first tells how the proposal follows."""
-        (means, roots, shares, _), first = _distinct(found), found[0]
-        counts = np.clip((shares > _LEAST_SHARE).sum(axis=1, keepdims=True), 1, parts)
-        chosen = np.take_along_axis(
-            np.argsort(-shares, axis=1, kind="stable"), np.arange(parts) % counts, axis=1
-        )
-        blocks, again = np.arange(len(means))[:, None], np.arange(parts) >= counts
-        shares = shares[blocks, chosen] / (chosen[:, None] == chosen[:, :, None]).sum(axis=2)
-        roots = roots[blocks, chosen] * np.where(again, _WIDER, 1)[..., None, None]
-        shares /= shares.sum(axis=1, keepdims=True)
-        return cls(
-            first.shared,
-            means[blocks, chosen],
-            roots,
-            shares,
-            first.follow,
-            np.zeros_like(first.follow),
-            0 * shares,
-            parts == 1,
-        )
-
-    @property
-    def centre(self) -> Floats:
-        return np.einsum("bc,bci->bi", self.shares, self.means)
+    mixture: Mixture
+    rule: Rule
+    moves: Floats
 
     def at(self, shared: Floats) -> "Proposal":
-        step, centre = shared - self.shared, self.centre[:, None]
-        factors = np.exp(self.stretch @ step)[:, None]
-        means = centre + (self.follow @ step)[:, None] + factors * (self.means - centre)
-        return replace(self, shared=shared, means=means, roots=factors[..., None] * self.roots)
-
-    def rule(self, size: int, seed: int) -> Rule:
-        """Each part integrates its own share of the density, on a like number of the nodes."""
-        count, parts, width = self.means.shape
-        plain, volumes = (
-            rule_of(size // parts, count * parts, width, seed, self.is_plain),
-            np.linalg.slogdet(self.roots)[1],
+        if np.array_equal(shared, self.shared):
+            return self
+        (shift, logs), mixture, rule = (
+            np.split(self.moves @ (shared - self.shared), 2, axis=1),
+            self.mixture,
+            self.rule,
         )
-        nodes = plain.nodes.reshape(-1, count, parts, width).transpose(1, 2, 0, 3) @ self.roots.mT
-        nodes = (nodes + self.means[:, :, None]).swapaxes(1, 2).reshape(count, size, width)
-        away = (nodes[:, None] - self.means[:, :, None]) @ np.linalg.inv(self.roots).mT
-        densities = (np.log(self.shares) - volumes)[..., None] - (away**2 / 2 + HALF_LOG_TAU).sum(axis=3)
-        own = np.take_along_axis(densities, np.arange(size)[None, None] % parts, axis=1)[:, 0]
-        logs = (plain.logs.reshape(-1, count, parts) + volumes).swapaxes(0, 1).reshape(count, size) + own
-        return Rule(nodes.swapaxes(0, 1), (logs - logsumexp(densities, axis=1)).T, softmax(logs, axis=1).T)
-
-    def matched(self, nodes: Floats, weights: Floats) -> "Proposal":
-        """Each part with the moments of its own weighted nodes, as far as their effective number tells them."""
-        count, parts, width = self.means.shape
-        nodes = nodes.reshape(-1, parts, count, width).transpose(2, 1, 0, 3)
-        weights = np.nan_to_num(weights).reshape(-1, parts, count).T + np.finfo(float).tiny
-        shares = weights.sum(axis=2)
-        weights = (weights / shares[..., None])[..., None]
-        size = 1 / (weights**2).sum(axis=(2, 3))
-        trust = (size / (size + self.evidence + _FIRST_EVIDENCE * width))[..., None, None]
-        nodes = (nodes - self.means[:, :, None]) @ np.linalg.inv(self.roots).mT
-        move = trust * (weights * nodes).sum(axis=2, keepdims=True)
-        spread = trust * ((nodes - move).mT @ (weights * (nodes - move))) + (1 - trust) * np.eye(width)
-        shares = np.maximum((shares + self.shares) / 2, _LEAST_SHARE)
-        return replace(
-            self, means=self.means + (move @ self.roots.mT)[:, :, 0], roots=self.roots @ np.linalg.cholesky(spread),
-            shares=shares / shares.sum(axis=1, keepdims=True), is_plain=False,
-            evidence=_FADING * (self.evidence + size),
-        )  # fmt: skip
+        factors = np.exp(logs)
+        shift = shift + (1 - factors) * mixture.centre
+        own, tiles = factors[mixture.owners], rule.owners
+        return Proposal(
+            shared,
+            replace(
+                mixture,
+                means=shift[mixture.owners] + own * mixture.means,
+                roots=own[..., None] * mixture.roots,
+            ),
+            replace(
+                rule,
+                nodes=shift[tiles, None] + factors[tiles, None] * rule.nodes,
+                logs=rule.logs + logs.sum(axis=1)[tiles, None],
+            ),
+            self.moves,
+        )

@@ -1,84 +1,93 @@
-"""Each block's integral over its effects, by adaptive importance sampling on fixed nodes."""
+"""Each block's integral over its effects, by importance sampling on fixed nodes."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp
 
 from pmprofile._likelihood.marginal.joint import Joint
-from pmprofile._likelihood.marginal.lattice import REPLICATES, Rule
 from pmprofile._likelihood.marginal.proposal import Proposal
 from pmprofile._types import Floats
 
-#: A failed solve hides the other blocks' values, so it is repeated without that block, at most this often.
-_MOST_RETRIES = 8
-#: In fitting how the proposal follows, no node weighs more than the heaviest of this share of the lightest.
-_CLIPPED, _RIDGE = 0.8, 1e-9
+#: Keeps the regression that tells how a proposal follows solvable where few nodes have weight.
+_RIDGE = 1e-8
+#: A sample may not show how hard its block is. So each counts as harder by this share of the mean.
+_DOUBT = 0.3
+_TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """By node and block: the log of its term in the integral, and the local gradient of `Joint` there."""
+    """`value` is minus the log of each block's integral.
+
+    By tile and node, `weights` are the shares of that integral, and `gradients` the local ones of `Joint`.
+    """
 
     proposal: Proposal
-    rule: Rule
-    logs: Floats
+    value: Floats
+    weights: Floats
     gradients: Floats
-    cause: str  # why some solve failed
 
     @classmethod
-    def of(cls, joint: Joint, proposal: Proposal, size: int, seed: int = 0) -> "Sample":
+    def of(cls, joint: Joint, proposal: Proposal) -> "Sample":
         """A node whose solve fails has no weight."""
-        rule = proposal.rule(size, seed)
-        values, gradients, cause = joint.at_each(rule.nodes)
-        for _ in range(_MOST_RETRIES):
-            if not (hidden := np.isnan(values).any(axis=1)).any():
-                break
-            failed = np.isinf(values[hidden])
-            again = np.where(failed[..., None], proposal.means[:, 0], rule.nodes[hidden])
-            found, gradients[hidden], _ = joint.at_each(again)
-            values[hidden] = np.where(failed, np.inf, found)
-        gradients[failed := ~np.isfinite(values)] = 0
-        return cls(proposal, rule, np.where(failed, -np.inf, rule.logs - values), gradients, cause)
+        rule = (proposal := proposal.at(joint.shared)).rule
+        values, gradients = joint(
+            np.repeat(rule.owners, rule.logs.shape[1]), rule.nodes.reshape(rule.logs.size, -1)
+        )
+        logs = rule.logs - values.reshape(rule.logs.shape)
+        tops = np.maximum.reduceat(logs.max(axis=1), rule.starts)
+        weights = np.nan_to_num(np.exp(logs - tops[rule.owners, None]))
+        totals = rule.summed(weights.sum(axis=1)) + _TINY
+        weights /= totals[rule.owners, None]
+        return cls(proposal, -tops - np.log(totals), weights, gradients.reshape(*logs.shape, -1))
 
     @cached_property
-    def value(self) -> Floats:
-        """Minus the log of each integral."""
-        return -logsumexp(self.logs, axis=0)
-
-    @cached_property
-    def weights(self) -> Floats:
-        return np.exp(self.logs + self.value)
-
-    @property
     def mismatch(self) -> Floats:
         """How far each block's weights are from those that the proposal expects, from 0 to 1."""
-        return np.nan_to_num(np.abs(self.weights - self.rule.weights).sum(axis=0) / 2, nan=1.0)
+        rule = self.proposal.rule
+        return 1 - rule.summed(np.minimum(self.weights, rule.expected).sum(axis=1))
+
+    def sizes(self, mean: float) -> Floats:
+        """For each block, the nodes that give the least error in all: they go as the sd of its weights."""
+        rule = self.proposal.rule
+        spreads = np.sqrt(
+            np.bincount(rule.owners) * rule.summed(((self.weights - rule.expected) ** 2).sum(axis=1))
+        )
+        return mean * (spreads / (spreads.mean() + _TINY) + _DOUBT) / (1 + _DOUBT)
 
     @cached_property
     def _controls(self) -> Floats:
         """The derivatives of minus a node's log in the centre and in each log spread. Their means are zero."""
-        pulls = self.gradients[..., self.proposal.shared.size :]
-        return np.dstack([pulls, pulls * (self.rule.nodes - self.proposal.centre) - 1])
+        rule, pulls = self.proposal.rule, self.gradients[..., self.proposal.shared.size :]
+        return np.dstack([pulls, pulls * (rule.nodes - self.proposal.mixture.centre[rule.owners, None]) - 1])
 
     @cached_property
-    def _slopes(self) -> Floats:
-        """The derivatives of minus a node's log in the population's values."""
-        moves = np.concatenate([self.proposal.follow, self.proposal.stretch], axis=1)
-        return self.gradients[..., : moves.shape[2]] + (self._controls.swapaxes(0, 1) @ moves).swapaxes(0, 1)
+    def _by_tile(self) -> Floats:
+        """Each tile's part of `scores`."""
+        own, weights = self.proposal, self.weights[:, None]
+        direct = weights @ self.gradients[..., : own.shared.size]
+        return (direct + weights @ self._controls @ own.moves[own.rule.owners])[:, 0]
 
     @cached_property
     def scores(self) -> Floats:
         """The gradient of `value`."""
-        return np.einsum("kb,kbz->bz", self.weights, self._slopes)
+        return self.proposal.rule.summed(self._by_tile)
+
+    @property
+    def between(self) -> Floats:
+        """By part: how its nodes' mean gradient differs from its block's, times the root of its share."""
+        rule, owners = self.proposal.rule, self.proposal.mixture.owners
+        shares = np.bincount(rule.parts, self.weights.sum(axis=1))[:, None] + _TINY
+        sums = np.add.reduceat(self._by_tile, np.searchsorted(rule.parts, np.arange(owners.size)))
+        return (sums - shares * self.scores[owners]) / np.sqrt(shares)
 
     @cached_property
     def errors(self) -> Floats:
         """By block, a draw of the error of `value`, and then of `scores`: half of what the lattices differ by."""
-        both = np.dstack([np.ones_like(self.weights), self._slopes - self.scores]) * self.weights[..., None]
-        first, second = both.reshape(REPLICATES, -1, *both.shape[1:]).sum(axis=1)
-        return first - second
+        rule, shares = self.proposal.rule, self.weights.sum(axis=1, keepdims=True)
+        both = np.hstack([-shares, self._by_tile - shares * self.scores[rule.owners]])
+        return rule.summed(rule.signs[:, None] * both)
 
     @property
     def error(self) -> float:
@@ -86,17 +95,30 @@ class Sample:
         return float(np.linalg.norm(self.errors[:, 0]))
 
     def following(self) -> "Sample":
-        """With the `follow` and `stretch` that leave the scores the least variance, by regression."""
-        weights = np.minimum(self.weights, np.quantile(self.weights, _CLIPPED, axis=0)).T[..., None]
-        weights = weights / (weights.sum(axis=1, keepdims=True) + np.finfo(float).tiny)
-        x, y = (own.swapaxes(0, 1) for own in (self._controls, self._slopes))
-        x = x - (weights * x).sum(axis=1, keepdims=True)
-        scale = np.sqrt((weights * x**2).sum(axis=1, keepdims=True)) + np.finfo(float).tiny
-        x, ridge = x / scale, _RIDGE * np.eye(x.shape[2])
-        change = np.nan_to_num(np.linalg.solve(x.mT @ (weights * x) + ridge, (weights * x).mT @ y) / scale.mT)
-        follow, stretch = np.split(change, 2, axis=1)
-        own = self.proposal
-        return replace(self, proposal=replace(own, follow=own.follow - follow, stretch=own.stretch - stretch))
+        """With the `moves` that leave the scores the least variance, by regression.
 
-    def matched(self) -> Proposal:
-        return self.proposal.matched(self.rule.nodes, self.weights)
+        It uses the roots of the weights, so that it does not rest on a few heavy nodes.
+        """
+        own, rule, weights = self.proposal, self.proposal.rule, np.sqrt(self.weights)
+        weights = weights / (rule.summed(weights.sum(axis=1)) + _TINY)[rule.owners, None]
+        x = self._controls - rule.summed(weights[:, None] @ self._controls)[rule.owners]
+        weighted = (weights[..., None] * x).mT
+        matrix = rule.summed(weighted @ x)
+        left = rule.summed(weighted @ self.gradients[..., : own.shared.size]) + matrix @ own.moves
+        scale = np.sqrt(np.diagonal(matrix, axis1=1, axis2=2))[..., None] + _TINY**0.25
+        matrix = np.nan_to_num(matrix / scale / scale.mT) + _RIDGE * np.eye(x.shape[2])
+        change = np.nan_to_num(np.linalg.solve(matrix, left / scale) / scale)
+        return replace(self, proposal=replace(own, moves=own.moves - change))
+
+    def adapted(self, size: float, seed: int, joint: Joint | None = None) -> Proposal:
+        """A better proposal, with about `size` nodes for a block. Its `seed` must be new, or it would be biased.
+
+        Given the `joint`, it may have more parts.
+        """
+        own = self.following().proposal
+        mixture = (own.mixture.grown(own.rule, self.weights, joint) if joint else own.mixture).matched(
+            own.rule, self.weights
+        )
+        shift, stretch = np.split(own.moves, 2, axis=1)
+        moves = np.hstack([shift + (mixture.centre - own.mixture.centre)[..., None] * stretch, stretch])
+        return Proposal(own.shared, mixture, mixture.rule(self.sizes(size), seed), moves)
