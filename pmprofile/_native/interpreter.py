@@ -85,7 +85,9 @@ class Interpreted(Op):
     def source(self, node: Apply) -> str:
         names = [f"input{i}" for i in range(node.nin - 4)]
         lines = ["work = np.empty(sizes[0])", "at = load(work, 0, numbers)"]
-        lines += [f"at = load(work, at, {name})" for name in names]
+        for name, own in zip(names, node.inputs[4:], strict=True):
+            # Numba's `flat` reads from nowhere if an array has no axes and is not known to be contiguous.
+            lines.append(f"at = load(work, at, {name})" if own.ndim else f"work[at] = {name}.item(); at += 1")
         lines += ["run(steps, work, at)", "at = 0"]
         axes = iter(range(1, 1 + sum(own.ndim for own in self.types)))
         for i, own in enumerate(self.types):
