@@ -21,8 +21,9 @@ from pmprofile._types import Floats
 _FOR_NOISE, _FOR_NEIGHBOURS = 0.01, 0.002
 #: A state is named if noise in it gains at least this share of what it does in the best.
 _AS_GOOD = 0.5
-#: Noise in proportion to a state differs from plain noise only if the state changes by about this factor.
-_FOLD = 2.0
+#: Noise in proportion to a state differs from plain noise only if the state changes by about the first
+#: factor. If it changes by the second, plain noise would drive it below zero in its troughs.
+_CHANGING, _WIDE = 2.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,9 @@ def _remedy(problem: Problem, states: Floats, pattern: _Pattern, several: bool) 
     if reason := against_noise(problem):
         return f"Noise in the dynamics cannot mend that here, since {reason}. Else use cov='newey-west'."
     # Noise in proportion to a state suits one that is positive, and keeps it so.
-    positive = (states > 0).all(axis=0)
-    changing = positive & (states.max(axis=0) > _FOLD * states.min(axis=0))
-    relative = bool(pattern.ratios[1, changing].max(initial=0) > pattern.ratios[0].max())
+    positive, folds = (states > 0).all(axis=0), states.max(axis=0) / states.min(axis=0)
+    favour = positive * (folds > _CHANGING) * np.where(folds > _WIDE, 1 / _AS_GOOD, 1)
+    relative = bool((favour * pattern.ratios[1]).max() > pattern.ratios[0].max())
     ratios = pattern.ratios[1] * positive if relative else pattern.ratios[0]
     chosen = [
         problem.labels[i] for i in np.argsort(-ratios, kind="stable") if ratios[i] >= _AS_GOOD * ratios.max()
