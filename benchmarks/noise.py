@@ -8,8 +8,9 @@ The peers need JAX and pypomp. FOLDER has london_measles.csv, which is `ewcitmea
 """
 
 import argparse
+import ctypes
+import re
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -179,23 +180,15 @@ def iterated_filtering(particles, rounds):
             sum(jax.scipy.stats.norm.logpdf(Y_[k], X_[k], 0.1) for k in data), nan=-1e9, neginf=-1e9
         )
 
-    for _ in range(2):
-        start = pypomp.PompParameters(dict(zip(NAMES, np.log(GUESS).tolist(), strict=True)))
-        model = pypomp.Pomp(
-            rinit=rinit,
-            rproc=rproc,
-            dmeas=dmeas,
-            ys=data[1:],
-            t0=1900.0,
-            nstep=4,
-            theta=start,
-            statenames=list(data),
-        )
-        walk, started = (
-            pypomp.RWSigma(dict.fromkeys(NAMES, 0.04)).geometric_cooling(0.1 ** (50 / rounds)),
-            time.process_time(),
-        )
-        model.mif(particles, rounds, walk, key=jax.random.key(0))
+    start = dict(zip(NAMES, np.log(GUESS).tolist(), strict=True))
+    model = pypomp.Pomp(
+        rinit=rinit, rproc=rproc, dmeas=dmeas, ys=data[1:], t0=1900.0, nstep=4,
+        theta=pypomp.PompParameters(start), statenames=list(data),
+    )  # fmt: skip
+    walk = pypomp.RWSigma(dict.fromkeys(NAMES, 0.04)).geometric_cooling(0.1 ** (50 / rounds))
+    for _ in range(2):  # the first compiles
+        started = time.process_time()
+        model.mif(particles, rounds, walk, key=jax.random.key(0), theta=pypomp.PompParameters(start))
         found = model.theta.params(as_list=True)[0]
     return time.process_time() - started, np.exp([found[name] for name in NAMES])
 
@@ -211,7 +204,7 @@ def fit(options):
         ]
         for name, starts in {"default": None, "one start": 1}.items()
     }
-    for particles, rounds in ((200, 25), (500, 50), (1000, 50), (2000, 100), (5000, 100), (10_000, 200)):
+    for particles, rounds in ((1000, 50), (2000, 100), (5000, 100), (10_000, 200)):
         seconds, found = iterated_filtering(particles, rounds)
         short = best.loglik - function(
             {f"{name}_log__": np.log(own) for name, own in zip(NAMES, found, strict=True)}
@@ -225,18 +218,22 @@ def fit(options):
     )
 
 
+def _megabytes(field):
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
 def scaling(options):
+    """Compiled code allocates for itself, so the memory is read from Linux: the rise of the process's peak."""
     rows = {}
-    for size in (10_000, 100_000):
+    for size in (100, 10_000, 100_000):  # the first loads the code
         times = 0.25 * np.arange(1, size + 1)
         model = spring_model(spring_data(0, times=times), times=times)
-        function, points = logp_and_gradient(model), unconstrained(model, [[1.0, 0.2, 0.1, 0.2]])
-        rows[size] = {"ms": race({0: (function, points)})[0] / 1e3}
-        tracemalloc.start()
-        function(*points[0])
-        rows[size]["MB"] = tracemalloc.get_traced_memory()[1] / 1e6
-        tracemalloc.stop()
-    show("A value and gradient of the noisy oscillator", pd.DataFrame(rows).T.rename_axis("data"))
+        function, (point,) = logp_and_gradient(model), unconstrained(model, [[1.0, 0.2, 0.1, 0.2]])
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+        before, seconds = _megabytes("VmRSS"), min(timed(function, *point)[1] for _ in range(3))
+        rows[size] = {"ms": 1e3 * seconds, "MB": _megabytes("VmHWM") - before}
+    show("A value and gradient of the noisy oscillator", pd.DataFrame(rows).T[1:].rename_axis("data"))
 
 
 def measles_model(table):

@@ -1,9 +1,7 @@
 """`compare`: the estimate and the posterior at several lambdas."""
 
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -61,10 +59,10 @@ def _with_or_without_noise(fit: Fit, job: tuple[str, float, Mapping[str, Any]]) 
     if key == ALONE:
         model = fit._coordinates().model
         for problem in (own for own in fit._coordinates().problems if own.code.noise):
-            # Noise of size zero integrates an initial value of None out, as the other model does.
-            none = dict.fromkeys(list(problem.code.states)[:1], 0.0) if problem.roles.free.any() else None
             with ignoring(ProfilingWarning):
-                model = redeclared(model, declaration_of(model, problem, "compare"), partial(copy, none))[0]
+                model = redeclared(model, declaration_of(model, problem, "compare"), problem.noise.silenced)[
+                    0
+                ]
         fit = refitted(fit, model)
     return _entry(fit, ci_prob, options)
 

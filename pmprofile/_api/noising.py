@@ -79,7 +79,8 @@ def add_noise(
         sizes: dict[str, Size] = {}
         for name in names:
             scale = _SHARE * scales[problem.code.states[name]].mean() / np.sqrt(_memory(problem))
-            label = f"noise_{name}" + suffix * (f"noise_{name}" in coordinates.model.named_vars)
+            label = f"noise_{name}".replace("/", "_")  # which PyMC forbids
+            label += suffix * (label in coordinates.model.named_vars)
             size = pm.HalfStudentT(label, _FREEDOM, scale)
             sizes[name] = _in_proportion(name, size) if relative else size
         return sizes

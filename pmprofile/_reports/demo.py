@@ -12,11 +12,13 @@ import pytensor.tensor as pt
 
 import pmprofile as pmp
 from pmprofile._graph.tracing import Namespace
+from pmprofile._numerics.expected import expect_kernels, expect_noise
 from pmprofile._types import Tensor
 from pmprofile._warnings import ignoring
 
 #: The forecast reaches this far, which is about one cycle past the data.
 _YEARS = np.linspace(1900, 1930, 241)
+_CUBIC = 4
 
 
 def lotka_volterra(t: Tensor, x: Namespace, p: Namespace) -> dict[str, Tensor]:
@@ -61,6 +63,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         options.output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         parser.error(f"cannot use {options.output} as the folder for the figures: {error.strerror}")
+    expect_kernels(_CUBIC, noisy=False)
+    expect_noise()
     model, sampling = lynx_hare_model(), {"draws": options.draws, "random_seed": 1}
     with ignoring(pmp.ProfilingWarning):  # the notes are printed with their fits
         fit = pmp.fit(model)

@@ -155,6 +155,10 @@ class Noise:
         with COMPILING:
             return Solver.find(handle, make)
 
+    def silenced(self) -> Sources | None:
+        """`noise=` for the ODE alone. A size of zero still integrates an initial value of None out."""
+        return {next(iter(self.problem.code.states)): 0.0} if self.problem.roles.free.any() else None
+
     def _nodes(self, subject: int, more: Floats, first_jump: int) -> tuple[Floats, Floats]:
         """One subject's rows of NODES and JUMPS."""
         problem, timeline = self.problem, self.problem.timelines[subject]

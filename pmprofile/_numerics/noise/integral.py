@@ -277,4 +277,6 @@ def integrate(
 
 @cache
 def compiled_integrate() -> Compiled:
-    return export_function(integrate, news="Compiling the integral over paths, once: it is kept on disk.")
+    return export_function(
+        integrate, news="Compiling the integral over paths, once: it is kept on disk.", plain=True
+    )

@@ -210,9 +210,11 @@ def advance(
 
 @cache
 def compiled_simulate() -> Compiled:
-    return export_function(simulate, news="Compiling the simulation of noise, once: it is kept on disk.")
+    return export_function(
+        simulate, news="Compiling the simulation of noise, once: it is kept on disk.", plain=True
+    )
 
 
 @cache
 def compiled_advance() -> Compiled:
-    return export_function(advance)
+    return export_function(advance, plain=True)
