@@ -48,10 +48,12 @@ nav:
   - Home: README.md
   - Guide:
       - docs/models.md
+      - docs/noise.md
       - docs/dosing.md
       - docs/populations.md
       - docs/petab.md
       - docs/results.md
+      - docs/predicting.md
       - docs/warnings.md
       - docs/migrating.md
   - Notebooks:
@@ -61,6 +63,7 @@ nav:
       - notebooks/4_epidemic.ipynb
       - notebooks/5_theophylline.ipynb
       - notebooks/6_petab.ipynb
+      - notebooks/7_noise.ipynb
   - Background:
       - docs/method.md
       - docs/lambda-and-knots.md

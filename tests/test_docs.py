@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -28,7 +29,8 @@ def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, ca
     scope, printed = {}, ""
     for language, block in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
         if language == "python":
-            exec(compile(block, page.name, "exec"), scope)
+            with pytest.warns(pmp.ProfilingWarning) if "# warns" in block else nullcontext():
+                exec(compile(block, page.name, "exec"), scope)
             printed = capsys.readouterr().out
         else:
             assert language == "text", "a block is Python, or the output of the one before"
@@ -64,6 +66,9 @@ def test_the_demo(tmp_path):
     row = np.array(re.search(r"^alpha (.*)", printed, re.MULTILINE)[1].split(), float)
     np.testing.assert_allclose(row[[0, 4]], [0.54, 0.547], atol=0.015)
     assert "stable from λ" in printed
+    assert printed.index("misfits") < printed.index("with noise in the dynamics")
+    before, after = map(float, re.findall(NUMBER, printed.splitlines()[-1]))
+    assert after < before - 4, "it ends on the remedy, and its AIC"
     assert [plt.imread(file).ndim for file in tmp_path.glob("*.png")] == [3, 3]
 
 
@@ -74,4 +79,4 @@ def test_the_first_notebook(tmp_path):
         nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert "ProfilingWarning" not in str(outputs)
+    assert str(outputs).count("ProfilingWarning") == str(outputs).count("ProfilingWarning: The ODE misfits") == 1

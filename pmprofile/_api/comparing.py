@@ -14,6 +14,7 @@ from pmprofile._api.jobs import run_jobs
 from pmprofile._api.sampling import other_optima
 from pmprofile._fitting.estimation import at_lam
 from pmprofile._fitting.finish import Outcome
+from pmprofile._fitting.smooth import noise_items
 from pmprofile._intervals.estimates import normal_quantile
 from pmprofile._likelihood.choice import against_spline, has_top, refuse_spline
 from pmprofile._likelihood.handover import settings_restored
@@ -146,6 +147,24 @@ def _tables(
     )
 
 
+def _verdict(fit: Fit, entries: dict[Key, AtLam], table: pd.DataFrame) -> tuple[float, str]:
+    stable, verdict = stability(entries, table)
+    if obstacle := against_spline(fit._coordinates().problems):
+        verdict = f"This model has only its exact solution, and no spline to compare, since {obstacle}."
+    return stable, verdict
+
+
+def _noise_verdict(fit: Fit, entries: Mapping[Key, AtLam]) -> tuple[float, str]:
+    """The measurement noise means something else in the two models, so its intervals are not compared."""
+    climb, estimates = fit._climb(), fit._estimates
+    scales = estimates.jacobian[:, noise_items(climb.objective, climb.point.z)].any(axis=1)
+    others = {
+        key: replace(own, parameters=own.parameters.drop(np.array(estimates.labels)[scales], errors="ignore"))
+        for key, own in entries.items()
+    }
+    return np.nan, noise_verdict(others)
+
+
 def compare(
     fit: Fit,
     lams: Sequence[float] | None = None,
@@ -206,9 +225,7 @@ def compare(
     results = run_jobs(job, fit, [(key, ci_prob, options) for key in keys], executor, label)
     entries = {key: own for key, own in zip(keys, results, strict=True) if not isinstance(own, Failure)}
     table, parameters = _tables(keys, results, entries)
-    stable, verdict = (np.nan, noise_verdict(entries)) if keys.name == "model" else stability(entries, table)
-    if keys.name == "lam" and (obstacle := against_spline(problems)):
-        verdict = f"This model has only its exact solution, and no spline to compare, since {obstacle}."
+    stable, verdict = _noise_verdict(fit, entries) if keys.name == "model" else _verdict(fit, entries, table)
     if _has_other_modes(fit):
         text = (
             "The posterior has other modes than the fit's, and these draws leave them out. See `pmp.sample`."
