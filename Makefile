@@ -3,7 +3,7 @@ UV := $(shell uv --version >/dev/null 2>&1 && echo uv || echo .tools/bin/uv)
 RUN := $(UV) run --no-sync
 
 # A part of the tests that reaches every kernel, and every private interface of another library.
-QUICK := tests/native tests/numerics/test_numerics.py tests/likelihood/test_protocol.py
+QUICK := tests/native/test_interfaces.py tests/native/test_tour.py
 
 .PHONY: demo test checked floors lint docs notebooks bench studies setup
 
@@ -23,7 +23,7 @@ floors: setup
 	$(UV) pip install --quiet -p build/floors --resolution lowest-direct --only-binary python-libsbml \
 		-r pyproject.toml --extra petab --extra dask -e . "pytest>=8"
 	PYTENSOR_FLAGS=base_compiledir=build/floors/cache build/floors/bin/python -m pytest -q \
-		$(QUICK) tests/api/test_noise.py tests/results tests/formats
+		$(QUICK) tests/api/test_noise.py tests/prediction tests/results tests/formats
 
 lint: setup
 	$(RUN) ruff check .

@@ -79,4 +79,4 @@ def test_the_first_notebook(tmp_path):
         nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert str(outputs).count("ProfilingWarning") == str(outputs).count("ProfilingWarning: The ODE misfits") == 1
+    assert "ProfilingWarning" not in str(outputs)
