@@ -3,7 +3,8 @@ UV := $(shell uv --version >/dev/null 2>&1 && echo uv || echo .tools/bin/uv)
 RUN := $(UV) run --no-sync
 
 # A part of the tests that reaches every kernel, and every private interface of another library.
-QUICK := tests/native/test_interfaces.py tests/native/test_tour.py
+QUICK := tests/native/test_interfaces.py tests/numerics/test_march.py tests/numerics/test_linear.py \
+	tests/graph/test_op.py tests/likelihood/test_noisy.py
 
 .PHONY: demo test checked floors lint docs notebooks bench studies setup
 
