@@ -244,7 +244,11 @@ class _InLanes(_Body):
         return self.load(self.names[term], array, item)
 
     def call(self, function: str, name: str, a: Sequence[str]) -> list[str]:
-        """For each lane in turn."""
+        """For each lane in turn, unless LLVM has the function for vectors."""
+        if function.startswith("llvm."):
+            function, kinds = function.replace(".f64", f".v{LANES}f64"), ", ".join([self.real] * len(a))
+            self.declared[function] = f"declare {self.real} @{function}({kinds})"
+            return [f"{name} = call {self.real} @{function}({', '.join(f'{self.real} {own}' for own in a)})"]
         lines, result = [], "poison"
         for lane in range(LANES):
             items = {f"{name}.{lane}.{i}": own for i, own in enumerate(a)}

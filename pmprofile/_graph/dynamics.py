@@ -1,8 +1,8 @@
 """The march's generated code: f with its first derivatives, its switches, and events' formulas."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,8 +16,10 @@ from pmprofile._graph.kept import kept
 from pmprofile._graph.linearity import homogeneous, is_compartmental
 from pmprofile._graph.pulses import pulse_centres
 from pmprofile._graph.scalars import Scalar, in_order, items_read
+from pmprofile._graph.stepping import steps_in_lanes
 from pmprofile._graph.switching import Switches
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
+from pmprofile._native.kernels import Compiled
 from pmprofile._native.lanes import LANES
 from pmprofile._numerics.march.sparse import analyse
 from pmprofile._numerics.plan import BENT, CURVED, STRAIGHT, UNTIMED
@@ -34,8 +36,6 @@ _FUNCTIONS = (
     "switch_slopes",
     "rules",
     "rule_slopes",
-    "rhs_in_lanes",
-    "back_in_lanes",
     "linear_back",
     "linear_forcing",
 )
@@ -89,11 +89,18 @@ class Dynamics:
     timing: Ints
     #: Whether some switch reads a state, and the terms in f, which measure what a step costs.
     thresholds: bool = False
-    n_terms: int = field(default=0)
+    n_terms: int = 0
+    #: Whole steps, if subjects can be marched side by side.
+    in_lanes: Code | None = None
 
     def functions(self) -> dict[str, Any]:
         library = self.code.compiled()
-        return {name: library.function(name) for name in _FUNCTIONS}
+        return {name: library.function(name) for name in _FUNCTIONS} | {"lanes": self.lanes}
+
+    def lanes(self) -> dict[str, Compiled]:
+        """More fields of a `PLAN`, or none."""
+        names = ("step_in_lanes", "back_in_lanes")
+        return {name: self.in_lanes.compiled().function(name) for name in names} if self.in_lanes else {}
 
 
 def build_dynamics(
@@ -127,7 +134,7 @@ class _Generator:
             value = self.inputs[placeholder] = self.input_from(start, cells.degrees[column - 1], estimated)
             builder.lower.values[placeholder] = builder.lower([value])[0]
         self.flows = builder.new(Source("theta", cells.flows, (len(cells.infused),), True))
-        self.values = builder.varying("theta")
+        self.values, self.in_lanes = builder.varying("theta"), cast("Code | None", None)
         self.places = np.r_[np.arange(self.d + 1), self.d + 1 + builder.items(self.values)]
 
     def input_from(self, start: int, degree: int, estimated: bool) -> Any:
@@ -190,8 +197,7 @@ class _Generator:
             and len(in_order(values)) <= _MOST_IN_LANES
             and operations.isdisjoint(THROUGH_MEMORY)
         ):
-            builder.module.add_in_lanes("rhs_in_lanes", values, {})
-            builder.module.add_in_lanes("back_in_lanes", back[:d], sums)
+            self.in_lanes = steps_in_lanes(builder.algebra, values, back[:d], sums)
         self.add("jacobian", out=list(jacobian.values()))
         self.add("forcing", out=list(forcing.values()))
         fields, products = analyse(d, pattern(jacobian))
@@ -285,7 +291,13 @@ class _Generator:
         fields["n_scratch"] = max(fields[name].size for name in ("switch_at", "rule_at", "rule_targets"))
         read = [fields[name][fields[name] > self.d] - self.d - 1 for name in ("switch_at", "rule_at")]
         return Dynamics(
-            self.builder.module.code(), fields, np.unique(np.r_[driving, *read]), timing, thresholds, n_terms
+            self.builder.module.code(),
+            fields,
+            np.unique(np.r_[driving, *read]),
+            timing,
+            thresholds,
+            n_terms,
+            self.in_lanes,
         )
 
 

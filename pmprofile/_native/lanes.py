@@ -215,6 +215,33 @@ def power_of_two(typing: Context, value: types.Type) -> Intrinsic:
     return _lanes(value), write
 
 
+@intrinsic
+def below(typing: Context, a: types.Type, b: types.Type) -> Intrinsic:
+    """An integer with a bit for each lane where a < b."""
+    return types.int64(a, b), lambda context, builder, _, args: builder.zext(
+        builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES)), ir.IntType(64)
+    )
+
+
+@intrinsic
+def first_lane(typing: Context, mask: types.Type) -> Intrinsic:
+    """The lowest bit that is set."""
+    return types.int64(types.int64), lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+@intrinsic
+def inverse_tenth_root(typing: Context, value: types.Type) -> Intrinsic:
+    """Of positive numbers, to a few percent: a float's bits, as an integer, are nearly its logarithm."""
+
+    def write(context: BaseContext, builder: Builder, signature: Signature, args: Values) -> ir.Value:
+        words = ir.VectorType(ir.IntType(64), LANES)
+        high = builder.lshr(builder.bitcast(args[0], words), words([32] * LANES))
+        tenth, one = builder.mul(high, words([2**32 // 10] * LANES)), 0x3FF0000000000000
+        return builder.bitcast(builder.sub(words([one + one // 10] * LANES), tenth), _VECTOR)
+
+    return _lanes(value), write
+
+
 def _arithmetic(instruction: str, *operators: Callable[..., object]) -> None:
     @intrinsic
     def apply(typing: Context, a: types.Type, b: types.Type) -> Intrinsic:

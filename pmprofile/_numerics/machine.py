@@ -84,6 +84,7 @@ class Machine:
     """Use `Machine.find`. Copies of a model in one process share theirs."""
 
     def __init__(self, fields: dict[str, Any]) -> None:
+        lanes = fields.pop("lanes")  # a function, since that code is compiled only if it is used
         self.plan = Struct(plan.PLAN, march=compiled_march(), row_sums=compiled_row_sums(), **fields)
         kinds = fields["events"][:, plan.KIND]
         compile_events(
@@ -92,8 +93,8 @@ class Machine:
         )
         if _leaps_pay(fields):
             self.plan.set(**compiled_leaps())
-        elif fields["rhs_in_lanes"].address:
-            self.plan.set(together=compiled_together())
+        elif steps := lanes():
+            self.plan.set(together=compiled_together(), **steps)
         self.d, self.count, self.width = fields["d"], fields["n_subjects"], fields["n_arguments"]
         self.stop_bounds, self.stop_times = fields["stop_bounds"], fields["stop_times"]
         self.row_stops = fields["row_stops"]

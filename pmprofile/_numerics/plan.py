@@ -34,8 +34,8 @@ PLAN = layout(
     "d n_theta size initial_at flows_at n_flows home_at modes_at spare_at "
     # Generated functions: f, seed . df, the entries of df/dx and df/dvalues, and a test of f's domain.
     "rhs back jacobian forcing outside "
-    # The first two again for eight subjects side by side, if the model is marched so (see `together`).
-    "rhs_in_lanes back_in_lanes "
+    # A step and its adjoint for eight subjects side by side, if the model is marched so (see `abreast`).
+    "step_in_lanes back_in_lanes "
     # If f is A x + b (see `linear`): `back` and `forcing` for that, and a bit for each state f never reads.
     "linear_back linear_forcing unread "
     # By entry of df/dx: row, column, place in the LU factor, and the entry opposite. Likewise df/dvalues.

@@ -41,8 +41,9 @@ from pmprofile._types import Floats, Ints
 #: fitted, the march takes over where the spline fails or theta's known columns have changed. RESTS is the
 #: integers from 0 to the number of subjects, and then their t0, if the spline starts from a steady state.
 HANDLE, N_COEFS, N_SAVED, TOLERANCE, FLOOR, LIMIT, PLACES, FITTED, RESTS, INTS, REALS, GUIDE, HEAD = range(13)
-#: The head of what `solve` saves. The march's gradient and cotangent follow, then the spline's factors.
-FAILED, MARCHED, USED_TOLERANCE, USED_FLOOR, SAVED_HEAD = range(5)
+#: The head of what `solve` saves. The march's gradient and cotangent follow, and from FACTORS the
+#: spline's factors.
+FAILED, MARCHED, USED_TOLERANCE, USED_FLOOR, FACTORS, SAVED_HEAD = range(6)
 #: The error that is allowed in the log-likelihood. The promise is 0.01, and the estimate may be low.
 ALLOWED = 3e-3
 #: For a path that no data judge. The second floor is for states that are only rounding noise.
@@ -180,9 +181,9 @@ def solve(
     n_theta, n_states = plan.n_subjects * plan.n_theta, ints_at(plan.stop_bounds)[plan.n_subjects] * plan.d
     gradient, cotangent = pointer(saved, SAVED_HEAD), pointer(saved, SAVED_HEAD + n_theta)
     saved[FAILED] = saved[MARCHED] = 0.0
-    if setting[INTS] and _by_spline(
-        plan, setting, theta, rows, states, coefs, aligned(pointer(cotangent, n_states))
-    ):
+    factors = aligned(pointer(cotangent, n_states))
+    saved[FACTORS] = (location(factors) - location(saved)) // 8  # a copy of `saved` may be aligned otherwise
+    if setting[INTS] and _by_spline(plan, setting, theta, rows, states, coefs, factors):
         return
     fill(coefs, int(setting[N_COEFS]) * plan.d, np.nan)
     saved[FAILED] = saved[MARCHED] = 1.0
@@ -270,14 +271,13 @@ def pull_back(
 ) -> None:  # fmt: skip
     """Add the gradient in theta. Either cotangent may be null."""
     plan = find_plan(setting)
-    n_theta, n_states = plan.n_subjects * plan.n_theta, ints_at(plan.stop_bounds)[plan.n_subjects] * plan.d
-    gradient, cotangent = pointer(saved, SAVED_HEAD), pointer(saved, SAVED_HEAD + n_theta)
+    n_theta, gradient = plan.n_subjects * plan.n_theta, pointer(saved, SAVED_HEAD)
     if saved[FAILED]:
         return
     if not saved[MARCHED]:
         target = gradient if setting[RESTS] else on_theta  # the march's room is free
         fill(gradient, n_theta, 0.0)
-        _spline_back(plan, setting, aligned(pointer(cotangent, n_states)), on_states, on_coefs, target)
+        _spline_back(plan, setting, pointer(saved, int(saved[FACTORS])), on_states, on_coefs, target)
         if setting[RESTS]:
             _through_rest(plan, setting, theta, gradient, on_theta)
     elif location(on_states):

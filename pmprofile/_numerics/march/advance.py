@@ -46,7 +46,9 @@ from pmprofile._numerics.march.tape import (
 from pmprofile._numerics.plan import BLOW_UP, NO_REST, OUTSIDE_DOMAIN, TOO_MANY_STEPS, UNDEFINED
 
 #: If f reads the time, a step is at most this share of the interval, so that a smooth pulse is seen.
-_LONGEST_TIMED = 0.01
+LONGEST_TIMED = 0.01
+#: A step may be this much longer if it then ends at an event.
+STRETCH = 1.05
 #: An implicit step counts as this many explicit ones against the limit.
 IMPLICIT_WEIGHT = 5
 #: In a stiff system, an explicit step that moves the states by this share of their size is in a front.
@@ -150,13 +152,13 @@ def _has_settled(plan: Record, run: Record, stages: FloatPointer, h: float) -> b
 def longest_step(plan: Record, run: Record, rests: bool) -> float:
     """The next step, within the limits that no error estimate shows. `rests` says if some state does."""
     h = min(run.h, resting_limit(plan, run)) if rests else run.h
-    return min(h, _LONGEST_TIMED * max(run.span, run.t - run.jumped)) if plan.timed else h
+    return min(h, LONGEST_TIMED * max(run.span, run.t - run.jumped)) if plan.timed else h
 
 
 @merged
 def step_end(run: Record, h: float, target: float) -> float:
     """A step is stretched a little if that reaches the target."""
-    return run.t + h if run.t + 1.05 * h < target else target
+    return run.t + h if run.t + STRETCH * h < target else target
 
 
 @merged

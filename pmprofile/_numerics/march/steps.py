@@ -29,15 +29,17 @@ from pmprofile._numerics.plan import SUNK
 
 #: A state that has always been tiny has an absolute error, at this share of the largest state's floor.
 SHARED_FLOOR = 1e-3
+#: The next step is this share of the longest that would pass, and within these multiples of the last.
+GROWTH = 0.87, 0.1, 8.0
 #: Newton's method ends when its remaining error is this share of the step's tolerance.
 _NEWTON_ERROR, _NEWTON_STEPS = 3e-3, 7
 #: The explicit method is stable while h times the fastest rate is below about 3.3, so above the first
 #: of these that holds it back. At tight tolerances a fast mode that has died out does so from the
 #: second, but so may a mode that is alive. Each comes with the implicit steps' worth of work that must
 #: still lie ahead for a change to pay.
-_HELD_BACK, _SLOWED = (2.5, 30), (0.7, 500)
+HELD_BACK, SLOWED = (2.5, 30), (0.7, 500)
 #: The steps that must favour the other method before it takes over.
-_PATIENCE = 8
+PATIENCE = 8
 #: A state rests if at its present slope it would change by less than this share over the whole interval.
 AT_REST = 1e-8
 #: h times a mode's rate at which a step follows that mode to about six digits.
@@ -180,9 +182,10 @@ def attempt(plan: Record, run: Record, record: FloatPointer, h: float) -> float:
 
 @merged
 def growth(squared_error: float) -> float:
-    """The factor for the next step: about 0.87 error^(-1/5), read off the bits, as `pow` is slow."""
+    """The factor for the next step: about error^(-1/5), read off the bits, as `pow` is slow."""
     bits = np.float64(squared_error + 1e-12).view(np.int64)
-    return min(max(0.87 * np.int64(1.1 * 0x3FF0000000000000 - 0.1 * bits).view(np.float64), 0.1), 8.0)
+    root = np.int64(1.1 * 0x3FF0000000000000 - 0.1 * bits).view(np.float64)
+    return min(max(GROWTH[0] * root, GROWTH[1]), GROWTH[2])
 
 
 @merged
@@ -302,9 +305,9 @@ def resting_limit(plan: Record, run: Record) -> float:
             decay = max(decay, root - mean)
             lasting = max(lasting, root + mean - 1e-9 * root)
     limit = min(_RESOLVED * (run.t - run.jumped + 1 / decay), _RESOLVED / lasting)
-    if not run.implicit and limit * decay > _HELD_BACK[0]:
+    if not run.implicit and limit * decay > HELD_BACK[0]:
         run.evidence += 3
-        return _HELD_BACK[0] / decay
+        return HELD_BACK[0] / decay
     return limit
 
 
@@ -313,9 +316,9 @@ def choose_method(plan: Record, run: Record, h: float, remaining: float) -> None
     """After a step of length h, change to the method that would be cheaper."""
     ahead = remaining / (plan.implicit_cost * h)
     if run.implicit:
-        favours_other = h * diagonal_rates(plan, run)[1] < _HELD_BACK[0]
+        favours_other = h * diagonal_rates(plan, run)[1] < HELD_BACK[0]
     else:
-        favours_other = h * h * run.rate > (_SLOWED[0] if ahead > _SLOWED[1] else _HELD_BACK[0]) ** 2
+        favours_other = h * h * run.rate > (SLOWED[0] if ahead > SLOWED[1] else HELD_BACK[0]) ** 2
     run.evidence = run.evidence + 2 if favours_other else max(run.evidence - 1, 0)
-    if run.evidence >= 2 * _PATIENCE and (run.implicit or ahead > _HELD_BACK[1]):
+    if run.evidence >= 2 * PATIENCE and (run.implicit or ahead > HELD_BACK[1]):
         run.implicit, run.evidence, run.fresh = not run.implicit, 0, False

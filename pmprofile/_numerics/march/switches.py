@@ -123,7 +123,7 @@ def _set_switches(plan: Record, run: Record, fires: bool, waiting: bool) -> None
     With `waiting`, those that are marked in the spare arguments stay as they are.
     """
     x, now, marks = floats_at(run.vector), _arguments(plan, run, 0), _arguments(plan, run, 3)
-    for _ in range(_MOST_CHATTER + plan.n_switches):
+    for _ in range(_MOST_CHATTER + plan.n_switches + 2 * plan.n_triggers):
         changed = False
         _evaluate(plan, run, x, run.t, now)
         for j in range(plan.n_switches):  # one switch may read another, hence the rounds
@@ -235,7 +235,12 @@ def up_to_crossing(plan: Record, run: Record, record: FloatPointer, h: float) ->
             copy(at_low, at_trial, count)
             side = -1
     if plan.n_triggers > 1:  # so that conditions which differ only by rounding turn true together
-        high = min(high + _TOGETHER * h + 2 * resolution(run), h)
+        beyond = min(high + _TOGETHER * h + 2 * resolution(run), h)
+        stop, times = run.stop, floats_at(run.times)
+        while stop < run.due and times[stop] - run.t < high:
+            stop += 1
+        # But a stop that comes after the crossing must see the events.
+        high = max(high, min(beyond, times[stop] - run.t - resolution(run))) if stop < run.due else beyond
     if taken != high and not attempt(plan, run, record, high) <= _WORSE:
         return -0.3 * high
     run.crossed = True

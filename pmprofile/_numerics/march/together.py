@@ -17,14 +17,13 @@ from pmprofile._native.kernels import (
     Compiled,
     FloatPointer,
     Record,
-    call,
+    aligned,
     copy,
     export_function,
     fill,
     floats_at,
     ints_at,
     kernel,
-    layout,
     location,
     merged,
     pointer,
@@ -32,74 +31,53 @@ from pmprofile._native.kernels import (
     release,
     resize,
 )
-from pmprofile._native.lanes import LANES, get, larger, magnitude, put, splat
+from pmprofile._native.lanes import LANES, first_lane
+from pmprofile._numerics.march.abreast import (
+    BUDGET,
+    BURIED,
+    DRIFT,
+    EVIDENCE,
+    FIELDS,
+    GOAL,
+    GROUP,
+    JUMPED,
+    LARGEST,
+    NEXT_STOP,
+    POWERS,
+    REST,
+    ROWS,
+    SEED_ROWS,
+    SPAN,
+    SPREAD,
+    TIME,
+    H,
+    into_lane,
+    member,
+    out_of_lane,
+    show,
+    step,
+    step_back,
+    step_size,
+)
 from pmprofile._numerics.march.advance import (
-    adapt,
     advance,
-    longest_step,
-    outside_domain,
-    shortened,
-    step_end,
 )
 from pmprofile._numerics.march.steps import (
-    AT_REST,
-    SHARED_FLOOR,
-    SUNK_ERROR,
-    any_rests,
-    any_surfaces,
-    choose_method,
-    dense_weight,
     refresh,
-    surfacing_limit,
 )
 from pmprofile._numerics.march.subject import begin, finish, next_goal, pull_of_data, take_action
 from pmprofile._numerics.march.sweeps import pull_back
-from pmprofile._numerics.march.tableaux import EXPLICIT, EXPLICIT_ERROR, EXPLICIT_TIMES, STAGES
-from pmprofile._numerics.march.tape import RUN, SHORT, carve, clock, report, reserve, resolution, step_size
-from pmprofile._numerics.plan import JOB, LIKELIHOOD, OUTSIDE_DOMAIN, PATH, PLAN, TOO_MANY_STEPS
+from pmprofile._numerics.march.tape import RUN, SHORT, carve, report, reserve
+from pmprofile._numerics.plan import JOB, LIKELIHOOD, PATH, PLAN, TOO_MANY_STEPS
 
 #: So many subjects are marched, and then pulled back, at a time. More would leave fewer lanes idle, but
 #: their tape would not stay in the processor's cache.
 _BATCH = 64
-#: A step in a lane costs about this share of one alone, so the stiff method must gain that much more.
-_COST = 0.25
-
-GROUP = layout(
-    # By item and lane: the march's vector and its adjoint, the states' peaks, and two arrays by stage.
-    "vector adjoint peak slopes stages "
-    # By lane, the fields below.
-    "lanes "
-    # The batch's `RUN`s and the bytes of each; the next subject and the batch's end; the lanes in use.
-    "runs stride next last busy"
-)
-#: The address of the lane's `RUN`, or 0; its goal; where this step ends, and whether it was not cut short;
-#: the time of a stage; as in a `RUN`; and a number that is not negative if some state rests,
-#: or has sunk and is not falling.
-MEMBER, GOAL, REACHED, WHOLE, TIME, SPAN, LARGEST, ERROR, RATE, DRIFT, SPREAD, BURIED, REST, _FIELDS = range(
-    0, 14 * LANES, LANES
-)
+#: A subject's own tape starts with room for so many short records.
+_FIRST_RECORDS = 16
 #: A record ends with its kind. The short ones start with (lane, address of the `RUN`, its tape's length).
 _ENTER, _LEAVE, _STEP = range(3)
-#: A step has these by lane, and then, as for one subject, its stages, errors and their shares.
-_CLOCK, _LENGTH, _FIRST_STOP, _LAST_STOP, _HEAD = range(0, 5 * LANES, LANES)
 _GROUP_WORDS = GROUP.itemsize // 8
-
-
-@merged
-def _step_size(d: int) -> int:
-    return _HEAD + ((STAGES + 2) * d + 1) * LANES
-
-
-@kernel
-def _into_lane(target: int, lane: int, source: FloatPointer, count: int) -> None:
-    for k in range(count):
-        floats_at(target)[k * LANES + lane] = source[k]
-
-
-@kernel
-def _out_of_lane(target: FloatPointer, source: int, lane: int, count: int) -> None:
-    for k in range(count):
-        target[k] = floats_at(source)[k * LANES + lane]
 
 
 @merged
@@ -125,11 +103,14 @@ def _enter(plan: Record, group: Record, shared: Record, lane: int, run: Record) 
         if run.running and run.t < goal and not (run.implicit or run.was_stiff):
             report(plan, run, run.t)
             refresh(plan, run)
-            _into_lane(group.vector, lane, floats_at(run.vector), plan.modes_at)
-            _into_lane(group.peak, lane, floats_at(run.peak), plan.d)
-            _into_lane(group.slopes, lane, floats_at(run.slopes), plan.d)
-            ints_at(location(own))[MEMBER], own[GOAL] = location(run), goal
-            own[SPAN], own[LARGEST], own[REST] = run.span, run.largest, 0.0
+            into_lane(group.vector, lane, floats_at(run.vector), plan.modes_at)
+            into_lane(group.peak, lane, floats_at(run.peak), plan.d)
+            into_lane(group.slopes, lane, floats_at(run.slopes), plan.d)
+            ints_at(group.members)[lane], group.busy = location(run), group.busy | 1 << lane
+            own[TIME], own[H], own[SPAN], own[JUMPED] = run.t, run.h, run.span, run.jumped
+            own[LARGEST], own[EVIDENCE], own[BUDGET] = run.largest, run.evidence, run.budget
+            own[NEXT_STOP] = floats_at(run.times)[run.stop] if run.stop < run.due else goal
+            own[GOAL], own[REST] = goal, 0.0
             _note(shared, np.int64(_ENTER), lane, run)
             return True
         advance(plan, run, goal)
@@ -141,23 +122,16 @@ def _enter(plan: Record, group: Record, shared: Record, lane: int, run: Record) 
 
 
 @kernel
-def _show(plan: Record, group: Record, lane: int, run: Record) -> None:
-    """Bring a subject's `RUN` up to date with its lane."""
-    _out_of_lane(floats_at(run.vector), group.vector, lane, plan.d)
-    _out_of_lane(floats_at(run.peak), group.peak, lane, plan.d)
-    _out_of_lane(floats_at(run.slopes), group.slopes, lane, plan.d)
-    run.largest = floats_at(group.lanes)[LARGEST + lane]
-
-
-@kernel
 def _refill(plan: Record, job: Record, group: Record, shared: Record, lane: int) -> None:
     """Take the lane's subject to its goal and past its event. It then comes back, or the next one enters."""
-    members, bounds = pointer(ints_at(group.lanes), MEMBER), ints_at(job.bounds)
-    if members[lane]:
-        run = record_at(members[lane], RUN)
-        _show(plan, group, lane, run)
+    own, bounds = pointer(floats_at(group.lanes), lane), ints_at(job.bounds)
+    if group.busy >> lane & 1:
+        run, group.busy = member(group, lane), group.busy ^ 1 << lane
+        show(plan, group, lane)
+        run.work += run.budget - int(own[BUDGET])
+        run.budget, run.evidence, run.fresh = int(own[BUDGET]), int(own[EVIDENCE]), not run.implicit
         _note(shared, np.int64(_LEAVE), lane, run)
-        advance(plan, run, floats_at(group.lanes)[GOAL + lane])
+        advance(plan, run, own[GOAL])
         take_action(plan, run)
         if _enter(plan, group, shared, lane, run):
             return
@@ -169,176 +143,22 @@ def _refill(plan: Record, job: Record, group: Record, shared: Record, lane: int)
         begin(plan, run, subject, theta, bounds[subject + 1], np.nan)
         if _enter(plan, group, shared, lane, run):
             return
-    members[lane], group.busy = 0, group.busy - 1
-
-
-@kernel
-def _choose_steps(plan: Record, group: Record, record: FloatPointer) -> None:
-    for lane in range(LANES):
-        own, step = pointer(floats_at(group.lanes), lane), pointer(record, lane)
-        step[_CLOCK] = step[_LENGTH] = step[_FIRST_STOP] = step[_LAST_STOP] = 0.0
-        member = ints_at(location(own))[MEMBER]
-        if member:
-            run = record_at(member, RUN)
-            if own[REST] >= 0 or plan.outside:
-                _show(plan, group, lane, run)
-                if plan.outside and outside_domain(plan, run):
-                    run.status = OUTSIDE_DOMAIN
-            h = longest_step(plan, run, own[REST] >= 0 and any_rests(plan, run))
-            h = surfacing_limit(plan, run, h) if own[REST] >= 0 and any_surfaces(plan, run) else h
-            own[REACHED] = step_end(run, h, own[GOAL])
-            own[WHOLE] = h == run.h and own[REACHED] < own[GOAL]
-            step[_CLOCK], step[_LENGTH] = clock(run), own[REACHED] - run.t
-
-
-@kernel
-def _attempt(plan: Record, group: Record, shared: Record, record: FloatPointer) -> None:
-    """`steps.attempt` in each lane."""
-    n, lanes, stages = plan.d * LANES, floats_at(group.lanes), pointer(record, _HEAD)
-    x, slopes, peak = floats_at(group.vector), floats_at(group.slopes), floats_at(group.peak)
-    h, zero = get(record, _LENGTH), splat(0.0)
-    for k in range(0, n, LANES):
-        put(stages, k, get(x, k))
-    for i in range(1, STAGES):
-        for k in range(0, n, LANES):
-            change = zero
-            for j in range(i):
-                change += splat(EXPLICIT[i, j]) * get(slopes, j * n + k)
-            put(stages, i * n + k, get(x, k) + h * change)
-        put(lanes, TIME, get(record, _CLOCK) + h * splat(EXPLICIT_TIMES[i]))
-        own, out = pointer(stages, i * n), pointer(slopes, i * n)
-        call(plan.rhs_in_lanes, (own, pointer(lanes, TIME), pointer(x, n + LANES), own, out, out))
-    largest, total, pull, gap = get(lanes, LARGEST), zero, zero, splat(1e-300)
-    for k in range(0, n, LANES):
-        largest = larger(largest, magnitude(get(stages, 6 * n + k)))
-    for k in range(0, n, LANES):
-        error, end = zero, get(stages, 6 * n + k)
-        for j in range(STAGES):
-            error += splat(EXPLICIT_ERROR[j]) * get(slopes, j * n + k)
-        least = splat(shared.floor) * (get(peak, k) + splat(SHARED_FLOOR) * largest) + splat(1e-290)
-        weight = splat(1.0) / (larger(magnitude(get(x, k)), magnitude(end)) + least)
-        put(stages, STAGES * n + k, h * error)
-        put(stages, (STAGES + 1) * n + k, least * weight)
-        error = h * error * weight
-        turn = (get(slopes, 6 * n + k) - get(slopes, 5 * n + k)) * weight
-        move = (end - get(stages, 5 * n + k)) * weight
-        total, pull, gap = total + error * error + zero * end, pull + turn * turn, gap + move * move
-    put(lanes, ERROR, total * splat(1 / shared.tolerance**2))
-    put(lanes, RATE, pull / gap)
-
-
-@kernel
-def _judge(plan: Record, group: Record, record: FloatPointer, lane: int, run: Record) -> bool:
-    """Accept a step and report inside it, or make it one of no length. Tells if the subject may stay."""
-    own, step, n = pointer(floats_at(group.lanes), lane), pointer(record, lane), plan.d * LANES
-    stages, slopes = pointer(step, _HEAD), pointer(floats_at(group.slopes), lane)
-    h, error, times = step[_LENGTH], own[ERROR], floats_at(run.times)
-    run.budget, run.work = run.budget - 1, run.work + 1
-    if not error <= 1:
-        run.h, step[_LENGTH] = shortened(h, error), 0.0
-        for k in range(0, n, LANES):
-            for i in range(1, STAGES):
-                stages[i * n + k] = stages[k]
-            slopes[6 * n + k], stages[STAGES * n + k], stages[(STAGES + 1) * n + k] = slopes[k], 0.0, 0.0
-        return run.h >= resolution(run) and run.budget > 0
-    step[_FIRST_STOP] = run.stop
-    while run.stop < run.due and times[run.stop] < own[REACHED]:
-        out, share = pointer(floats_at(run.states), run.stop * plan.d), (times[run.stop] - run.t) / h
-        for k in range(plan.d):
-            change = 0.0
-            for i in range(STAGES):
-                change += dense_weight(i, share) * slopes[i * n + k * LANES]
-            out[k] = stages[k * LANES] + h * change
-        run.stop += 1
-    step[_LAST_STOP], run.t, run.rate = run.stop, own[REACHED], own[RATE]
-    adapt(run, h, error, own[WHOLE] != 0)
-    choose_method(plan, run, h, _COST * max(own[GOAL] - run.t, run.span))
-    return run.t < own[GOAL] and run.budget > 0 and not (run.implicit or run.status)
-
-
-@kernel
-def _commit(plan: Record, group: Record, shared: Record, record: FloatPointer) -> None:
-    n = plan.d * LANES
-    lanes = floats_at(group.lanes)
-    slopes = floats_at(group.slopes)
-    peak = floats_at(group.peak)
-    largest, rest = get(lanes, LARGEST), splat(-1.0)
-    for k in range(0, n, LANES):
-        x, slope = get(record, _HEAD + 6 * n + k), get(slopes, 6 * n + k)
-        put(floats_at(group.vector), k, x)
-        put(slopes, k, slope)
-        put(peak, k, larger(get(peak, k), magnitude(x)))
-        largest = larger(largest, magnitude(x))
-        rest = larger(rest, splat(AT_REST) * magnitude(x) - magnitude(slope) * get(lanes, SPAN))
-        sunk = (get(peak, k) + splat(SHARED_FLOOR) * largest) * splat(
-            shared.floor * shared.tolerance / SUNK_ERROR
-        )
-        rest = larger(rest, splat(0.0) - larger(magnitude(x) - sunk, splat(0.0) - x * slope))
-    put(lanes, LARGEST, largest)
-    put(lanes, REST, rest)
+    own[GOAL] = own[TIME]  # the lane idles with steps of no length
 
 
 @kernel
 def _forwards(plan: Record, job: Record, group: Record, shared: Record) -> None:
-    members, size, leaving = pointer(ints_at(group.lanes), MEMBER), _step_size(plan.d), (1 << LANES) - 1
-    shared.used, group.busy = 0, LANES
+    size, leaving = step_size(plan.d), (1 << LANES) - 1
+    shared.used = group.busy = 0
     while not shared.status:
-        for lane in range(LANES if leaving else 0):
-            if leaving >> lane & 1:
-                _refill(plan, job, group, shared, lane)
-        record, leaving = reserve(shared, size), 0
+        while leaving:
+            _refill(plan, job, group, shared, first_lane(leaving))
+            leaving &= leaving - 1
+        record = reserve(shared, size + (ROWS - POWERS) * plan.d * LANES)
         if not group.busy or shared.status:
             return
-        _choose_steps(plan, group, record)
-        _attempt(plan, group, shared, record)
-        for lane in range(LANES):
-            if members[lane] and not _judge(plan, group, record, lane, record_at(members[lane], RUN)):
-                leaving |= 1 << lane
-        _commit(plan, group, shared, record)
+        leaving = step(plan, group, shared, record)
         record[size - 1], shared.used = _STEP, shared.used + size * shared.keeps
-
-
-@kernel
-def _pull_step(plan: Record, job: Record, group: Record, record: FloatPointer) -> None:
-    """`sweeps._pull_explicit` in each lane. The last stage of `on_k` holds what the stops give the start."""
-    n, lanes, stages = plan.d * LANES, floats_at(group.lanes), pointer(record, _HEAD)
-    adjoint, on_k, on_base = floats_at(group.adjoint), floats_at(group.slopes), floats_at(group.stages)
-    h, zero = get(record, _LENGTH), splat(0.0)
-    for k in range(0, (STAGES + 1) * n, LANES):
-        put(on_k, k, zero)
-    for lane in range(LANES):
-        step = pointer(record, lane)
-        for stop in range(int(step[_FIRST_STOP]), int(step[_LAST_STOP])):
-            share = (floats_at(job.times)[stop] - step[_CLOCK]) / step[_LENGTH]
-            for k in range(plan.d):
-                given, own = floats_at(job.cotangent)[stop * plan.d + k], pointer(on_k, k * LANES + lane)
-                own[STAGES * n] += given
-                for i in range(STAGES):
-                    own[i * n] += step[_LENGTH] * dense_weight(i, share) * given
-    effect = buried = zero
-    for k in range(0, n, LANES):
-        moved = (get(adjoint, k) + get(on_k, STAGES * n + k)) * get(stages, STAGES * n + k)
-        effect, buried = effect + moved, buried + moved * get(stages, (STAGES + 1) * n + k)
-    put(lanes, DRIFT, get(lanes, DRIFT) + effect)
-    put(lanes, SPREAD, get(lanes, SPREAD) + magnitude(effect))
-    put(lanes, BURIED, get(lanes, BURIED) + magnitude(buried))
-    values, on_values = pointer(floats_at(group.vector), n + LANES), pointer(adjoint, n + LANES)
-    for i in range(STAGES - 1, -1, -1):
-        for k in range(0, n, LANES):
-            change = zero
-            for j in range(STAGES - 1, i, -1):
-                change += splat(EXPLICIT[j, i]) * get(on_base, j * n + k)
-            put(on_k, i * n + k, get(on_k, i * n + k) + h * change)
-        put(lanes, TIME, get(record, _CLOCK) + h * splat(EXPLICIT_TIMES[i]))
-        x, seed, out = pointer(stages, i * n), pointer(on_k, i * n), pointer(on_base, i * n)
-        call(plan.back_in_lanes, (x, pointer(lanes, TIME), values, seed, out, on_values))
-        for k in range(0, n if i == 6 else 0, LANES):
-            put(out, k, get(out, k) + get(adjoint, k))
-    for k in range(0, n, LANES):
-        total = get(on_k, STAGES * n + k)
-        for i in range(STAGES):
-            total += get(on_base, i * n + k)
-        put(adjoint, k, total)
 
 
 @kernel
@@ -347,20 +167,20 @@ def _backwards(plan: Record, job: Record, group: Record, shared: Record) -> None
     tape, position = floats_at(shared.tape), shared.used
     while position > 0:
         kind = tape[position - 1]
-        position -= _step_size(plan.d) if kind == _STEP else SHORT
+        position -= step_size(plan.d) if kind == _STEP else SHORT
         record = pointer(tape, position)
         if kind == _STEP:
-            _pull_step(plan, job, group, record)
+            step_back(plan, job, group, record)
             continue
         lane, run = ints_at(location(record))[0], record_at(ints_at(location(record))[1], RUN)
         own, adjoint = pointer(floats_at(group.lanes), lane), _adjoint(plan, group, run)
         if kind == _LEAVE:
             pull_back(plan, run, int(record[2]), adjoint, floats_at(job.cotangent))
-            _into_lane(group.adjoint, lane, adjoint, plan.modes_at)
-            _into_lane(group.vector, lane, floats_at(run.vector), plan.modes_at)
+            into_lane(group.adjoint, lane, adjoint, plan.modes_at)
+            into_lane(group.vector, lane, floats_at(run.vector), plan.modes_at)
             own[DRIFT], own[SPREAD], own[BURIED] = run.drift, run.spread, run.buried
         else:
-            _out_of_lane(adjoint, group.adjoint, lane, plan.modes_at)
+            out_of_lane(adjoint, group.adjoint, lane, plan.modes_at)
             run.drift, run.spread, run.buried = own[DRIFT], own[SPREAD], own[BURIED]
 
 
@@ -402,7 +222,7 @@ def together(plan_address: int, job_address: int, run_address: int, space: Float
     shared = record_at(run_address, RUN)
     count, stride = min(job.count, _BATCH), carve(plan, job, np.int64(0)) + 8 * plan.size
     n, cells = 8 * LANES * plan.d, 8 * LANES * plan.modes_at  # in bytes
-    head = 8 * (_GROUP_WORDS + _FIELDS) + 2 * cells + (2 * STAGES + 2) * n
+    head = 8 * (_GROUP_WORDS + 2 * LANES + FIELDS) + 2 * cells + (2 + SEED_ROWS) * n
     block = resize(0, (head + count * stride) // 8)
     shared.drift = shared.spread = shared.buried = 0.0
     shared.keeps, shared.status = job.task != PATH, 0 if block else TOO_MANY_STEPS
@@ -410,15 +230,16 @@ def together(plan_address: int, job_address: int, run_address: int, space: Float
         return
     fill(floats_at(block), head // 8, 0.0)
     group = record_at(block, GROUP)
-    group.lanes, group.runs, group.stride = block + 8 * _GROUP_WORDS, block + head, stride
-    group.vector = group.lanes + 8 * _FIELDS
+    group.members = location(aligned(pointer(floats_at(block), _GROUP_WORDS)))
+    group.lanes, group.runs, group.stride = group.members + 8 * LANES, block + head, stride
+    group.vector = group.lanes + 8 * FIELDS
     group.adjoint, group.peak = group.vector + cells, group.vector + 2 * cells
-    group.stages, group.slopes = group.peak + n, group.peak + (1 + STAGES) * n
+    group.slopes, group.seed = group.peak + n, group.peak + 2 * n
     for address in range(group.runs, group.runs + count * stride, stride):
         carve(plan, job, address)
         run = record_at(address, RUN)
         run.tolerance, run.floor, run.keeps = job.tolerance, job.floor, shared.keeps
-        run.capacity = 2 * step_size(plan.d)
+        run.capacity = _FIRST_RECORDS * SHORT
         run.tape = resize(0, run.capacity)
         shared.status |= 0 if run.tape else TOO_MANY_STEPS
     for first in range(0, job.count, _BATCH):
