@@ -24,6 +24,7 @@ from pmprofile._model.problem.levels import first_spline
 from pmprofile._model.problem.noise import NoiseSetting
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import ExactSetting, Setting, SplineSetting
+from pmprofile._numerics.plan import FLOW
 from pmprofile._types import Floats
 
 _log = logging.getLogger("pmprofile")
@@ -35,6 +36,8 @@ _CHEAP, _LIKE_COST = 300.0, 3.0
 _MOST_HIDDEN, _DENSE = (3, 6), 20
 
 _MANY_FREE, _LEAST_DATA_EACH = 8, 3
+#: With more infusions for each subject, the spline's code takes over a second to write.
+_MOST_INFUSIONS = 100
 
 #: A gradient from a spline takes about this many Newton steps.
 _NEWTON_STEPS = 3
@@ -144,6 +147,8 @@ def _against_smooth(problem: Problem) -> str:
         return "a threshold of a state makes a corner that no mesh can follow"
     if problem.code.settles:
         return "its steady state needs a march anyway"
+    if np.count_nonzero(problem.code.timetable["events"][:, FLOW] >= 0) > _MOST_INFUSIONS * problem.count:
+        return "a spline would look at each of its many infusions at every point"
     dense = bool(np.median([pace.n_distinct for pace in problem.splines.paces]) >= _DENSE)
     hidden = len(problem.labels) - len(problem.rows.series)
     return f"{hidden} states are hidden" if hidden > _MOST_HIDDEN[dense] else ""

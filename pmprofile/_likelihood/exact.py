@@ -15,10 +15,13 @@ from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.problem.settings import ExactSetting, Setting
 from pmprofile._numerics.machine import CAUSES, Accuracy
+from pmprofile._numerics.states import ALLOWED
 from pmprofile._types import Flags, Floats
 
 #: A posterior from the top rung is tested at a tolerance that is this many times smaller.
 _TIGHTER = 30
+#: With an error below this share of what is allowed, ten times the tolerance will do throughout a posterior.
+_AMPLE = 1 / 30
 
 
 def step_work(problem: Problem) -> float:
@@ -122,8 +125,11 @@ class Exact(Likelihood):
         return "The ODE magnifies small errors there. Tighten the priors, or fit a shorter stretch of time."
 
     def handed_over(self, own: Arguments, found: States, logged: Flags, *, exact: bool) -> Setting:
-        """Starting from the tolerance that is needed here spares each solve a first try."""
-        return self.fresh(self.problem, self.setting.rows).states(own, 0).stage.setting
+        """Starting from the tolerance that is needed here spares each solve a first try, or idle steps."""
+        usual = self.fresh(self.problem, self.setting.rows).states(own, 0)
+        if not (0 < usual.error < _AMPLE * ALLOWED and usual.stage.setting.accuracy == Accuracy()):
+            return usual.stage.setting
+        return ExactSetting(self.setting.rows, Accuracy(10 * Accuracy().tolerance))
 
 
 @dataclass(frozen=True, eq=False)

@@ -548,3 +548,18 @@ def test_a_march_that_fails_gives_minus_infinity_and_its_cause(rhs, options, cau
     coordinates = Coordinates.of(model)
     objective = Objective(coordinates, coordinates.frozen.rows)
     assert cause in objective(np.zeros(1), objective.top()).cause
+
+
+def test_a_thousand_infusions_are_fitted_without_writing_a_spline():
+    starts, times = np.arange(1000.0), np.linspace(0.7, 1000, 200)
+    amounts = 1 + np.sin(starts) ** 2
+    y = np.random.default_rng(0).normal(infused(times, starts, 0.5, 0.4, amounts), 0.01)
+    with pm.Model():
+        ode = pmp.ProfiledODE(
+            "ode", decay, params={"k": pm.LogNormal("k")}, initial={"x": 0}, t0=0,
+            events=[pmp.Event(starts, add={"x": amounts}, duration=0.5)],
+            observations=[pmp.Observed("y", pm.Normal, mu="x", sigma=0.01, times=times, observed=y)],
+        )  # fmt: skip
+        fit = pmp.fit(progressbar=False)
+    assert fit.point["k"] == pytest.approx(0.4, abs=3e-4)
+    assert "program" not in vars(ode._built.problem.splines)

@@ -188,20 +188,37 @@ class Equations:
         return Rule(targets, pt.concatenate([graph.ravel() for graph in new.values()]), when)
 
     def with_infusions(self, f: Tensor, infusions: Floats) -> Tensor:
-        """f for the spline, with the rows of `EventTable.infusions` as terms that switch on and off."""
+        """f for the spline, with the rows of `EventTable.infusions` as terms that switch on and off.
+
+        Those of one state and amount make a group. Theta gains each group's starts, and then its ends.
+        """
+        if not infusions.size:
+            return f
         theta = pt.concatenate([piece.placeholder.ravel() for piece in self.parameters.pieces])
-        for state, column in np.unique(infusions[:, 3:].astype(int), axis=0).tolist():
-            own = infusions[(infusions[:, 3] == state) & (infusions[:, 4] == column)]
-            owners = own[:, 0].astype(int)
-            order, places = np.argsort(owners, kind="stable"), np.empty_like(owners)
-            places[order] = np.arange(order.size) - np.searchsorted(owners[order], owners[order])
-            times = np.zeros((self.parameters.count, 2, places.max() + 1))
-            times[owners, :, places] = own[:, 1:3]
-            spans = self.parameters.add(pt.constant(times), "Event", per_subject=True).placeholder
-            starts, ends = spans[0], spans[1]
-            f = f[state].inc(
-                theta[column] * pt.switch((self.t > starts) & (self.t < ends), 1 / (ends - starts), 0).sum()
-            )
+        keys, groups = np.unique(infusions[:, 3:].astype(int), axis=0, return_inverse=True)
+        owners = infusions[:, 0].astype(int)
+        pairs = groups * self.parameters.count + owners
+        order, places, widths = (
+            np.argsort(pairs, kind="stable"),
+            np.empty_like(pairs),
+            np.zeros(len(keys), int),
+        )
+        places[order] = np.arange(order.size) - np.searchsorted(pairs[order], pairs[order])
+        np.maximum.at(widths, groups, places + 1)
+        is_start = np.repeat(np.tile([True, False], len(keys)), np.repeat(widths, 2))
+        sides, slots = (
+            (np.flatnonzero(is_start), np.flatnonzero(~is_start)),
+            (widths.cumsum() - widths)[groups],
+        )
+        times = np.zeros((self.parameters.count, is_start.size))
+        for side, column in zip(sides, (1, 2), strict=True):
+            times[owners, side[slots + places]] = infusions[:, column]
+        spans = self.parameters.add(pt.constant(times), "Event", per_subject=True).placeholder
+        states, columns = np.repeat(keys, widths, axis=0).T
+        for state in np.unique(states).tolist():
+            starts, ends = (spans[side[states == state]] for side in sides)
+            shares = pt.switch((self.t > starts) & (self.t < ends), 1 / (ends - starts), 0)
+            f = f[state].inc((theta[columns[states == state]] * shares).sum())
         return f
 
     def seal_dynamics(self) -> None:
