@@ -45,6 +45,13 @@ PULSES = {
     "sech": (lambda u: 1 / pt.cosh(pt.clip(u, -200, 200)) ** 2, 2),
     "box": (lambda u: pt.sigmoid(u + 3) - pt.sigmoid(u - 3), 6),
     "cusp": (lambda u: pt.exp(-abs(u)), 2),
+    "triangle": (lambda u: pt.maximum(1 - abs(u), 0), 1),
+    "parabola": (lambda u: pt.maximum(1 - u * u, 0), 4 / 3),
+    "tanh": (lambda u: 1 - pt.tanh(u) ** 2, 2),
+    "logistic": (lambda u: pt.sigmoid(u) * (1 - pt.sigmoid(u)), 1),
+    "Student": (lambda u: (1 + u**2) ** -3, 3 * np.pi / 8),
+    "power": (lambda u: 2.0 ** -(u**2), (np.pi / np.log(2)) ** 0.5),
+    "ramps": (lambda u: pt.clip(u + 1, 0, 1) - pt.clip(u, 0, 1), 1),
 }
 
 
@@ -60,6 +67,24 @@ def test_a_narrow_pulse_is_seen(name, clock):
         }
 
     point = marched(rhs, {"x": 0, "clock": 0}, TIMES, expected := TIMES > 7.7)
+    assert_path(point, expected)
+
+
+def test_a_pulse_that_rises_from_zero_at_the_start_is_seen():
+    def rhs(t, x, p):
+        return {"x": p.a * 1e12 * t * pt.exp(-1e6 * t)}
+
+    assert_path(marched(rhs, {"x": 1}, TIMES, 2.0), np.full(4, 2.0))
+
+
+@pytest.mark.parametrize("duration", [1e-2, 1e-6])
+@pytest.mark.parametrize("power", [1, 2])
+def test_an_infusion_keeps_its_amount_on_a_clock_too_coarse_for_it(duration, power):
+    t0, expected = 1.7e12, 1.0 * (TIMES > 5)
+    events = [pmp.Event([t0 + 5], add={"x": 1}, duration=duration)]
+    point = marched(
+        lambda t, x, p: {"x": -1e-8 * p.a * x.x**power}, {"x": 0}, t0 + TIMES, expected, t0=t0, events=events
+    )
     assert_path(point, expected)
 
 

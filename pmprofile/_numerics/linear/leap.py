@@ -21,9 +21,9 @@ from pmprofile._native.kernels import (
 )
 from pmprofile._native.lanes import LANES, Lanes, get, magnitude, put, registers, splat, total
 from pmprofile._numerics.linear.modes import APART, COMPLEX, diagonalise, responses
-from pmprofile._numerics.march.events import ACTION, cell_of, change_flow, is_replaced, row_of
+from pmprofile._numerics.march.events import ACTION, cell_of, change_flow, duration_of, is_replaced, row_of
 from pmprofile._numerics.march.tape import LEAP, RUN, reserve
-from pmprofile._numerics.plan import ADD, AMOUNT, AMOUNT_AT, DURATION_AT, KIND, PLAN, TARGET
+from pmprofile._numerics.plan import ADD, AMOUNT, AMOUNT_AT, KIND, PLAN, TARGET
 
 #: The record has its kind and size, these vectors, V, W, the items, and then its size and kind again.
 RATES, STATES, INFLOWS, BASIS = range(LANES, 5 * LANES, LANES)
@@ -85,7 +85,7 @@ def _describe_dose(plan: Record, run: Record, action: int, item: FloatPointer) -
     """Fill in an item, and return the state that it adds to."""
     own = pointer(floats_at(run.actions), ACTION * action)
     row = row_of(plan, own[1])
-    amount, duration = row[AMOUNT] + cell_of(run, row[AMOUNT_AT]), cell_of(run, row[DURATION_AT])
+    amount, duration = row[AMOUNT] + cell_of(run, row[AMOUNT_AT]), duration_of(run, row)
     item[WHAT], item[WHICH], item[CHANGE], item[SIGN], item[DURATION] = (
         BOLUS,
         own[1],
@@ -181,5 +181,5 @@ def leap(plan_address: Address, run_address: Address, end: float) -> None:
         run.used += size
     for action in range(first, run.action if plan.n_flows else 0):  # the march holds the infusions' rates too
         own = pointer(floats_at(run.actions), ACTION * action)
-        if cell_of(run, row_of(plan, own[1])[DURATION_AT]):
+        if duration_of(run, row_of(plan, own[1])):
             change_flow(plan, run, row_of(plan, own[1]), own[2])

@@ -19,6 +19,7 @@ from pmprofile._numerics.march.events import (
     act,
     cell_of,
     change_flow,
+    duration_of,
     given_time,
     go_home,
     insert_action,
@@ -161,7 +162,7 @@ def find_cycle(plan: Record, run: Record, head: FloatPointer, first: int, last: 
             lag, duration = cell_of(run, row[LAG_AT]), cell_of(run, row[DURATION_AT])
             starts, ends = int(lag / period), int((lag + duration) / period)
             count = insert_action(plan, actions, count, now - period + (lag - starts * period), index, 1.0)
-            if duration:
+            if duration_of(run, row):
                 count = insert_action(
                     plan, actions, count, now - period + (lag + duration - ends * period), index, -1.0
                 )

@@ -65,6 +65,13 @@ def given_time(run: Record, row: FloatPointer) -> float:
 
 
 @merged
+def duration_of(run: Record, row: FloatPointer) -> float:
+    """As the clock shows it, so that rounding does not change the amount. One too short to show is 0."""
+    given, lag = given_time(run, row), cell_of(run, row[LAG_AT])
+    return (given + (lag + cell_of(run, row[DURATION_AT]))) - (given + lag) if row[DURATION_AT] >= 0 else 0.0
+
+
+@merged
 def is_replaced(run: Record, row: FloatPointer) -> bool:
     """Whether a row is a dose that is still to arrive from a history which has been replaced."""
     return row[LAG_AT] + row[DURATION_AT] > -2 and row[KIND] != CORNER and given_time(run, row) < run.cutoff
@@ -128,7 +135,7 @@ def _list_timed(plan: Record, run: Record, index: int, start: float, count: int)
     if early or too_long or not (lag + duration + given < np.inf and duration >= 0):
         run.status = BAD_EVENT
         return count
-    for side in range(2 if duration else 1):
+    for side in range(2 if duration_of(run, row) else 1):
         delay = lag + side * duration
         for earlier in range(int(delay / period) + 1 if period else 1):
             time = given + (delay - earlier * period)
@@ -154,7 +161,7 @@ def list_actions(plan: Record, run: Record, first: int, last: int) -> None:
 @kernel
 def change_flow(plan: Record, run: Record, row: FloatPointer, factor: float) -> None:
     """Start `factor` infusions of a row, or end them if it is negative."""
-    cell, duration = int(row[FLOW]), cell_of(run, row[DURATION_AT])
+    cell, duration = int(row[FLOW]), duration_of(run, row)
     change = factor * (row[AMOUNT] + cell_of(run, row[AMOUNT_AT])) / duration
     rate = floats_at(run.vector)[cell] + change
     assign(plan, run, cell, rate if abs(rate) > 1e-13 * abs(change) else 0.0)
@@ -176,7 +183,7 @@ def go_home(plan: Record, run: Record) -> None:
 def act(plan: Record, run: Record, row: FloatPointer, sign: float, in_cycle: bool) -> None:
     """Do what a row says at the present time, with the term for how that time moves."""
     d, kind, target, x = plan.d, row[KIND], int(row[TARGET]), floats_at(run.vector)
-    amount, duration = row[AMOUNT] + cell_of(run, row[AMOUNT_AT]), cell_of(run, row[DURATION_AT])
+    amount, duration = row[AMOUNT] + cell_of(run, row[AMOUNT_AT]), duration_of(run, row)
     moves = max(row[TIME_AT], row[LAG_AT], row[DURATION_AT]) >= 0
     if moves:
         link(run, d, 1.0, -1 if in_cycle else int(row[TIME_AT]), 1.0)
