@@ -31,9 +31,12 @@ import sys, numpy as np, pmprofile as pmp, time
 start = time.process_time()
 model = pmp.from_petab(sys.argv[1])
 point = model.initial_point()
-function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point)
-function.set_extra_values({})
-function(np.array(list(point.values())))
+if sys.argv[2] == "compile_logp":
+    model.compile_logp()(point)
+else:
+    function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point)
+    function.set_extra_values({})
+    function(np.array(list(point.values())))
 print(time.process_time() - start)
 """
 
@@ -92,10 +95,13 @@ def likelihood(model):
 
 
 def loading(path, options):
-    """From the file to the first gradient in a new process, twice: the second time the cache is warm."""
+    """From the file to the first result in a new process, twice: the second time the cache is warm."""
     command = [sys.executable, "-W", "ignore", "-c", FIRST_GRADIENT, path]
-    runs = ("first run (s)", "warm cache (s)")
-    return {run: float(subprocess.run(command, capture_output=True, check=True).stdout) for run in runs}
+    return {
+        f"{what}, {run} (s)": float(subprocess.run([*command, what], capture_output=True, check=True).stdout)
+        for what in ("gradient", "compile_logp")
+        for run in ("first run", "warm cache")
+    }
 
 
 def ask_peer(path, model, z, llh, gradient, options):

@@ -72,7 +72,8 @@ def _columns(table: pd.DataFrame) -> dict[str, pd.Series]:
         if (name := _name(level)) in ("ID", "TIME"):
             found.setdefault(name, pd.Series(table.index.get_level_values(level)))
     if missing := [name for name in ("TIME", "AMT") if name not in found]:
-        raise ValueError(f"The dose table needs the columns {missing}, but has {list(table.columns)}.")
+        hint = " Read the file with its own `sep`, and `skiprows` for any title." * (len(missing) > 1)
+        raise ValueError(f"The dose table needs the columns {missing}, but has {list(table.columns)}.{hint}")
     return found
 
 

@@ -22,7 +22,7 @@ MOST_TERMS = 100_000
 
 _SAME = "exp log sqrt sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh floor ceil"
 #: Each operation on numbers and on tensors.
-_OPERATIONS: dict[str, tuple[Callable[..., float], Callable[..., Tensor]]] = {
+_OPERATIONS: dict[str, tuple[Callable[..., float | np.ndarray], Callable[..., Tensor]]] = {
     **{name: (getattr(np, name), getattr(pt, name)) for name in _SAME.split()},
     "abs": (np.abs, pt.abs),
     "sign": (np.sign, pt.sign),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import product
 
 import numpy as np
 import pytensor.scalar as ps
@@ -123,7 +124,7 @@ def substituted(
     if not lower:
         return substituted(algebra, matrix[::-1, ::-1], right[::-1], lower=True, unit=unit)[::-1]
     result = right.reshape(len(matrix), -1).copy()
-    for i, k in np.ndindex(result.shape):
+    for i, k in product(*map(range, result.shape)):
         rest = algebra.subtract(result[i, k], algebra.dot(matrix[i, :i], result[:i, k]))
         result[i, k] = rest if unit else algebra.divide(rest, matrix[i, i])
     return result.reshape(right.shape)
@@ -139,7 +140,7 @@ def eliminated(algebra: Algebra, matrix: np.ndarray, right: np.ndarray) -> np.nd
             if rows[i, k] != 0.0:
                 swap = algebra.term("gt", algebra.term("fabs", rows[i, k]), algebra.term("fabs", rows[k, k]))
                 rows[[k, i]] = choose(np.array(swap), rows[[i, k]], rows[[k, i]])
-        pivot = times(rows[k], np.array(algebra.divide(1.0, rows[k, k]), object))
-        rows = minus(rows, times.outer(rows[:, k], pivot))
+        pivot = np.asarray(times(rows[k], np.array(algebra.divide(1.0, rows[k, k]), object)))
+        rows = np.asarray(minus(rows, np.asarray(times.outer(rows[:, k], pivot))))
         rows[k] = pivot
     return rows[:, size:].reshape(right.shape)

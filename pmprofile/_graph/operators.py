@@ -28,6 +28,10 @@ _LOOKUPS = {"get", "setdefault", "pop", "index", "count", "contains", "isin", "a
 _CALLS = ("CALL", "CALL_KW", "CALL_FUNCTION_EX")
 
 
+def _constant(value: Any) -> Instr:
+    return Instr("LOAD_CONST", value)
+
+
 class SymbolLookup(TypeError):
     """A symbol was looked for among other values, where it is never found."""
 
@@ -87,7 +91,7 @@ class _Hook:
 
     def on(self, count: int) -> list[Instr]:
         """Replace this many values on the stack with the function's result."""
-        return [Instr("BUILD_TUPLE", count), Instr("LOAD_CONST", self), Instr("COMPARE_OP", Compare.LT)]
+        return [Instr("BUILD_TUPLE", count), _constant(self), Instr("COMPARE_OP", Compare.LT)]
 
 
 class _Found:
@@ -138,7 +142,7 @@ def _constructed(kind: Any, /, *arguments: object, **keywords: object) -> object
 def symbolic[T](function: T) -> T:
     """What to call in place of `function`, so that `a == b` in the user's code is `pt.eq(a, b)`."""
     own: Any = function
-    if type(own) is type and _is_users(own.__init__):
+    if type(own) is type and _is_users(function.__init__):  # type: ignore[misc]
         own = partial(_constructed, own)
     elif _is_users(method := getattr(type(own), "__call__", None)):  # noqa: B004
         own = MethodType(method, own)  # type: ignore[arg-type]
@@ -168,7 +172,7 @@ def _call(function: object, *arguments: object) -> tuple[object, ...]:
 def _before_call(instruction: Instr) -> list[Instr]:
     """A call has the function and its arguments on the stack, and a slot that may be null and must stay."""
     count = -instruction.stack_effect()
-    swap = []
+    swap = list[Instr]()
     if sys.version_info >= (3, 13):  # the slot is above the function, and not below it
         depths = (count + 1, count, count + 1) if count > 1 else (2,)
         swap = [Instr("SWAP", depth) for depth in depths]
@@ -178,14 +182,14 @@ def _before_call(instruction: Instr) -> list[Instr]:
 def _replacement(own: Instr) -> list[Instr]:
     argument: Any = own.arg
     if own.name == "CONTAINS_OP" or (own.name == "COMPARE_OP" and argument.name[:2] in ("EQ", "NE")):
-        return [Instr("BUILD_TUPLE", 2), Instr("LOAD_CONST", _Operators()), own]
+        return [Instr("BUILD_TUPLE", 2), _constant(_Operators()), own]
     if own.name == "LOAD_ATTR":
         return [*_Hook(partial(_attribute, argument[1])).on(1), own]
     if own.name == "LOAD_SUPER_ATTR":
-        plain = Instr(own.name, (False, *argument[1:]))
+        plain = Instr(own.name, (False, argument[1], argument[2]))
         return [plain, *_Hook(_Found).on(1), Instr("LOAD_ATTR", (argument[0], argument[2]))]
     if own.name == "LOAD_CONST" and isinstance(argument, CodeType):
-        return [Instr(own.name, _translated_code(argument, argument.co_filename))]
+        return [_constant(_translated_code(argument, argument.co_filename))]
     return [*_before_call(own), own] if own.name in _CALLS else [own]
 
 

@@ -199,7 +199,7 @@ class Algebra:
         if term.operation == "product":  # only its items have forms
             return {}
         if term.operation == "item":
-            return self._form_of_row(*term.arguments, forms)
+            return self._form_of_row(term.arguments[0], term.arguments[1], forms)
         linear = [forms[own] for own in term.arguments if own in forms]
         if term.operation == "add" and len(linear) == 2:
             first, second = linear
@@ -224,7 +224,8 @@ def _split(values: Sequence[Scalar]) -> tuple[list[Scalar], list[float]]:
 
 def _quotient(a: Scalar, b: Scalar) -> float:
     with np.errstate(all="ignore"):
-        return float(np.divide(*_split((a, b))[1]))
+        above, below = _split((a, b))[1]
+        return float(np.divide(above, below))
 
 
 def _mask(value: Scalar) -> tuple[Scalar, ...]:

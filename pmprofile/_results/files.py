@@ -53,6 +53,6 @@ def read_tree(path: Path) -> xr.DataTree:
         intact = not _has_trailer(content) or content.endswith(sha256(content[:-_TRAILER]).digest())
     if not intact:
         raise ValueError("its checksum differs")
-    engine, options = ("zarr", {"consolidated": False}) if path.is_dir() else ("h5netcdf", {})
-    with xr.open_datatree(path, engine=engine, **options) as opened:
+    engine, options = ("zarr", {"consolidated": False}) if path.is_dir() else ("h5netcdf", None)
+    with xr.open_datatree(path, engine=engine, backend_kwargs=options) as opened:
         return opened.load()

@@ -157,6 +157,7 @@ def test_a_sample_that_is_listed_after_a_dose_never_misses_it_in_silence():
         ({"REPL_": 2}, "`REPL_`"),
         ({"XVID2": 4}, "`XVID2`"),
         ({"TINF": 2}, "`TINF`"),
+        ({"ADM": 2, "CMT": np.nan}, "`ADM`"),
         ({"L1": 2}, "`L1`"),
         ({"ALAG1": 0.5}, "`ALAG1`"),
         ({"F1": 0.5}, "`F1`"),

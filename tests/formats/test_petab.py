@@ -433,7 +433,7 @@ def test_without_the_extra_the_call_says_what_to_install():
 
 
 def test_a_compiled_gradient_has_few_nodes_and_none_with_an_input_for_each_row(tmp_path):
-    rows = observing(*(("s * A", "", time) for time in np.linspace(0, 5, 1200)))
+    rows = observing(*(("s * A", "", time) for time in np.linspace(0, 5, 400)))
     rows["observable"] = (
         "observableId | observableFormula | noiseFormula | observablePlaceholders \n y0 | s * A | 1 | s"
     )

@@ -6,6 +6,7 @@ import pytest
 
 import pmprofile as pmp
 from pmprofile._formats.petab import files
+from pmprofile._formats.petab.infix import parsed
 from tests.formats.petab_files import at_start, sbml, write
 
 DECAY = {
@@ -112,6 +113,16 @@ def test_a_fault_is_named_with_its_place(problem, name, old, new, message):
     file.write_bytes(file.read_text().replace(old, new).encode("latin-1"))
     with pytest.raises(ValueError, match=f"{name}.*{message}"):
         pmp.from_petab(problem)
+
+
+def test_an_empty_parameter_file_is_refused(problem):
+    problem.with_name("parameters.tsv").write_text("")
+    with pytest.raises(ValueError, match=r"parameters.tsv is empty"):
+        pmp.from_petab(problem)
+
+
+def test_a_formula_as_a_word_processor_writes_it():
+    assert parsed("2\u00a0*\u00a03 \N{MINUS SIGN} 1") == 5
 
 
 def test_a_missing_file_is_named(problem):

@@ -149,7 +149,7 @@ def _joined(items: Sequence[Apply]) -> _Places:
     vector = stacked(values)
     places: _Places = {value: (vector, i) for i, value in enumerate(values)}
     while items:
-        groups, later = defaultdict(list), list[Apply]()
+        groups, later = defaultdict[object, list[Apply]](list), list[Apply]()
         for node in items:
             (groups[node.op.formula, node.op.options] if node.inputs[0] in places else later).append(node)
         for nodes in groups.values():

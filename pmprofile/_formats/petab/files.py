@@ -184,6 +184,8 @@ def _read_table(path: Path, required: Sequence[str], optional: Sequence[str]) ->
     refuse_size(max(text.count("\n"), text.count("\r")) - 1, MOST_ROWS, "rows", path)
     records = _records(path, text)
     if (first := next(records, None)) is None:
+        if "parameterId" in required:  # the loss of any other table would show
+            raise ValueError(f"{path} is empty, as after a save that failed. It needs at least its header.")
         return []
     header, rows = _header(path, *first, required, optional), list(records)
     if _omits_row_names(header, [cells for _, cells in rows]):

@@ -27,7 +27,7 @@ from pmprofile._types import Tensor
 
 #: Arrays with more items than these are left to PyTensor, for arithmetic and for moving items about. Writing
 #: them out takes a hundredth of a second for each node.
-_MOST_COMPUTED, _MOST_MOVED = 1000, 20_000
+_MOST_COMPUTED, _MOST_MOVED = 300, 20_000
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 
 

@@ -80,7 +80,7 @@ def _check_conditions(text: str, formula: Formula) -> None:
 
 @lru_cache(maxsize=10_000)
 def parsed(text: str) -> Formula:
-    text, values = text.replace("**", "^"), list[Formula]()
+    text, values = " ".join(text.replace("**", "^").replace("\N{MINUS SIGN}", "-").split()), list[Formula]()
 
     def placeholder(token: re.Match[str]) -> str:
         if (word := token[0]).endswith("("):

@@ -201,7 +201,7 @@ def _queue(
         _places(own, system, set().union(*(changes[other] for other in events if other is not own)), chosen)
         for own in events
     ]
-    triggers = []
+    triggers: list[Trigger] = []
     for index, own in enumerate(places):
         triggers += _watching(own, system, float(len(events) - index))
     triggers.append(_choosing([place for own in places for place in own]))
