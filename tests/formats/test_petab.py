@@ -426,10 +426,23 @@ def test_the_graph_does_not_grow_with_conditions_observables_or_parameters(tmp_p
 
 
 def test_without_the_extra_the_call_says_what_to_install():
-    code = "import sys; sys.modules['libsbml'] = None\n"
-    code += "import pmprofile; pmprofile.from_petab('a')"
+    """Once it is there, the reader loads, though other graphs have been compiled meanwhile."""
+    code = """
+import sys, traceback, pytensor.tensor as pt
+sys.modules["libsbml"] = None
+import pmprofile
+from pmprofile._graph.quick import quick_function
+quick_function([], [pt.zeros(1)])
+try:
+    pmprofile.from_petab("a")
+except ImportError:
+    traceback.print_exc()
+del sys.modules["libsbml"]
+pmprofile.from_petab("a")
+"""
     failed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert "needs libsbml. Install the extra: pip install 'pmprofile[petab]'" in failed.stderr
+    assert "no such file" in failed.stderr
 
 
 def test_a_compiled_gradient_has_few_nodes_and_none_with_an_input_for_each_row(tmp_path):

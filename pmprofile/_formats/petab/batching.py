@@ -231,7 +231,15 @@ def _narrow(fgraph: FunctionGraph) -> None:
 
 
 optdb.register("pmprofile_narrow", graph_rewriter(_narrow), "fast_compile", position=48)
-optdb.register("pmprofile_batch", graph_rewriter(_batch), "fast_run", "fast_compile", position=-0.7)
+# `quick_mode` may ask for its tag before this module is imported. That would take the name, if it were one.
+optdb.register(
+    "pmprofile_batch_items",
+    graph_rewriter(_batch),
+    "pmprofile_batch",
+    "fast_run",
+    "fast_compile",
+    position=-0.7,
+)
 optdb.register("pmprofile_rejoin", graph_rewriter(_rejoin), "fast_run", "fast_compile", position=0.01)
 # PyMC canonicalises a log density before it takes the gradient, which is then of vectors too.
 optdb["canonicalize"].register("pmprofile_batch_before_gradient", graph_rewriter(_batch))
