@@ -7,6 +7,7 @@ from scipy import stats
 from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
 from pmprofile._likelihood.profiled.member import Profiled
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._model.problem.settings import _TOLERANCE_IF_EXACT
 from pmprofile._numerics.spline import solver
 from tests.decay import quiet_fit
 from tests.oracles import differences
@@ -71,8 +72,9 @@ def test_the_second_order_start_saves_iterations(fitted):
     (problem,) = coordinates.problems
     stages = [Profiled.of(problem, problem.setting), fit._curves["ode"].stage(problem)]
     draws = [coordinates.unpacked(coordinates.passed_at(*v)[0])[0] for v in asymptotic_draws(fit, 30)]
+    as_op = {"start": solver.NEAR, "tolerance": _TOLERANCE_IF_EXACT}
     curved, linear = (
-        sum(stage.solve_anywhere(own.theta, own.rows).report[0, solver.ITERATIONS] for own in draws)
+        sum(stage.solve(own.theta, own.rows, **as_op).report[0, solver.ITERATIONS] for own in draws)
         for stage in stages
     )
     assert curved < 0.8 * linear

@@ -22,9 +22,10 @@ from pmprofile._types import Floats, Ints
 if TYPE_CHECKING:
     from pmprofile._model.problem.problem import Problem
 
-#: On the Op's last Newton step. The Hessian is from just before that step, and in an oscillator the
-#: gradient's error is up to a thousand times its size.
-_TOLERANCE = 1e-8
+#: On the Op's last Newton step. The value's error is about its square. The Hessian is from just before that
+#: step, so the gradient's is a few times its size, in standard errors. A spline that stands for the exact ODE
+#: gets the second, as its mesh leaves errors that are a hundred times as large.
+_TOLERANCE, _TOLERANCE_IF_EXACT = 1e-7, 1e-5
 
 
 class Setting(ABC):
@@ -131,7 +132,8 @@ class SplineSetting(Setting):
         if self.exact and not roles.free.any():
             start = solver.NEAR
             fitted = np.where(roles.estimated | roles.held, np.nan, reference.theta)
-        guide = inner.guide(Controls(self.lam, _TOLERANCE, start), reference, ~roles.held)
+        tolerance = _TOLERANCE_IF_EXACT if start == solver.NEAR else _TOLERANCE
+        guide = inner.guide(Controls(self.lam, tolerance, start), reference, ~roles.held)
         places, rests = states.counted(problem.rows.random_places), None
         if problem.code.settles:
             rests = np.r_[np.arange(problem.count + 1), problem.schedule.starts.view(np.int64)]

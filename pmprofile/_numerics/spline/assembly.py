@@ -32,6 +32,7 @@ class Work(NamedTuple):
 
     x: Floats
     pull: Floats  # w r
+    expected: Floats  # the pull as the second derivatives take it: see `newton.minimise`
     rhs: Floats
     curvature: Floats
     parameters: Floats
@@ -59,6 +60,7 @@ def carve(form: Form, subject: Subject, cursor: FloatPointer) -> Work:
     rows, padded = subject.row_first.size, subject.size + form.stride
     x, cursor = take(aligned(cursor), (blocks, q, d, LANES))
     pull, cursor = take(cursor, (blocks, q, d, LANES))
+    expected, cursor = take(cursor, (blocks, q, d, LANES))
     rhs, cursor = take(cursor, (blocks, q, d + len(form.jacobian), LANES))
     curvature, cursor = take(cursor, (blocks, q, len(form.curvature), LANES))
     parameters, cursor = take(cursor, (blocks, q, len(form.forcing) + len(form.mixed), LANES))
@@ -78,7 +80,7 @@ def carve(form: Form, subject: Subject, cursor: FloatPointer) -> Work:
     tied, cursor = take(cursor, (len(subject.ties), 2 * form.width))
     theta, cursor = take(cursor, (form.n_theta,))
     return Work(
-        x, pull, rhs, curvature, parameters, direct, square, on_value, on_slope,
+        x, pull, expected, rhs, curvature, parameters, direct, square, on_value, on_slope,
         row_x, row_loss, row_score, c, gradient, step, base, best, spare, tied, theta, cursor,
     )  # fmt: skip
 
@@ -118,24 +120,41 @@ def _spread(
 
 
 @inlined
-def _at_nodes(form: Form, subject: Subject, work: Work) -> None:
-    """Write the spline into `work.x`, and its slope into `work.pull`."""
+def _at_nodes(
+    form: Form, subject: Subject, coefs: Floats, block: int, values: FloatPointer, rates: FloatPointer
+) -> None:
+    """Write a spline and its slope at a block's nodes, by node and state."""
     d, order = form.d, len(form.nodes)
-    for block in range(len(subject.basis)):
-        first, rises = offsets_at(subject.first, block * LANES), registers(form.nodes)
-        basis, slope = _tables(form, subject, block)
-        for k in range(d):
-            # Slopes of the basis sum to zero, so differences lose fewer digits than values.
-            origin = gather(pointer(work.c, k), first)
+    first, rises = offsets_at(subject.first, block * LANES), registers(form.nodes)
+    basis, slope = _tables(form, subject, block)
+    for k in range(d):
+        # Slopes of the basis sum to zero, so differences lose fewer digits than values.
+        origin = gather(pointer(coefs, k), first)
+        for a in range(1, order):
+            put(rises, a * LANES, gather(pointer(coefs, a * d + k), first) - origin)
+        for q in range(order):
+            value, rate = origin, splat(0.0)
             for a in range(1, order):
-                put(rises, a * LANES, gather(pointer(work.c, a * d + k), first) - origin)
-            for q in range(order):
-                value, rate = origin, splat(0.0)
-                for a in range(1, order):
-                    value += get(basis, (q, a)) * get(rises, a * LANES)
-                    rate += get(slope, (q, a)) * get(rises, a * LANES)
-                put(work.x, (block, q, k), value)
-                put(work.pull, (block, q, k), rate)
+                value += get(basis, (q, a)) * get(rises, a * LANES)
+                rate += get(slope, (q, a)) * get(rises, a * LANES)
+            put(values, (q * d + k) * LANES, value)
+            put(rates, (q * d + k) * LANES, rate)
+
+
+@kernel
+def expect_pull(form: Form, subject: Subject, work: Work) -> None:
+    """Write into `work.expected` what the pull will be after `work.step`, to first order."""
+    d, order, pattern, moves = form.d, len(form.nodes), pointer(form.jacobian, 0), pointer(work.on_value, 0)
+    for block in range(len(subject.basis)):
+        own = pointer(work.expected, block * order * d * LANES)
+        _at_nodes(form, subject, work.step, block, moves, own)
+        for q in range(order):
+            for e in range(len(form.jacobian)):
+                at, term = (q * d + pattern[2 * e]) * LANES, get(moves, (q * d + pattern[2 * e + 1]) * LANES)
+                put(own, at, get(own, at) - get(work.rhs, (block, q, d + e)) * term)
+            for k in range(d):
+                change = get(subject.weight, (block, q, k)) * get(work.expected, (block, q, k))
+                put(work.expected, (block, q, k), get(work.pull, (block, q, k)) + change)
 
 
 @kernel
@@ -143,7 +162,9 @@ def evaluate_penalty(form: Form, subject: Subject, work: Work, theta: FloatPoint
     """The penalty at `work.c`, with its gradient in `work.gradient`. Without dynamics, f is 0."""
     d, order, blocks = form.d, len(form.nodes), len(subject.basis)
     on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
-    _at_nodes(form, subject, work)
+    for block in range(blocks):
+        start = block * order * d * LANES
+        _at_nodes(form, subject, work.c, block, pointer(work.x, start), pointer(work.pull, start))
     if dynamics:
         points = blocks * order * LANES
         call(form.function, (RHS, points, work.x, subject.columns, theta, work.pull, work.rhs))
@@ -290,7 +311,9 @@ def penalty_hessian(
     """Write the penalty's Hessian at the last `evaluate`: Gauss-Newton's, or the exact one."""
     n_curvature, points = len(form.curvature) if exact else 0, len(subject.basis) * len(form.nodes) * LANES
     if n_curvature:
-        call(form.function, (CURVATURE, points, work.x, subject.columns, theta, work.pull, work.curvature))
+        call(
+            form.function, (CURVATURE, points, work.x, subject.columns, theta, work.expected, work.curvature)
+        )
     fill(pointer(band, 0), band.size, 0.0)
     fill(pointer(work.direct, 0), work.direct.size, 0.0)
     for block in range(len(subject.basis)):
@@ -367,7 +390,7 @@ def penalty_cross(
     d, blocks, jacobian, touched = form.d, len(subject.basis), pointer(form.jacobian, 0), work.rest
     on_value, on_slope = _by_node(form, work.on_value, d), _by_node(form, work.on_slope, d)
     points = blocks * len(form.nodes) * LANES
-    call(form.function, (PARAMETERS, points, work.x, subject.columns, theta, work.pull, work.parameters))
+    call(form.function, (PARAMETERS, points, work.x, subject.columns, theta, work.expected, work.parameters))
     fill(pointer(cross, 0), cross.size, 0.0)
     # Both patterns are sorted by slot, and each slot of `mixed` is in `forcing`.
     e_stop = m_stop = np.int64(0)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pmprofile._native.kernels import Struct, run
 from pmprofile._numerics.spline import newton, solver
-from pmprofile._numerics.spline.layout import N_ROWS, N_SAVED, N_UNKNOWNS, N_WORK, Part, pack
+from pmprofile._numerics.spline.layout import N_SAVED, N_UNKNOWNS, N_WORK, Part, pack
 from pmprofile._numerics.spline.leverage import compiled_leverage
 from pmprofile._numerics.structure import Structure
 from pmprofile._types import Flags, Floats, Ints
@@ -104,10 +104,21 @@ class InnerProblem:
         """`plan` gives the model's record when it is needed, since that cannot be pickled."""
         self.plan, self.parts = plan, parts
         self.structure, self.order = structure, parts[0].mesh.order
-        self.ints, self.floats = pack(self.structure, parts)
-        self.n_rows = int(self.ints[N_ROWS])
+        self.n_rows = sum(part.times.size for part in parts)
         #: Where each subject's coefficients start.
         self.offsets = np.cumsum([0, *(part.mesh.size for part in parts)])
+
+    @cached_property
+    def _packed(self) -> tuple[Ints, Floats]:
+        return pack(self.structure, self.parts)
+
+    @property
+    def ints(self) -> Ints:
+        return self._packed[0]
+
+    @property
+    def floats(self) -> Floats:
+        return self._packed[1]
 
     def split(self, coefs: Floats) -> list[Floats]:
         return np.split(coefs, self.offsets[1:-1])

@@ -101,7 +101,7 @@ def _work_size(structure: Structure, part: Part, stride: int, n_varied: int) -> 
     """An upper bound on what `assembly.carve` and `starts._march` take."""
     d, q, m = structure.n_states, part.mesh.order, structure.n_used
     patterns = (structure.jacobian, structure.curvature, structure.forcing, structure.mixed)
-    per_node = 3 * d + 1 + sum(map(len, patterns))
+    per_node = 4 * d + 1 + sum(map(len, patterns))
     size = (
         _round_up(len(part.mesh)) * q * per_node
         + LANES * (2 * q * d * d + 4 * q * d + 2 * q + 2 * per_node + structure.n_columns)

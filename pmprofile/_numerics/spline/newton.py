@@ -14,6 +14,7 @@ from pmprofile._numerics.spline.assembly import (
     data_hessian,
     evaluate_data,
     evaluate_penalty,
+    expect_pull,
     penalty_hessian,
 )
 from pmprofile._numerics.spline.banded import dot, factorise, substitute
@@ -44,6 +45,8 @@ _MORE_DAMPING, _LESS_DAMPING = 100, 0.03
 _NO_DAMPING, _SLIGHT_DAMPING, _MOST_DAMPING = 1e-9, 1e-7, 1e6
 #: Below this relative size of a step, the exact Hessian converges faster than Gauss-Newton's.
 _NEAR = 3e-3
+#: Up to this relative size of a step, the pull changes about linearly along it.
+_LINEAR = 0.05
 
 
 @kernel
@@ -182,11 +185,16 @@ def minimise(
     one's adds as much error as it removes. With `exact_end` the last step has the exact Hessian, which
     must be positive definite. On success `work.step` is that step, not yet taken, and `factor` and
     `work` belong to `work.c`.
+
+    The exact Hessian has the pull w r times the curvature of f. A step leaves an error in r that a large
+    lambda magnifies, so near the end the Hessian takes the pull that the step expected, as primal-dual
+    methods do. Both agree at the minimum.
     """
     size, c, step, base = subject.size, pointer(work.c, 0), pointer(work.step, 0), pointer(work.base, 0)
     impose(subject.ties, theta, c)
     value = earlier = decrease = last = np.inf
     length, damping, impossible, exact, penalty, loss = 0.0, 0.0, 0, False, 0.0, 0.0
+    expected = False
     for iteration in range(limit):
         penalty, loss, count = _objective(form, subject, work, theta, rows, alpha, dynamics)
         trial = 0.5 * penalty + alpha * loss
@@ -207,6 +215,11 @@ def minimise(
         # A step may rise to the value before last, which helps along curved valleys.
         earlier = value if 0 < iteration < _EARLY else trial
         value, impossible, may_end = trial, count, exact | (not exact_end)
+        copy(
+            pointer(work.expected, 0),
+            pointer(work.pull, 0),
+            0 if expected & (length == 1) else work.pull.size,
+        )
         exact, damping = _factorise(form, subject, work, theta, factor, alpha, dynamics, exact, damping)
         if damping == np.inf:
             return SINGULAR, penalty, loss, iteration
@@ -221,6 +234,9 @@ def minimise(
         ):
             return SOLVED if exact >= exact_end else SINGULAR, penalty, loss, iteration + 1
         exact, last, length = _wants_exact(relative, tolerance, iteration, dynamics, exact_end), relative, 1.0
+        expected = exact & dynamics & exact_end & (relative < _LINEAR)
+        if expected:
+            expect_pull(form, subject, work)
         copy(base, c, size)
         _move(c, base, length, step, size)
     return NO_CONVERGENCE, penalty, loss, limit
