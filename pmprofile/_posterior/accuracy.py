@@ -47,14 +47,16 @@ def _pareto_k(gap: Floats) -> float:
     return np.inf
 
 
-def accuracy(coordinates: Coordinates, tree: xr.DataTree, count: int | None = None) -> tuple[xr.Dataset, str]:
+def accuracy(
+    coordinates: Coordinates, tree: xr.DataTree, count: int | None = None, cores: int = 1
+) -> tuple[xr.Dataset, str]:
     """The `profiling` group, and a warning's text if the posterior would change."""
     settings = [problem.setting for problem in coordinates.problems]
     chosen = spread_out(tree, count or _affordable(coordinates, tree))
     stages = list(map(likelihood_of, coordinates.problems, settings))
     passed, judges = passed_by(coordinates, tree, chosen), [stage.judge() for stage in stages]
     with np.errstate(all="ignore"):
-        gap = logliks(coordinates, judges, passed) - logliks(coordinates, settings, passed)
+        gap = logliks(coordinates, judges, passed, cores) - logliks(coordinates, settings, passed, cores)
     valid = gap[np.isfinite(gap)]
     spread, k = float(valid.std()) if valid.size > 1 else np.inf, _pareto_k(valid)
     attrs = {"lam": max(own.lam for own in settings), "intervals": sum(own.n_intervals for own in settings)}

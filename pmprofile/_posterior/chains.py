@@ -11,11 +11,13 @@ from arviz_base import dict_to_dataset
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, patch_nutpie_idata
 
 from pmprofile._fitting.progress import progress
+from pmprofile._fitting.workers import usable_cores
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._posterior.chart import Chart
 from pmprofile._posterior.nuts import run_nuts
+from pmprofile._posterior.straightening import straightened
 from pmprofile._posterior.warmup import LEAST_TUNE, is_nearly_normal, starts_near_mode, warmed_up
-from pmprofile._types import Floats
+from pmprofile._types import Flags, Floats
 
 #: The arguments of `pm.sample` that `by_nutpie` takes.
 NUTPIE_OPTIONS = {
@@ -25,6 +27,17 @@ NUTPIE_OPTIONS = {
 _CHAINS, _DRAWS, _TUNE, _TUNE_IF_NORMAL = 4, 1000, 500, 250
 #: `pm.sample` starts this share off the mode, as nutpie refuses a start at which a gradient is exactly zero.
 _NUDGE = 1e-9
+#: For a straightened chart: steps that are exact for a normal density, so that three make a draw. Left to
+#: itself their size would grow to half a turn, v -> -v, where the means look perfect and the spread hardly
+#: mixes.
+_ALL_BUT_NORMAL = {"exact_normal_trajectory": True, "max_step_size": 1.1}
+#: Such a chart saves about four solves for each draw. The search for one may take this many.
+_SOLVES_PER_DRAW = 1
+
+
+def cores_of(options: Mapping[str, Any]) -> int:
+    """How many threads the work around the chains may take."""
+    return max(1, min(options.get("cores") or _CHAINS, usable_cores()))
 
 
 def _final_settings(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -36,21 +49,32 @@ def _final_settings(options: Mapping[str, Any]) -> dict[str, Any]:
     return settings | {"draws": options.get("draws", _DRAWS), "save_warmup": False}
 
 
+def _draws(chart: Chart, tree: xr.DataTree) -> tuple[Floats, xr.Dataset]:
+    v, stats = tree["posterior"]["v"].to_numpy(), tree["sample_stats"].to_dataset()
+    stats["logp"] = stats["logp"] - chart.log_jacobian(v)  # the model's, not the chart's
+    return chart.to_z(v), stats
+
+
 def _in_one_mode(
-    chart: Chart, chains: int, rng: np.random.Generator, options: Mapping[str, Any]
+    chart: Chart, noise: Flags, chains: int, rng: np.random.Generator, options: Mapping[str, Any]
 ) -> tuple[Floats, xr.Dataset]:
     """z by chain and draw, and the sampler's statistics."""
     shown = bool(options.get("progressbar", True)) and not options.get("quiet")
     normal, starts, tune = is_nearly_normal(chart), starts_near_mode(chart), options.get("tune")
     tune = (_TUNE_IF_NORMAL if normal else _TUNE) if tune is None else max(1, tune)
     workers = {"chains": chains, "cores": options.get("cores")}
+    settings = {"progress_bar": shown, **workers, **_final_settings(options)}
+    solves = _SOLVES_PER_DRAW * chains * (settings["draws"] + tune)
+    plain = options.get("nuts", {}).keys() <= {"target_accept", "max_treedepth"}
+    if normal and plain and (straight := straightened(chart, noise, solves, cores_of(options))):
+        tree = run_nuts(straight, starts_near_mode(straight), rng, tune=tune, **settings, **_ALL_BUT_NORMAL)
+        # If these long steps diverge, the posterior bends another way beyond where the chart was fitted.
+        if not tree["sample_stats"]["diverging"].any():
+            return _draws(straight, tree)
     if not normal and tune >= LEAST_TUNE:
         with progress(shown) as report:
             chart, starts, tune = warmed_up(chart, starts, tune, rng, report, **workers)
-    tree = run_nuts(chart, starts, rng, tune=tune, progress_bar=shown, **workers, **_final_settings(options))
-    z, stats = chart.to_z(tree["posterior"]["v"].to_numpy()), tree["sample_stats"].to_dataset()
-    stats["logp"] = stats["logp"] + chart.centring.log_stretch(z).sum(axis=-1)  # the model's, not the chart's
-    return z, stats
+    return _draws(chart, run_nuts(chart, starts, rng, tune=tune, **settings))
 
 
 def _posterior(coordinates: Coordinates, z: Floats) -> xr.Dataset:
@@ -63,12 +87,19 @@ def _posterior(coordinates: Coordinates, z: Floats) -> xr.Dataset:
     )
 
 
-def by_nutpie(coordinates: Coordinates, charts: Sequence[Chart], options: Mapping[str, Any]) -> xr.DataTree:
-    """There is a chart for each mode, and the chains are dealt to them in turn."""
+def by_nutpie(
+    coordinates: Coordinates, charts: Sequence[Chart], noise: Flags, options: Mapping[str, Any]
+) -> xr.DataTree:
+    """There is a chart for each mode, and the chains are dealt to them in turn.
+
+    `noise` marks the items of z that scale the data's noise.
+    """
     rng, started = np.random.default_rng(options.get("random_seed")), time.time()
     chains = np.arange(options.get("chains") or max(_CHAINS, len(charts)))
     groups = [chains[mode :: len(charts)] for mode in range(min(chains.size, len(charts)))]
-    runs = [_in_one_mode(chart, own.size, rng, options) for chart, own in zip(charts, groups, strict=False)]
+    runs = [
+        _in_one_mode(chart, noise, own.size, rng, options) for chart, own in zip(charts, groups, strict=False)
+    ]
     order, elapsed = np.argsort(np.concatenate(groups)), time.time() - started
     z, stats = np.concatenate([z for z, _ in runs])[order], xr.concat([stats for _, stats in runs], "chain")
     stats = stats.isel(chain=order).assign_coords(chain=chains)

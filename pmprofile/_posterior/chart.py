@@ -10,9 +10,10 @@ from pmprofile._fitting.optimiser import model_hessian
 from pmprofile._likelihood.curvature import correlation
 from pmprofile._likelihood.objective import Point
 from pmprofile._native.kernels import Table, run
-from pmprofile._numerics.transport import compiled_log_density
+from pmprofile._numerics.transport import compiled_probe
+from pmprofile._posterior.bending import Bent
 from pmprofile._posterior.centring import Centring, find_effects
-from pmprofile._posterior.density import Density
+from pmprofile._posterior.density import Density, in_batches
 from pmprofile._types import Floats
 
 #: With more free values than this, a dense mass matrix costs more than a solve, so a diagonal serves.
@@ -27,13 +28,14 @@ _ROUNDING = 1e-10
 class Chart:
     """A log density, and the map from v to z that `_numerics.transport` defines.
 
-    `factor` is a matrix or a diagonal. The methods take points by row.
+    `factor` is a matrix or a diagonal, and without `terms` u is v. The methods take points by row.
     """
 
     density: Density
     centre: Floats
     factor: Floats
     centring: Centring
+    terms: Floats | None = None
 
     @classmethod
     def identity(cls, density: Density, size: int) -> "Chart":
@@ -44,22 +46,33 @@ class Chart:
     def table(self) -> Table:
         head = [self.density.function.address, self.density.table.ints, self.centre.size, self.centre]
         factors = [self.factor, self.factor.T, self.factor.ndim == 2]
-        return Table([*head, *factors, self.centring.scales, self.centring.information])
+        terms = 0 if self.terms is None else self.terms
+        return Table([*head, *factors, self.centring.scales, self.centring.information, terms])
 
     def to_z(self, v: Floats) -> Floats:
-        moves = v @ self.factor.T if self.factor.ndim == 2 else v * self.factor
+        u = v if self.terms is None else Bent.of(self.terms, v).u
+        moves = u @ self.factor.T if self.factor.ndim == 2 else u * self.factor
         return self.centring.to_z(self.centre + moves)
 
+    def log_jacobian(self, v: Floats) -> Floats:
+        """What the map adds to the log density, up to a constant."""
+        bent = 0.0 if self.terms is None else Bent.of(self.terms, v).log_jacobian
+        return bent - self.centring.log_stretch(self.to_z(v)).sum(axis=-1)
+
     def to_v(self, z: Floats) -> Floats:
+        """Only for a chart with no `terms`."""
         moves = self.centring.to_w(z) - self.centre
         return np.linalg.solve(self.factor, moves.T).T if self.factor.ndim == 2 else moves / self.factor
 
-    def at(self, v: Floats) -> tuple[Floats, Floats]:
+    def at(self, v: Floats, cores: int = 1) -> tuple[Floats, Floats]:
         """The log density of v, up to a constant, and its gradient. Both are NaN where there is none."""
-        v, function = np.ascontiguousarray(v), compiled_log_density()
+        v, function, table = np.ascontiguousarray(v), compiled_probe(), self.table
         values, gradients = np.empty(len(v)), np.empty(v.shape)
-        for i in range(len(v)):
-            run(function, v.shape[1], v[i], gradients[i], values[i:], self.table.ints)
+
+        def evaluate(rows: slice) -> None:
+            run(function, table.ints, len(v[rows]), v[rows], gradients[rows], values[rows])
+
+        in_batches(evaluate, len(v), cores)
         failed = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
         values[failed] = gradients[failed] = np.nan
         return values, gradients

@@ -5,7 +5,8 @@ priors and parameters. A model that cannot be written out so has its PyTensor gr
 on disk. nutpie's own `compile_pymc_model` would compile it anew in every call.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,7 +27,7 @@ from pmprofile._numerics.density import DENSITY, compiled_density, compiled_loss
 from pmprofile._types import Floats
 
 #: Compiled code is called with this many draws at a time, so that Ctrl-C can act between calls.
-_BATCH = 100
+_BATCH = 50
 
 # The table holds the address and then the shape of each shared variable.
 _GRAPH = """
@@ -59,15 +60,27 @@ def _odes(coordinates: Coordinates, bundles: Sequence[Floats]) -> list[Any]:
     return table
 
 
-def logliks(coordinates: Coordinates, settings: Sequence[Setting], passed: Floats) -> Floats:
+def in_batches(evaluate: Callable[[slice], None], count: int, cores: int) -> None:
+    """Cover `count` rows with calls of compiled code, which lets go of the GIL."""
+    batches = [slice(start, start + _BATCH) for start in range(0, count, _BATCH)]
+    if cores == 1:
+        list(map(evaluate, batches))
+        return
+    with ThreadPoolExecutor(cores) as pool:
+        list(pool.map(evaluate, batches))
+
+
+def logliks(coordinates: Coordinates, settings: Sequence[Setting], passed: Floats, cores: int = 1) -> Floats:
     """The ODEs' log-likelihood at these settings, for each row of what is passed to them."""
     bundles = [own.bundle(problem) for problem, own in zip(coordinates.problems, settings, strict=True)]
     table = Table([0, 0, 0, passed.shape[1], 0, 0, *_odes(coordinates, bundles)])
-    values = np.empty(len(passed))
-    for start in range(0, len(passed), _BATCH):
-        batch = np.ascontiguousarray(passed[start : start + _BATCH], float)
-        scratch = np.zeros(passed.shape[1])
-        run(compiled_losses(), table.ints, len(batch), batch, scratch, values[start:])
+    values, function = np.empty(len(passed)), compiled_losses()
+
+    def evaluate(rows: slice) -> None:
+        batch = np.ascontiguousarray(passed[rows], float)
+        run(function, table.ints, len(batch), batch, np.zeros(passed.shape[1]), values[rows])
+
+    in_batches(evaluate, len(passed), cores)
     return -values
 
 

@@ -13,6 +13,7 @@ from pmprofile._fitting.ladder import HONEST
 from pmprofile._fitting.population.search import marginal_search
 from pmprofile._fitting.progress import progress
 from pmprofile._fitting.search import Effort
+from pmprofile._fitting.smooth import noise_items
 from pmprofile._likelihood.choice import has_top, why_spline
 from pmprofile._likelihood.handover import publish
 from pmprofile._likelihood.marginal.blocks import Blocks
@@ -22,7 +23,7 @@ from pmprofile._likelihood.objective import Objective
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._likelihood.unconstrained.rest import UNCONSTRAINED
 from pmprofile._posterior.accuracy import NOTICEABLE, accuracy
-from pmprofile._posterior.chains import NUTPIE_OPTIONS, by_nutpie, by_pymc
+from pmprofile._posterior.chains import NUTPIE_OPTIONS, by_nutpie, by_pymc, cores_of
 from pmprofile._posterior.chart import laplace_chart
 from pmprofile._posterior.convergence import sampler_doubts
 from pmprofile._posterior.density import density_of
@@ -84,7 +85,8 @@ def _run(climb: Climb, modes: Sequence[Mode], options: Mapping[str, Any]) -> xr.
     with ignoring(ProfilingWarning, "At this small lambda"):
         if options.keys() <= NUTPIE_OPTIONS:
             density = density_of(coordinates)
-            tree = by_nutpie(coordinates, [laplace_chart(mode.climb, density) for mode in modes], options)
+            charts = [laplace_chart(mode.climb, density) for mode in modes]
+            tree = by_nutpie(coordinates, charts, noise_items(climb.objective, climb.point.z), options)
         else:
             tree = by_pymc(coordinates, [mode.climb.point.z for mode in modes], options)
     if "divergence_message" in tree["sample_stats"]:  # None is not a value that a file can hold
@@ -134,7 +136,7 @@ def sample_from(
     on_trial = may_rise and not climb.at_top
     if not on_trial or _suits_spline(climb):
         tree = _run(climb, modes, options)
-        group, inaccurate = accuracy(coordinates, tree)
+        group, inaccurate = accuracy(coordinates, tree, cores=cores_of(options))
         failed = inaccurate or not group["gap"].std(skipna=False) <= NOTICEABLE
         if on_trial and failed and not {"step", "trace"} & options.keys():  # one run uses those up
             tree = None
@@ -144,7 +146,7 @@ def sample_from(
         climb = climb.on_top_rung()
         settings = publish(climb.objective, climb.point, exact=True)
         tree = _run(climb, [Mode(climb)], options)
-        group, inaccurate = accuracy(coordinates, tree)
+        group, inaccurate = accuracy(coordinates, tree, cores=cores_of(options))
     shares = [mode.share for mode in modes]
     doubts = sampler_doubts(tree, coordinates.model, shares, checked=checked, quiet=quiet)
     tree["profiling"] = xr.DataTree(group.assign(mode_share=("mode", shares)) if modes[1:] else group)

@@ -17,6 +17,7 @@ from pmprofile._native.sampler import Target
 from pmprofile._numerics.density import compiled_density
 from pmprofile._posterior import chart as charts
 from pmprofile._posterior import density as densities
+from pmprofile._posterior.bending import Bent
 from pmprofile._posterior.centring import Centring, find_effects
 from pmprofile._posterior.chart import Chart
 from pmprofile._posterior.density import density_of
@@ -139,6 +140,27 @@ def test_a_chart_has_the_jacobian_and_gradient_that_it_claims(population, dense)
         jacobian = (chart.to_z(v + steps) - chart.to_z(v - steps)) / 2e-5
         gaps.append(value - unit.at(z)[0][0] - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(gaps) < 1e-6
+
+
+def test_a_quadratic_chart_has_the_jacobian_and_gradients_that_it_claims(population):
+    rng, steps, unit = np.random.default_rng(0), 1e-5 * np.eye(8), unit_chart(population)
+    k, i, j = np.indices((8, 9, 9))
+    used = (j <= i) & (i <= k + 1)
+    centring = Centring(np.array([-1, -1] + [1] * 6), np.r_[0, 0, rng.random(6)])
+    linear = replace(unit, centre=4 * np.eye(8)[0], factor=rng.normal(0, 0.03, (8, 8)), centring=centring)
+    chart, gaps = replace(linear, terms=used * rng.normal(0, 0.03, used.shape)), []
+    for v in rng.normal(0, 3, (3, 1, 8)):
+        (value,), (gradient,) = chart.at(v)
+        slopes = (chart.at(v + steps)[0] - chart.at(v - steps)[0]) / 2e-5
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-3, atol=1e-3)
+        volume = np.linalg.slogdet((chart.to_z(v + steps) - chart.to_z(v - steps)) / 2e-5)[1]
+        gaps.append([value - unit.at(chart.to_z(v))[0][0] - volume, chart.log_jacobian(v)[0] - volume])
+    np.testing.assert_allclose(gaps, np.linalg.slogdet(chart.factor)[1] * -np.ones((3, 2)), atol=1e-5)
+    bent, move = Bent.of(chart.terms, v), used * rng.normal(0, 1e-6, used.shape)
+    change = np.subtract(*(replace(chart, terms=chart.terms + sign * move).at(v)[0] for sign in (1, -1))) / 2
+    np.testing.assert_allclose(
+        bent.on_terms(linear.at(bent.u)[1], *np.nonzero(used)) @ move[used], change, 1e-3
+    )
 
 
 def test_a_few_draws_give_a_normal_posteriors_covariance():

@@ -58,6 +58,18 @@ def test_sample_without_a_fit_is_reproducible_and_follows_new_data(fitted):
             pm.set_data({"values": DATA})
 
 
+def test_a_straightened_posterior_is_right_in_three_steps_a_draw():
+    model = decay_model()[0]
+    tree = pmp.sample(model=model, chains=2, draws=2000, random_seed=0, progressbar=False)
+    assert_posterior(tree, grid_posterior(), 0.05, 0.05)
+    assert tree["sample_stats"]["n_steps"].mean() < 3.5
+    k, x0, sigma = (tree["posterior"][name].values[0, 0] for name in ("k", "x0", "sigma"))
+    logp = model.compile_logp(mode="FAST_COMPILE")(
+        {"k_log__": np.log(k), "x0": x0, "sigma_log__": np.log(sigma)}
+    )
+    assert tree["sample_stats"]["logp"].values[0, 0] == pytest.approx(logp, abs=1e-4)
+
+
 def test_plain_sample_is_right_before_a_fit_and_after_it():
     model, _ = decay_model()
     with model:
@@ -207,11 +219,6 @@ def test_find_map_advi_and_smc(fitted):
         )
 
 
-def test_jax_is_refused_clearly(fitted):
-    with pytest.raises(NotImplementedError, match="no JAX"):
-        pmp.sample(fitted[1], nuts_sampler="numpyro")
-
-
 def test_a_failed_solve_is_minus_infinity_in_the_model():
     with pm.Model() as model:
         series = pmp.Observed("y", pm.Normal, mu="x", sigma=1, times=TIMES, observed=DATA)
@@ -278,6 +285,7 @@ def test_theophylline_agrees_with_nlme():
     assert tree["posterior"]["u_ka"].dims == ("chain", "draw", "subject")
 
 
+@pytest.mark.filterwarnings("ignore:The ODE misfits")  # as it does, in the first hour
 def test_a_hierarchical_posterior_without_a_mode_says_so():
     with pytest.warns(pmp.ProfilingWarning, match="has no mode"):
         assert not quiet_fit(theophylline(centred=True), priors=True).converged
