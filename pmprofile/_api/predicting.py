@@ -197,6 +197,10 @@ def predict(
         raise ValueError(
             "The model has no `pmp.Observed` series to predict. For the states, use `pmp.bands`."
         )
+    if taken := sorted(
+        variables.keys() & {name for own in variables.values() for name in ("draw", *own.coords)}
+    ):
+        raise ValueError(f"The series {taken} are named as coordinates of the predictions. Rename them.")
     if count := int(failed.sum()):
         warn(
             f"In {count} of {draws} draws the ODE has no solution, or a series no distribution, somewhere. "

@@ -95,7 +95,7 @@ class Climb:
     def recorded(self, lam: float) -> "Climb":
         """The climb with its point as the rung at `lam`."""
         others = (rung for rung in self.rungs if rung.lam != lam)
-        return replace(self, lam=lam, rungs=(*others, Rung(lam, self.point, self.converged)))
+        return replace(self, lam=lam, rungs=(*others, Rung(lam, self.point.lean(), self.converged)))
 
     def on_top_rung(self, tolerance: float = CLOSELY, limit: int = 300) -> "Climb":
         return self.maximised(self.objective.top(), tolerance, limit).recorded(np.inf)

@@ -128,15 +128,22 @@ def estimate(
     objective = replace(objective, discounted=True)
     base = Climb(objective, guess, held, caps, Point(guess, objective.top()))
     needs_spline = stopping.forecast or bool(why_spline(coordinates.problems, caps))
+
+    def concluded(found: Found) -> Estimate:
+        outcome = finished(found, stopping.lam0, stopping.alpha, needs_spline=needs_spline)
+        outcome, found = undiscounted(outcome, found)
+        return Estimate(checked(_release_scales(outcome), found), found, {})
+
     found = None
     if needs_spline and all(cap is not None and cap < np.inf for cap in caps):
         found = _one_ladder(base, given, effort)
     # At a small lambda the exact likelihood is no judge, and the surface has few optima.
     if found is None or not found.climb.point.finite or found.climb.strength >= HONEST:
-        found = search(base, given, effort, needs_spline=needs_spline)
-    outcome = finished(found, stopping.lam0, stopping.alpha, needs_spline=needs_spline)
-    outcome, found = undiscounted(outcome, found)
-    result = Estimate(checked(_release_scales(outcome), found), found, {})
+        found = search(base, given, effort, needs_spline=needs_spline, thorough=False)
+    result = concluded(found)
+    # The ladder is for finding the right basin. One optimum that passes all checks leaves it nothing to find.
+    if found.postponed and (len(found.optima) != 1 or result.outcome.faults or result.outcome.misfit):
+        result = concluded(search(base, given, effort, needs_spline=False, thorough=True))
     return _by_forecast(base, given, stopping, effort, result) if stopping.forecast else result
 
 

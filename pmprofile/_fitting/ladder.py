@@ -97,7 +97,7 @@ def _unless_astray(climb: Climb, foot: Climb) -> Climb:
 
 def _up_to(climb: Climb, lam: float, strength: float) -> Climb:
     """Climb from `lam` until lambda has that strength, or is every ODE's own."""
-    foot = climb
+    foot = replace(climb, point=climb.point.lean())
     while True:
         climb = on_rung(climb, lam := min(lam, _highest(climb)))
         if len(climb.rungs) > 1 and climb.strength < HONEST and climb.point.value > foot.point.value:

@@ -67,7 +67,7 @@ class _Round:
     """
 
     def __init__(self, function: Function, start: Point, space: Space) -> None:
-        self.function, self.start, self.space = function, start, space
+        self.function, self.start, self.space = function, start.lean(), space
         self.best = self.latest = start
         self.used, self.last_step, self.offset = 0, 1.0, 1e3 * (abs(start.value) / start.unit + 100)
         with np.errstate(divide="ignore", over="ignore"):
@@ -116,6 +116,7 @@ class _Round:
             if self.latest.value < self.best.value:
                 self.best, self.last_step = self.latest, float(np.linalg.norm(u - self._best_u))
                 self._best_u, self._shift = self._u, shift
+            self.latest = self.latest.lean()
         return self.latest
 
     def _root(self, point: Point) -> float:
@@ -166,7 +167,10 @@ def minimise(
                 own.residuals, np.zeros(own.scale.size), own.jacobian, own.bounds, x_scale=radius,
                 ftol=None, gtol=None, xtol=1e-13, max_nfev=1 + min(ROUND, limit - used), callback=stop,
             )  # fmt: skip
-        before, point, used = point, own.best, used + own.used
+        before, point, used = own.start, own.best, used + own.used
+        own.best = own.latest = (
+            before  # SciPy's cycles of references keep the round until the next collection
+        )
         radius = min(max(2 * own.last_step, 1e-3), 3.0)
         if (
             used >= limit

@@ -21,6 +21,7 @@ from pmprofile._fitting.starts import NEAR_BEST, Starts
 from pmprofile._fitting.workers import Workers, usable_cores
 from pmprofile._likelihood.choice import against_ladder, has_top
 from pmprofile._likelihood.curvature import OPEN, correlation
+from pmprofile._likelihood.sums import States
 from pmprofile._types import Flags, Floats
 
 #: The work of a whole search (see `Meter`), and the most for one climb, and for the one straight
@@ -41,8 +42,10 @@ _TIED = 1e-3
 _BATCH = 3
 #: The value to beat while no climb has one. It is finite, since inf marks the climb from the guess.
 _NO_BEST = 1e300
-#: Threads gain only if a climb has this much work, since the optimiser holds the GIL.
-_WORTH_THREADS = 5e5
+#: Threads gain only if a climb or one of its solves has this much work, since the optimiser holds the GIL.
+_WORTH_THREADS, _LONG_SOLVE = 5e5, 3e3
+#: Adapting a subject's mesh and weights up the ladder takes 20 ms, which with more subjects dwarfs a search.
+_MANY_SUBJECTS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +92,8 @@ class Found:
     n_starts: int = 1
     #: The z of each rung of the ladder from the guess, wherever that led.
     on_rungs: Sequence[Floats] = ()
+    #: Whether the ladder was left out only because it is dear.
+    postponed: bool = False
 
 
 @dataclass(frozen=True)
@@ -181,16 +186,25 @@ def multistart(
         drawn += workers.map(_one_climb, jobs)
 
 
-def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool) -> Found:
-    """`base` stands at the guess, of which the user has `given` some items."""
+def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool, thorough: bool) -> Found:
+    """`base` stands at the guess, of which the user has `given` some items.
+
+    With many subjects, only a `thorough` search tries the ladder.
+    """
     objective, guess = base.objective, base.point.z
     coordinates, problems = objective.coordinates, objective.coordinates.problems
     routes = Routes(base, [], exact=has_top(problems))
     ends, ladder, work = list[End](), None, np.inf if needs_spline else _MOST_WORK
+    marched: Sequence[States] = ()
     if routes.exact:
         end, direct = routes.follow(DIRECT, guess, _MOST_FROM_GUESS)
         ends.append(end)
-    if needs_spline or not against_ladder(problems, guess.size, direct.point.states):
+        marched = direct.point.states
+        del direct  # the rest of it takes much memory
+    wanted = needs_spline or not against_ladder(problems, guess.size, marched)
+    is_dear = sum(problem.count for problem in problems) > _MANY_SUBJECTS
+    postponed = wanted and is_dear and not (needs_spline or thorough)
+    if wanted and not postponed:
         guess, smooths = smooth_start(objective, guess, given)
         routes = Routes(replace(base, origin=guess), smooths, routes.exact)
         end, ladder = routes.follow(LADDER, guess, work, first=effort.lam_start)
@@ -198,18 +212,14 @@ def search(base: Climb, given: Flags, effort: Effort, *, needs_spline: bool) -> 
     # The noise, and initial values that were read off the smooth, are better left as they are.
     varied = coordinates.reaching & ~noise_items(objective, guess) & (guess == base.point.z)
     starts = Starts(coordinates, guess, varied & base.free, effort.seed)
-    threaded = (
-        effort.executor is None
-        and coordinates.is_compiled(objective.target)
-        and ends[0].work > _WORTH_THREADS
-    )
+    is_long = ends[0].work > _WORTH_THREADS or sum(own.work for own in marched) > _LONG_SOLVE
+    threaded = effort.executor is None and coordinates.is_compiled(objective.target) and is_long
     rule = Rule(int(np.clip((base.free.sum() + 1) // 2, _LEAST_HITS, _MOST_HITS)))
     with ThreadPoolExecutor(usable_cores()) if threaded else nullcontext() as pool:
         every = multistart(routes, ends, starts.draw, rule, effort, pool)
     on_rungs = [rung.point.z for rung in (ladder.rungs if ladder else ()) if rung.point.finite]
-    return replace(
-        _found(routes, ends, ladder, every), n_starts=1 + len(every) - len(ends), on_rungs=on_rungs
-    )
+    found = _found(routes, ends, ladder, every)
+    return replace(found, n_starts=1 + len(every) - len(ends), on_rungs=on_rungs, postponed=postponed)
 
 
 def _found(routes: Routes, guessed: Sequence[End], ladder: Climb | None, ends: Sequence[End]) -> Found:

@@ -85,6 +85,11 @@ class Point:
         """dg/dz, by ODE, row and z."""
         return [own.scores for own in self.sums]
 
+    def lean(self) -> Self:
+        """Without its states and `scores`, which take some hundred bytes for each datum."""
+        sums = [Sums(own.losses.sum(keepdims=True), own.on_passed, term=own.term) for own in self.sums]
+        return replace(self, stages=[stage.lean() for stage in self.stages], states=(), sums=sums)
+
 
 @dataclass(frozen=True, eq=False)
 class Objective:

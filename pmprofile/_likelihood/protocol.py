@@ -73,6 +73,10 @@ class Likelihood(ABC):
         """At its present accuracy, whatever the error, so that its values can be differenced."""
         return self
 
+    def lean(self) -> Self:
+        """The same, without the tables that it can make again."""
+        return self
+
     def restarted(self, own: Arguments) -> Self | None:
         """With a new start for its path on its mesh, after the old one failed. None if there is none."""
         return None

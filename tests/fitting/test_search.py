@@ -1,5 +1,6 @@
 """The search: its optima, its options, and that it never loses the climb from the guess."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ import pmprofile as pmp
 from pmprofile._fitting import search
 from pmprofile._fitting.routes import End, Routes
 from pmprofile._fitting.workers import usable_cores
-from tests.decay import decay_model, quiet_fit
+from tests.decay import DATA, TIMES, decay_model, quiet_fit
 
 T = np.linspace(0.25, 12, 24)
 
@@ -130,3 +131,14 @@ def test_threads_are_as_many_as_the_cores_that_the_job_was_given(monkeypatch):
     monkeypatch.setattr("os.cpu_count", lambda: 128)
     monkeypatch.setattr("os.sched_getaffinity", lambda pid: {3, 4, 7}, raising=False)
     assert usable_cores() == 3
+
+
+@pytest.mark.parametrize("wrong", [False, True], ids=["right model", "misfit"])
+def test_many_subjects_climb_the_ladder_only_if_the_search_leaves_a_doubt(wrong, monkeypatch):
+    monkeypatch.setattr(search, "_MANY_SUBJECTS", 0)
+    with warnings.catch_warnings(action="ignore", category=pmp.ProfilingWarning):
+        fit = quiet_fit(decay_model(observed=DATA + wrong * np.sin(2 * TIMES))[0])
+    assert (fit.lam < np.inf) == wrong
+    if not wrong:
+        monkeypatch.undo()
+        assert fit.loglik == pytest.approx(quiet_fit(decay_model()[0]).loglik, abs=0.01)

@@ -189,6 +189,9 @@ class Profiled(Likelihood):
     def solves_ode(self) -> bool:
         return self.firm
 
+    def lean(self) -> Self:
+        return replace(self, inner=InnerProblem(self.inner.structure, self.inner.plan, self.inner.parts))
+
     def restarted(self, own: Arguments) -> Self | None:
         solution = self.solve(own.theta, own.rows, start=solver.COLD, tolerance=1e-4, exact=False)
         return None if solution.status else self.with_setting(reference=solution.reference)
@@ -237,7 +240,7 @@ class Profiled(Likelihood):
         return deviation(self)
 
     def lam_deviation(self) -> Floats:
-        return lam_deviation(self)
+        return lam_deviation(self.lean())  # a fit keeps every rung, so its tables must not stay
 
     @property
     def refinable(self) -> bool:
