@@ -2,9 +2,11 @@
 
 import argparse
 import warnings
+from functools import partial
 
 import arviz as az
 import numpy as np
+import nutpie
 import pandas as pd
 import pymc as pm
 
@@ -27,6 +29,7 @@ def efficiency(tree, model, seconds):
         "gradients for a draw": float(stats["n_steps"].mean()),
         "smallest bulk ESS": bulk,
         "smallest tail ESS": tail,
+        "bulk ESS per CPU second": bulk / seconds,
         "gradients for an effective draw": float(stats["n_steps"].sum()) / bulk,
         "largest R-hat": float(az.rhat(draws).to_dataarray().max()),
         "divergences": int(stats["diverging"].sum()),
@@ -46,17 +49,34 @@ def largest_difference(model, closed_form, tree):
     return np.abs(differences).max()
 
 
-def report_warfarin(folder, **options):
-    """Each is timed from its model to its draws, with its own defaults. pmprofile's time includes a fit."""
-    model, closed_form = real_models.warfarin(folder), real_models.warfarin(folder, closed_form=True)
+def against_closed_form(name, build, **options):
+    """Each has its own defaults, and is timed from its model to its draws. pmprofile's time includes a fit.
+
+    A short run first fills the caches on disk. PyMC compiles in every call, so the closed form is also timed
+    without that: nutpie's chains alone.
+    """
+    for sample, closed_form in ((pmp.sample, False), (pm.sample, True)):
+        sample(model=build(closed_form=closed_form), **options | {"draws": 10, "tune": 10})
+    model, closed_form = build(), build(closed_form=True)
     tree, seconds = timed(pmp.sample, model=model, **options)
     rows = {"pmp.sample": efficiency(tree, model, seconds)}
     print(
-        f"\nWarfarin's two log densities differ by at most {largest_difference(model, closed_form, tree):.2g}"
+        f"\n{name}'s two log densities differ by at most {largest_difference(model, closed_form, tree):.2g}"
     )
-    tree, seconds = timed(pm.sample, model=closed_form, **options)
-    rows["pm.sample, closed form"] = efficiency(tree, closed_form, seconds)
-    show("Warfarin", pd.DataFrame(rows).rename_axis("measure"))
+    compiled, compiling = timed(nutpie.compile_pymc_model, closed_form)
+    shared = {key: options[key] for key in ("draws", "chains", "cores")}
+    tree, seconds = timed(nutpie.sample, compiled, seed=options["random_seed"], progress_bar=False, **shared)
+    rows["closed form"] = efficiency(tree, closed_form, compiling + seconds)
+    rows["closed form, chains alone"] = efficiency(tree, closed_form, seconds)
+    show(name, pd.DataFrame(rows).rename_axis("measure"))
+
+
+def report_phenobarbital(folder, **options):
+    against_closed_form("Phenobarbital", real_models.phenobarbital, **options)
+
+
+def report_warfarin(folder, **options):
+    against_closed_form("Warfarin", partial(real_models.warfarin, folder), **options)
 
 
 def report_swiss(folder, **options):
@@ -77,7 +97,12 @@ def report_theophylline(folder, **options):
     )
 
 
-REPORTS = {"warfarin": report_warfarin, "swiss": report_swiss, "theophylline": report_theophylline}
+REPORTS = {
+    "phenobarbital": report_phenobarbital,
+    "warfarin": report_warfarin,
+    "swiss": report_swiss,
+    "theophylline": report_theophylline,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

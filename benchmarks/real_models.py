@@ -43,6 +43,37 @@ def theophylline():
     return model
 
 
+def phenobarbital(*, closed_form=False):
+    """Repeated doses, with random effects on clearance and volume. The `closed_form` is plain PyMC."""
+    table = pmp.example_data("phenobarbital")
+    doses, data, subjects = table.dropna(subset="dose"), table.dropna(subset="conc"), table.Subject.unique()
+    with pm.Model(coords={"subject": subjects}) as model:
+        params, sigma = _random_effects({"Cl": 0.01, "V": 1}), pm.HalfNormal("sigma", 5)
+        if closed_form:
+            pairs = data.assign(row=range(len(data))).merge(doses, on="Subject", suffixes=("", "_dose"))
+            pairs = pairs[pairs.time_dose < pairs.time]
+            who, since = (
+                pd.Index(subjects).get_indexer(pairs.Subject),
+                (pairs.time - pairs.time_dose).to_numpy(),
+            )
+            Cl, V = params.values()
+            terms = pairs.dose_dose.to_numpy() * pt.exp(-(Cl / V)[who] * since) / V[who]
+            pm.Normal("conc", pt.zeros(len(data))[pairs.row.to_numpy()].inc(terms), sigma, observed=data.conc)
+            return model
+        rows = {"times": data.time, "observed": data.conc, "subject": data.Subject}
+        pmp.ProfiledODE(
+            "pk",
+            lambda t, x, p: {"A": -p.Cl / p.V * x.A},
+            params=params,
+            initial={"A": 0},
+            events=[pmp.Event(doses.time, add={"A": doses.dose}, subject=doses.Subject)],
+            observations=[pmp.Observed("conc", pm.Normal, mu=lambda t, x, p: x.A / p.V, sigma=sigma, **rows)],
+            t0=0,
+            dims="subject",
+        )
+    return model
+
+
 def warfarin(folder, *, closed_form=False):
     """First-order absorption after a lag, with four random effects. The `closed_form` is plain PyMC."""
     table = pd.read_csv(Path(folder) / "warfarin.csv")

@@ -5,22 +5,27 @@ import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import tracemalloc
 import warnings
+from contextlib import contextmanager
 from functools import cache
 from importlib.util import find_spec
+from io import BytesIO
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 
 import pmprofile as pmp
-from benchmarks import band, problems
+from benchmarks import band, problems, real_data
 from benchmarks.oscillators import PAPER_GUESS, SYSTEMS
-from benchmarks.running import hardware, show, silent_fit
+from benchmarks.running import hardware, show, silent_fit, timed
 
 #: Each method's log-likelihood must be this close to a tight solver's, at every point.
 ACCURACY = 0.01
@@ -125,30 +130,48 @@ def gradients(name):
         from benchmarks import peers
 
         free_initial = not np.array_equal(points[0][1], points[1][1])
-        for mode in ("forward", "reverse"):
-            function = peers.diffrax_gradient(problem, mode == "forward", free_initial)
-            equal = max(row["top rung, error"], TIGHTEST)
-            for label, accuracy in {"equal": equal, "loose": ACCURACY}.items():
-                tolerance, row[f"diffrax, {label}, error"] = loosest_tolerance(
-                    function, points, exact, accuracy
-                )
-                contestants[f"diffrax, {label}, {mode}"] = (
+        accuracies = {"equal": max(row["top rung, error"], TIGHTEST), "loose": ACCURACY}
+        for forward, as_one in product((True, False), (False, True) if problem.subjects else (False,)):
+            function = peers.diffrax_gradient(problem, forward, free_initial, as_one)
+            for label, accuracy in accuracies.items():
+                tolerance, error = loosest_tolerance(function, points, exact, accuracy)
+                row[f"diffrax, {label}, error"] = max(error, row.get(f"diffrax, {label}, error", 0))
+                contestants[f"diffrax, {label}, {forward}, {as_one}"] = (
                     lambda *point, f=function: jax.block_until_ready(f(*point)),
                     [jax.device_put((*point, tolerance)) for point in points],
                 )
         if name in ("lynx-hare", "FitzHugh-Nagumo"):
             contestants["pymc.ode"] = (logp_and_gradient(peers.pymc_ode_model(problem)), flat[:10])
-    times = race(contestants, 0.7)
+    times = race(contestants, 0.4)
     for key in (*models, "diffrax, equal", "diffrax, loose", "pymc.ode"):
         row[f"{key}, µs"] = min(
             (own for label, own in times.items() if label.startswith(key)), default=np.nan
         )
+    row["top rung, times diffrax, equal"] = row["diffrax, equal, µs"] / row["top rung, µs"]
+    row["after a fit, times diffrax, loose"] = row["diffrax, loose, µs"] / row["after a fit, µs"]
     print(name, row, file=sys.stderr, flush=True)
     return row
 
 
-def fresh(task, *arguments, **environment):
-    command = [sys.executable, "-m", "benchmarks.fresh", task, json.dumps(arguments)]
+@contextmanager
+def checkout(source):
+    """A folder that holds another pmprofile: `source` itself, or a copy of that git revision."""
+    if source is None or (Path(source) / "pmprofile").is_dir():
+        yield source and str(Path(source).resolve())
+        return
+    archive = subprocess.run(["git", "archive", source, "pmprofile"], capture_output=True, check=True).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield folder
+
+
+def fresh(task, *arguments, package=None, **environment):
+    """Run a task of `benchmarks.fresh`, with the pmprofile in the folder `package` if one is given."""
+    first = f"import sys; sys.path.insert(0, {package!r}); import pmprofile; del sys.path[0]; " * bool(
+        package
+    )
+    script = first + "import runpy; runpy.run_module('benchmarks.fresh', run_name='__main__')"
+    command = [sys.executable, "-c", script, task, json.dumps(arguments)]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, check=False)
     if done.returncode:
         print(f"{task}{arguments} failed: {done.stderr.splitlines()[-1]}")
@@ -156,17 +179,25 @@ def fresh(task, *arguments, **environment):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def report_gradients():
+def report_gradients(options):
     show(
         "Log density and gradient",
-        pd.DataFrame({name: gradients(name) for name in problems.PROBLEMS}).rename_axis("measure"),
+        pd.DataFrame({name: gradients(name) for name in options.problems or problems.PROBLEMS}).rename_axis(
+            "measure"
+        ),
     )
 
 
-def report_sampling():
+def report_sizes(options):
+    """The chain of 24 states and the 150 subjects."""
+    subprocess.run([sys.executable, "-m", "benchmarks.gradients"], check=False)
+
+
+def report_sampling(options):
     """All start at one posterior draw, which spares the peers their local optima.
 
-    Each keeps its best of three runs, the first of which fills JAX's disk cache.
+    Each keeps its best of three runs, the first of which fills its disk cache. nutpie is the slower peer, and
+    gets two.
     """
     runs = []
     for name in ("lynx-hare", "FitzHugh-Nagumo"):
@@ -179,10 +210,17 @@ def report_sampling():
             tolerance = loosest_tolerance(peers.diffrax_gradient(problem, True, False), points, exact)[0]
         with tempfile.TemporaryDirectory() as folder:
             cached = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-            for seed, sampler in product(range(3), ["pmprofile", *["numpyro", "nutpie"] * HAS_DIFFRAX]):
-                found = fresh("sampling", name, sampler, tolerance, start, seed, **cached)
+            samplers = {"pmprofile": ("pmprofile", None)}
+            samplers |= (
+                {f"pmprofile at {options.against}": ("pmprofile", options.other)} if options.other else {}
+            )
+            samplers |= {peer: (peer, None) for peer in ("numpyro", "nutpie") * HAS_DIFFRAX}
+            for seed, (label, (sampler, package)) in product(range(3), samplers.items()):
+                if (seed, sampler) == (2, "nutpie"):
+                    continue
+                found = fresh("sampling", name, sampler, tolerance, start, seed, package=package, **cached)
                 seconds, bulk, tail = np.broadcast_to(found, 3)
-                runs.append([name, sampler, seconds, bulk, tail, bulk / seconds])
+                runs.append([name, label, seconds, bulk, tail, bulk / seconds])
     columns = [
         "problem",
         "sampler",
@@ -194,10 +232,58 @@ def report_sampling():
     table = pd.DataFrame(runs, columns=columns).sort_values(columns[-1], ascending=False)
     groups = table.groupby(columns[:2])
     best = groups.first().assign(**{"in the worst run": groups[columns[-1]].min()})
+    if HAS_DIFFRAX:
+        best["times NumPyro"] = best[columns[-1]] / best[columns[-1]].xs("numpyro", level="sampler")
     show("Sampling in a new process, with a warm cache", best)
 
 
-def report_fits():
+def report_populations(options):
+    settings = {"draws": 1000, "chains": 4, "cores": 2, "random_seed": 1, "quiet": True}
+    real_data.report_phenobarbital(None, **settings)
+    if options.data:
+        real_data.report_warfarin(options.data, **settings)
+
+
+def shared_parameters(count=500):
+    """Subjects that differ only in their doses, with saturable elimination and no guess."""
+    rng, like = np.random.default_rng(0), problems.population(2)
+    doses, times = rng.uniform(5, 20, count), like.times
+    y = rng.normal([problems.tight(like.rhs, [1.5, 1.2], [dose, 0], times)[:, 1] for dose in doses], 0.3)
+    with pm.Model(coords={"subject": range(count)}) as model:
+        rows = {"times": np.tile(times, count), "subject": np.repeat(range(count), times.size)}
+        pmp.ProfiledODE(
+            "pk",
+            lambda t, x, p: {"gut": -p.ka * x.gut, "C": p.ka * x.gut - p.Vmax * x.C / (p.Km + x.C)},
+            params={name: pm.HalfFlat(name) for name in ("ka", "Vmax", "Km")},
+            initial={"gut": doses, "C": 0},
+            observations=[
+                pmp.Observed("y", pm.Normal, mu="C", sigma=pm.HalfFlat("sigma"), observed=y.ravel(), **rows)
+            ],
+            t0=0,
+            dims="subject",
+        )
+    return model
+
+
+def report_large(options):
+    model = shared_parameters()
+    fits, seconds = zip(*(timed(silent_fit, model) for _ in range(3)), strict=True)
+    assert fits[0].converged
+    rows = {
+        "500 subjects with shared parameters, CPU seconds for the first fit": seconds[0],
+        "the same, again": min(seconds),
+    }
+    for label, package in {
+        "": None,
+        **({f" at {options.against}": options.other} if options.other else {}),
+    }.items():
+        # A first run may have to compile, which takes memory of its own.
+        peaks = [fresh("large_data", package=package) for _ in range(2)]
+        rows[f"100,000 observations, peak MB of a fit and a gradient{label}"] = min(peaks)
+    show("Large fits", pd.Series(rows, name="result").rename_axis("measure"))
+
+
+def report_fits(options):
     system, y = SYSTEMS["FitzHugh-Nagumo, V and R"], problems.paper().data
     model, start = system.model(y), [*PAPER_GUESS.values(), *y[0]]
     fits = {
@@ -217,7 +303,7 @@ def report_fits():
     show("Fitting FitzHugh-Nagumo", pd.Series(rows, name="seconds").rename_axis("measure"))
 
 
-def report_scaling():
+def report_scaling(options):
     """At fixed knots, just off the estimate."""
     cases = {
         "observations, 10,000 to 100,000": [(problems.paper(size), 200) for size in (5000, 50_000)],
@@ -245,18 +331,20 @@ def report_scaling():
             "memory ratio": memory[1] / memory[0],
         }
     show("Ten times the size, for one gradient", pd.DataFrame(rows).T.rename_axis("size"))
-    print(f"\nPeak memory of a process that fits 100,000 observations: {fresh('large_data'):.0f} MB")
 
 
-def report_band():
+def report_band(options):
     rows = {states: race(band.contestants(200 * states, 4 * states), 0.5) for states in (2, 5, 20)}
     show("Factorising the Hessian of 200 cubic splines", pd.DataFrame(rows).T.rename_axis("states"))
 
 
 REPORTS = {
     "gradients": report_gradients,
+    "sizes": report_sizes,
     "sampling": report_sampling,
+    "populations": report_populations,
     "fits": report_fits,
+    "large": report_large,
     "scaling": report_scaling,
     "band": report_band,
 }
@@ -264,7 +352,16 @@ REPORTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {list(REPORTS)}; by default all")
+    parser.add_argument(
+        "--against", help="a git revision or a checkout, to time in `sampling` and `large` too"
+    )
+    parser.add_argument("--data", help="a folder with warfarin.csv, for `populations`")
+    parser.add_argument("--problems", nargs="+", choices=list(problems.PROBLEMS), help="for `gradients`")
+    given = parser.parse_args()
     warnings.simplefilter("ignore")
     print(hardware() + ("" if HAS_DIFFRAX else "; the peers are not installed"))
-    for part in parser.parse_args().parts or REPORTS:
-        REPORTS[part]()
+    with checkout(given.against) as given.other:
+        for part in given.parts or REPORTS:
+            started = time.perf_counter()
+            REPORTS[part](given)
+            print(f"\n`{part}` took {time.perf_counter() - started:.0f} s", flush=True)
