@@ -1,6 +1,6 @@
 """Graphs of one vector z as NumPy functions with their derivatives, made the cheapest way that works."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +14,13 @@ from pytensor.graph.traversal import toposort
 from pmprofile._graph.kept import kept
 from pmprofile._graph.quick import NO_DERIVATIVE, quick_function, tidied
 from pmprofile._graph.unrolled import Unrolled, unrolled
-from pmprofile._types import Flags, Floats, Ints
+from pmprofile._types import Flags, Floats, Ints, Tensor
 
 #: With more free values than this, simplifying a derivative's graph takes PyTensor many seconds.
 _MOST_TIDIED = 60
 
 
-def uses_solution(*graphs: Variable, blockers: Any = None) -> bool:
+def uses_solution(*graphs: Variable, blockers: Iterable[Variable] | None = None) -> bool:
     return any(hasattr(node.op, "problem") for node in toposort(graphs, blockers=blockers))
 
 
@@ -53,7 +53,9 @@ class Differentiated:
         return [*arrays, Entries(rows, columns, last[rows, columns])]
 
 
-def evaluator(inputs: Mapping[Variable, tuple[int, ...]], outputs: Sequence[Any]) -> Callable[..., list[Any]]:
+def evaluator(
+    inputs: Mapping[Variable, tuple[int, ...]], outputs: Sequence[Tensor]
+) -> Callable[..., list[Any]]:
     """A function that gives the outputs, and may give more after them."""
     found = (
         None
@@ -67,21 +69,23 @@ def evaluator(inputs: Mapping[Variable, tuple[int, ...]], outputs: Sequence[Any]
 class Derivatives:
     """`unitless` marks the items of z that have no scale of their own."""
 
-    z: Any
+    z: Tensor
     unitless: Flags
 
-    def first(self, vector: Any) -> Differentiated:
+    def first(self, vector: Tensor) -> Differentiated:
         """z -> the vector and its Jacobian."""
         return self._function("first", vector, lambda graph: [graph])
 
-    def second(self, value: Any) -> Differentiated:
+    def second(self, value: Tensor) -> Differentiated:
         """z -> the value, its gradient and its Hessian."""
         return self._function("second", value, lambda graph: [graph, self.gradient(graph)])
 
-    def gradient(self, value: Any) -> Any:
+    def gradient(self, value: Tensor) -> Tensor:
         return pt.grad(value, self.z, disconnected_inputs="ignore")
 
-    def _function(self, label: str, graph: Any, derive: Callable[[Any], list[Any]]) -> Differentiated:
+    def _function(
+        self, label: str, graph: Tensor, derive: Callable[[Tensor], list[Tensor]]
+    ) -> Differentiated:
         shapes, small = {self.z: self.z.type.shape}, self.unitless.size <= _MOST_TIDIED
 
         def write_out() -> Unrolled | None:
@@ -103,7 +107,7 @@ class Derivatives:
                 pass
         return Differentiated(self._by_differences(quick_function([self.z], derive(graph))))
 
-    def _jacobian(self, vector: Any) -> Any:
+    def _jacobian(self, vector: Tensor) -> Tensor:
         tangent, size = self.z.type(), self.unitless.size
         (column,) = pushforward_through_pullback([vector], [self.z], [tangent], "ignore")
         columns = vectorize_graph(column, {tangent: pt.constant(np.eye(size))})

@@ -35,7 +35,7 @@ class _OwnCodeError(Exception):
 
 
 class _Describer(pickle.Pickler):
-    def reducer_override(self, item: Any) -> Any:
+    def reducer_override(self, item: object) -> Any:
         if isinstance(item, OpFromGraph | FromFunctionOp):  # their pickles leave the user's functions out
             raise _OwnCodeError
         if isinstance(item, type | FunctionType) and item.__module__.split(".")[0] not in _LIBRARIES:
@@ -47,7 +47,7 @@ class _Describer(pickle.Pickler):
         return NotImplemented
 
 
-def _describe(op: Any) -> bytes:
+def _describe(op: object) -> bytes:
     file = io.BytesIO()
     _Describer(file).dump(op)
     return file.getvalue()
@@ -62,7 +62,11 @@ def _code_key() -> bytes:
 
 
 def fingerprint(
-    graphs: Sequence[Variable], inputs: Mapping[Variable, Any], also: Any = None, *, with_source: bool = True
+    graphs: Sequence[Variable],
+    inputs: Mapping[Variable, object],
+    also: object = None,
+    *,
+    with_source: bool = True,
 ) -> str | None:
     """A hash of the graphs' operations, constants and wiring, or None if it would not pin them down.
 
@@ -98,8 +102,8 @@ def fingerprint(
 
 
 def kept[T](
-    label: str, graphs: Sequence[Variable], inputs: Mapping[Variable, Any], derive: Callable[[], T],
-    also: Any = None,
+    label: str, graphs: Sequence[Variable], inputs: Mapping[Variable, object], derive: Callable[[], T],
+    also: object = None,
 ) -> T:  # fmt: skip
     """What `derive` returns, which must follow from the other arguments alone."""
     key = fingerprint(graphs, inputs, also) if pytensor.config.numba__cache else None

@@ -3,7 +3,6 @@
 import difflib
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -16,6 +15,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pmprofile._graph.operators import SymbolLookup, symbolic
 from pmprofile._graph.quick import quick_function
+from pmprofile._types import Tensor
 
 _TINY = 1e-100
 ROOTS_AND_LOGS = (ps.Pow, ps.Sqrt, ps.Log, ps.Log10, ps.Log2)
@@ -28,7 +28,7 @@ class UnknownName(KeyError, AttributeError, ValueError):
         return str(self.args[0])
 
 
-def unknown(name: Any, kind: str, known: Sequence[str], where: str) -> UnknownName:
+def unknown(name: object, kind: str, known: Sequence[str], where: str) -> UnknownName:
     close = difflib.get_close_matches(str(name), known, 1)
     hint = f"Did you mean {close[0]!r}? " if close else ""
     source = {"state": "`initial`", "parameter": "`params`"}.get(kind, "The model")
@@ -38,15 +38,15 @@ def unknown(name: Any, kind: str, known: Sequence[str], where: str) -> UnknownNa
 class Namespace:
     """States or parameters by name, as `x.V` or `x["V"]`. Iterating gives the names."""
 
-    def __init__(self, kind: str, values: Mapping[str, Any], where: str) -> None:
+    def __init__(self, kind: str, values: Mapping[str, Tensor], where: str) -> None:
         self.__kind, self.__values, self.__where = kind, values, where
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Tensor:
         if name not in self.__values:
             raise unknown(name, self.__kind, list(self.__values), self.__where)
         return self.__values[name]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Tensor:
         # Notebooks and `copy` look for special methods, even before there are any values.
         if name.startswith("_") and name not in vars(self).get("_Namespace__values", ()):
             raise AttributeError(name)
@@ -91,7 +91,7 @@ def _remedy(error: Exception) -> str | None:
     return None
 
 
-def trace(function: Callable[..., Any], where: str, *arguments: Any) -> Any:
+def trace[T](function: Callable[..., T], where: str, *arguments: object) -> T:
     """Call `function`, and explain the errors of treating a symbol as a number."""
     try:
         return symbolic(function)(*arguments)
@@ -122,7 +122,9 @@ def closure(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> list[Ten
     return [v for v in outside if isinstance(v.type, TensorType) and not is_constant(v)]
 
 
-def rebuilt(outputs: Sequence[Variable], change: Callable[[Apply, list[Any]], Any]) -> list[Any]:
+def rebuilt(
+    outputs: Sequence[Variable], change: Callable[[Apply, list[Tensor]], Tensor | None]
+) -> list[Tensor]:
     """The graph with each node passed through `change`, with its inputs as already changed.
 
     That may alter the list of inputs, or return a new output.
@@ -137,14 +139,16 @@ def rebuilt(outputs: Sequence[Variable], change: Callable[[Apply, list[Any]], An
     return [new.get(variable, variable) for variable in outputs]
 
 
-def protected(outputs: Sequence[Variable], states: Sequence[Variable], kinds: tuple[type, ...]) -> list[Any]:
+def protected(
+    outputs: Sequence[Variable], states: Sequence[Variable], kinds: tuple[type, ...]
+) -> list[Tensor]:
     """The graph with tiny positive values for negative ones under roots, powers and logs.
 
     A spline dips below zero where a positive state is close to it.
     """
     inside = dependents(outputs, states)
 
-    def protect(node: Apply, inputs: list[Any]) -> None:
+    def protect(node: Apply, inputs: list[Tensor]) -> None:
         scalar = node.op.scalar_op if isinstance(node.op, Elemwise) else None
         if not isinstance(scalar, kinds) or node.inputs[0] not in inside:
             return
@@ -159,7 +163,7 @@ def protected(outputs: Sequence[Variable], states: Sequence[Variable], kinds: tu
     return rebuilt(outputs, protect)
 
 
-def floored(value: Any, floor: Any) -> TensorVariable:
+def floored(value: Tensor, floor: Tensor) -> TensorVariable:
     """`value` above `floor`, and below it a twice differentiable curve that stays positive."""
     u = pt.minimum(value / floor - 1, 0)
     return pt.switch(value < floor, floor / (1 - u + u * u), value)

@@ -7,9 +7,9 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -18,8 +18,8 @@ from pmprofile._graph.builder import Builder, Source, pattern
 from pmprofile._graph.code import Code, Stride
 from pmprofile._graph.quick import NO_DERIVATIVE
 from pmprofile._graph.scalars import Scalar, Term
-from pmprofile._native.kernels import run
-from pmprofile._types import Floats, Ints
+from pmprofile._native.kernels import Compiled, run
+from pmprofile._types import Floats, Ints, Tensor
 
 #: Beyond this many terms, writing a graph out takes longer than evaluating it in NumPy ever will.
 _MOST_TERMS = 150_000
@@ -43,15 +43,15 @@ class Unrolled:
     n_varying: int
     constants: Floats
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "function"}
 
     @cached_property
-    def function(self) -> Any:
+    def function(self) -> Compiled:
         """(count, inputs, varying values), with both arrays by point."""
         return self.code.compiled().function("evaluate", 3)
 
-    def at_each(self, points: Floats) -> list[Any]:
+    def at_each(self, points: Floats) -> list[np.ndarray]:
         """The arrays, and the Jacobian's entries, by point."""
         values = np.empty((len(points), self.n_varying + self.constants.size))
         values[:, self.n_varying :] = self.constants
@@ -63,14 +63,14 @@ class Unrolled:
                 result.append(part.reshape(len(points), *shape).astype(dtype, copy=False))
         return [*result, flat[:, start:]]
 
-    def __call__(self, *inputs: Any) -> list[Any]:
+    def __call__(self, *inputs: ArrayLike) -> list[np.ndarray]:
         flat = np.concatenate([np.ravel(own) for own in inputs]) if len(inputs) != 1 else np.ravel(inputs[0])
         return [own[0, ...] for own in self.at_each(flat[None])]
 
 
 def unrolled(
-    inputs: Mapping[Variable, tuple[int, ...]], outputs: Sequence[Any], wrt: Variable | None = None,
-    polish: Callable[[Any], Any] = lambda graph: graph,
+    inputs: Mapping[Variable, tuple[int, ...]], outputs: Sequence[Tensor], wrt: Variable | None = None,
+    polish: Callable[[Tensor], Tensor] = lambda graph: graph,
 ) -> Unrolled | None:  # fmt: skip
     """A function of `inputs`, whose shapes are given, or None if the graph is too large or unusual.
 
