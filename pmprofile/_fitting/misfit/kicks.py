@@ -15,8 +15,9 @@ from pmprofile._fitting.misfit.residuals import Residuals
 from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._types import Floats, Ints
 
-#: The most kicks for a subject, and the most subjects to test. More would find little that these miss.
-_MOST_KICKS, _MOST_SUBJECTS = 32, 100
+#: The most kicks and rows for a subject, and the most subjects to test. More would find little that these
+#: miss, and take much memory.
+_MOST_KICKS, _MOST_ROWS, _MOST_SUBJECTS = 32, 10_000, 100
 #: The variances of the noise that are tried, in units of that which the data could just see.
 _VARIANCES = np.logspace(-1, 8, 37)
 #: What the parameters leave of a kick's effect is only the solver's error below this share.
@@ -94,6 +95,7 @@ def _parts(own: Arguments, states: Floats, found: Residuals) -> Iterator[_Part]:
         )
         if rows.size < 2:
             continue
+        rows = rows[:: 1 + (rows.size - 1) // _MOST_ROWS]
         effects, fixed = _effects(own, states, found, subject, rows)
         if not np.isfinite(effects.sum() + fixed.sum()):
             continue
