@@ -206,15 +206,15 @@ class _Generator:
         )
         # Each stage takes about three Newton steps, and each sweep factorises again.
         cost = 3 + (6 * fields["n_factor"] + 2 * products) / (work + 10 * d)
-        fields |= {
+        more = {
             "n_forcing": len(forcing),
             "forcing_at": pattern(forcing),
             "timed": timed,
             "unread": sum(1 << k for k in {*range(min(d, LANES))} - {column for _, column in jacobian}),
             "implicit_cost": cost,
+            "autonomous": not items_read(values, "time"),
         }
-        fields["autonomous"] = not items_read(values, "time")
-        return fields, np.unique(pattern(forcing)[:, 1]) - d - 1, int(work)
+        return fields | more, np.unique(pattern(forcing)[:, 1]) - d - 1, int(work)
 
     def paces(self, slopes: Sparse, count: int) -> Ints:
         """How each switch's argument depends on the time, from its slopes."""

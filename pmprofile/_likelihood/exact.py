@@ -127,7 +127,7 @@ class Exact(Likelihood):
     def handed_over(self, own: Arguments, found: States, logged: Flags, *, exact: bool) -> Setting:
         """Starting from the tolerance that is needed here spares each solve a first try, or idle steps."""
         usual = self.fresh(self.problem, self.setting.rows).states(own, 0)
-        if not (0 < usual.error < _AMPLE * ALLOWED and usual.stage.setting.accuracy == Accuracy()):
+        if not (0 < usual.error < _AMPLE * ALLOWED and usual.solution.accuracy == Accuracy()):
             return usual.stage.setting
         return ExactSetting(self.setting.rows, Accuracy(10 * Accuracy().tolerance))
 
