@@ -1,7 +1,7 @@
 """Population studies as users write them. Each function gives a model whose random effects are named `z_...`.
 
-Remifentanil (Minto et al. 1997) is in the R package nlme, and mavoglurant and warfarin are in nlmixr2data. Their
-licences keep them out of this project, so those functions take the table.
+Remifentanil (Minto et al. 1997) is in the R package nlme, and mavoglurant and warfarin are in nlmixr2data.
+Their licences keep them out of this project, so those functions take the table.
 """
 
 import numpy as np
@@ -40,7 +40,7 @@ def theophylline(limit=None):
             )  # fmt: skip
         pmp.ProfiledODE(
             "pk", lambda t, x, p: {"gut": -p.ka * x.gut, "C": p.ka * x.gut * p.ke / p.Cl - p.ke * x.C},
-            params=params, initial={"gut": table.groupby("Subject", sort=False).Dose.first().to_numpy(), "C": 0},
+            params=params, initial={"gut": table.drop_duplicates("Subject").Dose.to_numpy(), "C": 0},
             observations=[series], t0=0, dims="subject",
         )  # fmt: skip
     return model

@@ -212,8 +212,8 @@ def _corrected(climb: Climb, step: Floats) -> Point:
 def _by_newton(climb: Climb) -> Polished:
     """Finish with the exact Hessian.
 
-    That of a curved ridge changes by a tenth within 1e-3 standard errors of its crest, so it is measured until
-    Newton's step would leave it alone.
+    That of a curved ridge changes by a tenth within 1e-3 standard errors of its crest, so it is measured
+    until Newton's step would leave it alone.
     """
     objective, unknown = climb.objective, np.full_like(climb.point.hessian, np.nan)
     if climb.at_top:

@@ -50,7 +50,7 @@ def individual(blocks: Blocks, modes: Modes, prior: Modes, covariance: Floats) -
 
 
 def _correlated(coordinates: Coordinates, variable: Tensor) -> Tensor:
-    """The effects that a variable stands for: its product with a matrix, such as a Cholesky factor, or itself."""
+    """The effects that a variable stands for: its product with a Cholesky factor, or itself."""
     same = {variable}
     for node in toposort(coordinates.passed, blockers=coordinates.frozen.free):
         op = getattr(node.op, "core_op", node.op)
@@ -62,7 +62,7 @@ def _correlated(coordinates: Coordinates, variable: Tensor) -> Tensor:
 
 
 def _scaled_deviations(blocks: Blocks, variable: Tensor, modes: Modes, prior: Modes) -> Floats:
-    """By block and slot, in the population's sds. A whitened variable's slots stand for its correlated effects."""
+    """By block and slot, in the population's sds. A whitened variable stands for its correlated effects."""
     coordinates, (count, width) = blocks.coordinates, modes.effects.shape
     mixing = np.tile(np.eye(width), (count, 1, 1))
     if (graph := _correlated(coordinates, variable)) is not variable:

@@ -15,7 +15,8 @@ from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._types import Floats, Ints
 
 REGULAR, ON_BOUND, UNIDENTIFIED, UNUSED = range(4)
-#: A value that is not bounded grows at least this much as z goes twice as far. A correlation passes the second.
+#: A value that is not bounded grows at least this much as z goes twice as far. A correlation passes the
+#: second.
 _UNBOUNDED, _NEARLY_ONE = 1.5, 0.5
 
 

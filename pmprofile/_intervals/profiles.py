@@ -15,6 +15,10 @@ from pmprofile._types import Floats
 
 #: A value on its bound is drawn back by up to this many units of its log or logit, to see its scale.
 _MOST_PROBES = 50
+#: How close to its best a point of the profile is, in standard errors.
+_TOLERANCE = 0.01
+#: A likelihood that is sampled may stall where its sample is renewed. It is then climbed again.
+_ATTEMPTS = 3
 
 
 class Tracer:
@@ -28,7 +32,9 @@ class Tracer:
         self.climb, self.coordinates, self.row = climb, climb.objective.coordinates, row
         self.solved = row >= self.coordinates.report.with_slopes(self.climb.point.z, solved=False)[0].size
         if self.climb.at_top:
-            self.climb = self.climb.maximised([stage.within(1e-4) for stage in climb.point.stages], 0.003, 50)
+            self.climb = self.climb.maximised(
+                [stage.within(1e-4) for stage in climb.point.stages], climb.objective.closest, 50
+            )
         for stage in self.climb.point.stages if self.solved else ():
             stage.problem.published.set(stage.setting)
         self.top, self.support = self.climb.point, estimates.link[row : row + 1]
@@ -83,14 +89,18 @@ class Tracer:
                 bend=point.bend * (slope == 0),
             )
 
-        found, converged = minimise(tied, tied(start.z, start.stages), climb.space, 0.01, 100)
+        found, tolerance = start, max(_TOLERANCE, climb.objective.closest)
+        for _ in range(_ATTEMPTS if climb.objective.is_dear else 1):
+            found, converged = minimise(tied, tied(found.z, found.stages), climb.space, tolerance, 100)
+            if converged or not found.finite:
+                break
         if (
             converged and climb.firm and any(own.refinable for own in found.stages)
         ):  # the mesh was only tested at the estimate
             stages = refined(replace(climb, point=climb.objective(found.z, found.stages)), fixed=True)[
                 0
             ].point.stages
-            found, converged = minimise(tied, tied(found.z, stages), climb.space, 0.01, 100)
+            found, converged = minimise(tied, tied(found.z, stages), climb.space, tolerance, 100)
         return climb.objective(found.z, found.stages) if converged else None
 
     def root(self, point: Point) -> float:
@@ -113,7 +123,8 @@ class Tracer:
         """The (linked value, minus log-likelihood) along one side, and the end of the interval."""
         edge = (self.support.upper if sign > 0 else self.support.lower)[0]
         points, roots, path = [(self.centre, self.top.value)], [0.0], [self.top]
-        if self.link is not self.support and abs(edge - self.centre) < 0.05 * self.width:
+        other = (self.support.lower if sign > 0 else self.support.upper)[0]
+        if self.link is not self.support and abs(edge - self.centre) < abs(other - self.centre):
             return [], edge
         step = 0.4 * self.width
         for _ in range(40):

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.population.finish import on_integral
 from pmprofile._fitting.search import Optimum
-from pmprofile._intervals.covariance import Covariances, polish
+from pmprofile._intervals.covariance import Covariances
 from pmprofile._intervals.effects import individual, shrinkage_of
-from pmprofile._intervals.integral import on_more_nodes, remaining_error
+from pmprofile._intervals.integral import finished, remaining_error
 from pmprofile._intervals.summaries import estimates_of, loglik_at, optima_table, path_of
 from pmprofile._likelihood.marginal.blocks import Blocks
 from pmprofile._likelihood.marginal.curves import subject_curves
@@ -38,11 +37,10 @@ def conclude_marginal(
     """`guess` is the whole z that the search began with."""
     outer, target, size = blocks.outer, climb.objective.target, blocks.shared.size
     inverse, shape, doubt = np.full((size, size), np.nan), None, ""
-    climb, sampling_error, doubts = on_integral(climb), 0.0, list[str]()
+    sampling_error, doubts = 0.0, list[str]()
     if climb.point.finite:
-        polished = polish(climb)
+        polished, sampling_error, doubts = finished(climb)
         climb, shape, inverse, doubt = polished.climb, polished.geometry, polished.inverse, polished.doubt
-        climb, sampling_error, doubts = on_more_nodes(climb, inverse)
         # What is held has run to an edge.
         heading = np.where(climb.held, np.sign(climb.point.z - climb.origin), shape.heading)
         shape = replace(
@@ -78,7 +76,8 @@ def conclude_marginal(
         z, guess, np.zeros(z.size, dtype=bool), target, [v.name for v in blocks.coordinates.frozen.values]
     )
     return PopulationFit(
-        blocks.coordinates.report.point(z), loglik_at(outer, point), np.inf, not faults, (*faults, *doubts, *notes), path,
+        blocks.coordinates.report.point(z), loglik_at(outer, point), np.inf, not faults,
+        (*faults, *doubts, *notes), path,
         pd.DataFrame(0.0, path["state"].to_index(), ["total", "lam", "mesh"]), optima_table(climb, optima),
         estimates, covariances, curves, position, blocks.coordinates, _faults=tuple(faults),
         marginalized=tuple(v.name for v in blocks.effects), shrinkage=shrinkage_of(blocks, modes, prior),

@@ -64,13 +64,8 @@ class PopulationFit(Fit):
 
         The population's spread is estimated from the subjects, and Wald's intervals take it as known.
         """
-        subjects = int(
-            np.count_nonzero(
-                (np.abs(scores := self._covariances.scores) > _NO_SCORE * np.abs(scores).max(axis=0)).any(
-                    axis=1
-                )
-            )
-        )
+        sizes = np.abs(self._covariances.scores)
+        subjects = int((sizes > _NO_SCORE * sizes.max(axis=0)).any(axis=1).sum())
         return self._estimates.table(self._covariances.matrix(cov, lags), ci_prob, subjects)
 
     def effects(self, ci_prob: float = 0.95) -> pd.DataFrame:
@@ -116,7 +111,8 @@ class PopulationFit(Fit):
         simulated = self._repeats(ode, _NPDE_DRAWS, np.random.default_rng(0))
         if failed := int(np.isnan(simulated[:, ~np.isnan(simulated).all(axis=0)]).any(axis=1).sum()):
             warn(
-                f"The NPDE leave out the subjects that have no solution, in {failed} of {_NPDE_DRAWS} simulations."
+                f"The NPDE leave out the subjects that have no solution, in {failed} of {_NPDE_DRAWS} "
+                "simulations."
             )
         return {
             "residual": at(0 * effects) / np.sqrt(1 - leverage),
@@ -160,7 +156,9 @@ class PopulationFit(Fit):
     def _maximised(self) -> Climb:
         self._require_estimate()
         own = self._position
-        return resumed(self._blocks(), own.target, own.origin, own.z)
+        return self._coordinates().once(
+            (own, "climb"), lambda: resumed(self._blocks(), own.target, own.origin, own.z)
+        )
 
     def _of_curves(self) -> Covariances:
         """A curve moves with the population's values, and then along the axes of its subject's effects."""
@@ -183,6 +181,7 @@ class PopulationFit(Fit):
             f"The log-likelihood's Monte Carlo error is {self.monte_carlo_error:.3f}.",
         )
         if np.isnan(self.monte_carlo_error):  # a file of format 2
-            error = f"That was by Laplace's method; the integral is {self.loglik + self.laplace_error.iloc[0]:.5g}."
+            integral = self.loglik + self.laplace_error.iloc[0]
+            error = f"That was by Laplace's method; the integral is {integral:.5g}."
         remark = f"Integrated out: {', '.join(self.marginalized)}. {error}"
         return replace(own, remarks=[remark, *own.remarks])

@@ -8,14 +8,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import pmprofile as pmp
-from benchmarks.population import EFFECTS, SHARED, phenobarbital
+from benchmarks.population_models import effects_of, phenobarbital, theophylline
+from pmprofile._likelihood.marginal.joint import Joint
 from pmprofile._reports.vpc import _binned
 from tests.oracles import assert_maximum_likelihood
 
 TIMES, COUNT = np.arange(5.0), 20
+EFFECTS, SHARED = ["z_Cl", "z_V"], ["log_Cl", "log_V", "sd_Cl", "sd_V", "sigma"]
 DESIGN = np.c_[np.ones(5), TIMES]
 
 
@@ -297,3 +299,100 @@ def test_a_subject_that_cannot_be_solved_is_named():
         )
     with pytest.warns(pmp.ProfilingWarning, match="for subject c"):
         assert not marginal(model, starts=1).converged
+
+
+def test_the_interval_of_a_mean_is_students(linear):
+    y, _, fit = linear
+    row, slopes = fit.summary().loc["mean[1]"], np.linalg.lstsq(DESIGN, y.T)[0][1]
+    half = stats.t.ppf(0.975, COUNT - 1) * np.sqrt(COUNT / (COUNT - 1)) * row["se"]
+    np.testing.assert_allclose(row[["lower", "upper"]], slopes.mean() + np.array([-half, half]), atol=1e-3)
+
+
+def visits(counts):
+    """Each visit's dose varies about the subject's own, and stays. A subject may have no visit."""
+    who = np.repeat(np.arange(len(counts)), counts)
+    days = np.concatenate([np.arange(float(count)) for count in counts])
+    rng = np.random.default_rng(0)
+    levels = rng.normal(5, 1, len(counts))[who] + rng.normal(0, 0.5, who.size)
+    y = rng.normal(levels[:, None], 0.3, (who.size, 2))
+    with pm.Model(coords={"subject": range(len(counts))}) as model:
+        own = pm.Normal("u", pm.Flat("mean"), pm.HalfNormal("sd"), dims="subject")
+        dose = own[who] + pm.HalfNormal("sd_visit") * pm.Normal("v", shape=who.size)
+        series = pmp.Observed(
+            "y", pm.Normal, mu="x", sigma=0.3, times=(days[:, None] + [0.3, 0.6]).ravel(), observed=y.ravel(),
+            subject=np.repeat(who, 2),
+        )  # fmt: skip
+        pmp.ProfiledODE(
+            "x", lambda t, x, p: {"x": 0}, params={}, initial={"x": 0}, observations=[series], t0=0,
+            events=[pmp.Event(days, reset={"x": 0}, add={"x": dose}, subject=who)], dims="subject",
+        )  # fmt: skip
+    return model, np.repeat(who, 2), np.repeat(np.arange(who.size), 2), y.ravel()
+
+
+def test_effects_between_occasions_whose_number_differs_by_subject():
+    model, who, visit, y = visits([3, 1, 2, 0, 3, 2, 1, 3, 3, 2, 3, 3])
+
+    def loglik(v):
+        covariance = v[1] ** 2 * (who[:, None] == who) + v[2] ** 2 * (visit[:, None] == visit)
+        return stats.multivariate_normal(np.full(y.size, v[0]), covariance + 0.09 * np.eye(y.size)).logpdf(y)
+
+    assert_maximum_likelihood(marginal(model, ["u", "v"]), loglik, {"mean": 5, "sd": 1, "sd_visit": 0.5})
+
+
+def test_with_one_occasion_only_the_sum_of_the_variances_is_known():
+    model, _, _, y = visits([1] * 20)
+    with pytest.warns(pmp.ProfilingWarning, match="do not determine sd, sd_visit:"):
+        fit = marginal(model, ["u", "v"])
+    total = fit.point["sd"] ** 2 + fit.point["sd_visit"] ** 2 + 0.09 / 2
+    assert total == pytest.approx(y.reshape(-1, 2).mean(axis=1).var(), rel=0.01)
+
+
+def test_counts_with_gamma_effects_are_negative_binomial():
+    y = np.random.default_rng(0).negative_binomial(4, 0.2, 30)
+    with pm.Model(coords={"subject": range(30)}) as model:
+        mean = pm.LogNormal("mean")
+        rate = pm.Gamma("u", mu=mean, sigma=mean * pm.HalfNormal("cv"), dims="subject")
+        series = pmp.Observed("y", pm.Poisson, mu="x", times=np.ones(30), observed=y, subject=range(30))
+        pmp.ProfiledODE(
+            "x", lambda t, x, p: {"x": p.rate}, params={"rate": rate}, initial={"x": 0},
+            observations=[series], t0=0, dims="subject",
+        )  # fmt: skip
+
+    def loglik(v):
+        return stats.nbinom.logpmf(y, v[1] ** -2, 1 / (1 + v[0] * v[1] ** 2)).sum()
+
+    assert_maximum_likelihood(marginal(model), loglik, {"mean": 16, "cv": 0.5})
+
+
+@pytest.mark.filterwarnings("ignore:The ODE misfits")
+def test_censored_theophylline_against_a_grid():
+    table, grid = pmp.example_data("theophylline"), np.linspace(-4.5, 4.5, 91)
+    t, dose, y = (table[name].to_numpy().reshape(12, 11, 1, 1) for name in ("Time", "Dose", "conc"))
+    weights = stats.norm.pdf(grid) * (grid[1] - grid[0])
+
+    def loglik(v):
+        ke, ka, Cl = np.exp(v[0]), np.exp(v[1] + v[2] * grid[:, None]), np.exp(v[3] + v[4] * grid)
+        mean = dose * ke * ka / (ka - ke) * (np.exp(-ke * t) - np.exp(-ka * t)) / Cl
+        logs = -((y - mean) ** 2) / (2 * v[5] ** 2) - np.log(v[5] * np.sqrt(2 * np.pi))
+        logs[y[..., 0, 0] <= 2] = special.log_ndtr((2 - mean[y[..., 0, 0] <= 2]) / v[5])
+        return np.log(np.exp(logs.sum(axis=1)) @ weights @ weights).sum()
+
+    model = theophylline(limit=2.0)
+    rough = {"log_ke": -2.5, "log_ka": 0.5, "sd_ka": 0.63, "log_Cl": -3.2, "sd_Cl": 0.2, "sigma": 0.7}
+    assert_maximum_likelihood(marginal(model, effects_of(model)), loglik, rough)
+
+
+def test_a_value_that_cannot_be_solved_spoils_no_other(linear):
+    """Subjects are solved at many values in one call, which the first failure ends."""
+    y, _, fit = linear
+    blocks, rng = fit._blocks(), np.random.default_rng(0)
+    shared, effects = blocks.split(fit._position.z)
+    joint = Joint(blocks, shared, effects, [stage.inner for stage in fit._maximised().point.stages]).steady()
+    owners = np.sort(rng.integers(COUNT, size=50))
+    values = rng.normal(size=(50, 2))
+    lines = (fit.point["mean"] + fit.point["sd"] * values) @ DESIGN.T
+    logs = stats.norm.logpdf(y[owners], lines, fit.point["sigma"]).sum(axis=1) + stats.norm.logpdf(
+        values
+    ).sum(1)
+    values[[3, 30]], logs[[3, 30]] = np.nan, -np.inf
+    np.testing.assert_allclose(joint(owners, values)[0], -logs)

@@ -16,7 +16,7 @@ from pmprofile._likelihood.marginal.member import (
     remembering,
     with_memory,
 )
-from pmprofile._likelihood.marginal.memory import Memory, first_size
+from pmprofile._likelihood.marginal.memory import Memory
 from pmprofile._likelihood.objective import Failure, Point, Stages
 from pmprofile._types import Floats
 
@@ -26,13 +26,12 @@ _TOLERANCE, _SERVES = 0.04, 0.4
 _STEPS, _MOST_STRETCHES = 5, 8
 #: The modes are sought again if the values have moved by this many standard errors, at most so many times.
 _MOVED, _MOST_ROUNDS = 1.0, 3
-#: The end of a fit takes this many times the search's nodes.
-_MORE_NODES = 4
 #: Log-likelihoods that are this close are the same.
 SAME = 0.01
 #: A log with a standard error above the first may be heading for its bound, and is tried this much further.
 _VAGUE, _FURTHER = 2.0, 2.0
-#: It is held there if that loses no more than this many Monte Carlo errors, and its information falls so much.
+#: It is held there if that loses no more than this many Monte Carlo errors, and its information falls so
+#: much.
 _ERRORS, _FADED = 1.0, 10.0
 #: A value with less information than this is at an edge, as in `geometry`.
 FAINT = 1e-3
@@ -51,10 +50,7 @@ def looked_further(objective: Marginal, point: Point, seed: int, **limits: int) 
 
 def thorough_stages(objective: Marginal, point: Point, seed: int = 0) -> Stages:
     """The point's stages, ready to integrate over all the modes."""
-    memory = looked_further(objective, point, seed)[0]
-    return with_memory(
-        point, replace(memory, size=_MORE_NODES * first_size(memory.spread.shape[1]), thorough=True)
-    )
+    return with_memory(point, replace(looked_further(objective, point, seed)[0], thorough=True))
 
 
 def _onto_bounds(climb: Climb) -> Climb:

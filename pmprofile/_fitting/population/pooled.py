@@ -6,6 +6,7 @@ Such a *pooled* fit is cheap and has a Gauss-Newton matrix, so it finds its way 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import qr
 
 from pmprofile._graph.derivatives import Entries
 from pmprofile._likelihood.marginal.blocks import Blocks
@@ -15,10 +16,12 @@ from pmprofile._likelihood.marginal.modes import Modes, typical
 from pmprofile._likelihood.objective import Failure
 from pmprofile._likelihood.unconstrained.arguments import Arguments, unpack
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
-from pmprofile._types import Floats
+from pmprofile._types import Flags, Floats
 
 #: A derivative below this share of what one sd of the effects does is only rounding.
-_ROUNDING = 1e-6
+_ROUNDING = 1e-3
+#: The prediction of a mode is exact if it is this close, in sds.
+_EXACT = 1e-6
 
 
 class Pooled(Coordinates):
@@ -37,7 +40,7 @@ class Pooled(Coordinates):
         # For normal effects around a linear function of z, the prediction is exact.
         if prior.follow.any():
             pull = Joint(blocks, z, effects)(prior.owners, effects)[1][:, None, z.size :] @ prior.axes
-            if not np.abs(pull).max() < _ROUNDING:
+            if not np.abs(pull).max() < _EXACT:
                 found = typical(blocks, z, effects, prior.axes)
                 prior, effects = (
                     (prior, effects * np.nan) if isinstance(found, Failure) else (found, found.effects)
@@ -50,6 +53,15 @@ class Pooled(Coordinates):
         rows, columns = np.nonzero(jacobian)
         entries = Entries(blocks.places[rows], columns, jacobian[rows, columns])
         return unpack(self.problems, blocks.whole(values), entries, data, z.size)
+
+    def seen(self, z: Floats, data: Sequence[Floats]) -> Flags:
+        """The items of z to fit. Of several that move the subjects alike, as a mean and a cv may, one."""
+        jacobian = np.vstack([own.entries.dense(own.owners.size, z.size) for own in self.arguments(z, data)])
+        jacobian /= np.abs(jacobian).max(axis=1, keepdims=True) + np.finfo(float).tiny
+        (factor, order), seen = qr(jacobian, mode="r", pivoting=True), np.zeros(z.size, dtype=bool)
+        order = order[: min(factor.shape)]
+        seen[order] = np.abs(np.diag(factor)) > _ROUNDING * np.linalg.norm(jacobian[:, order], axis=0)
+        return seen
 
     def bend(self, z: Floats, entries: Floats, on_passed: Floats, gradient: Floats) -> Floats:
         return bend_of(self, z, gradient)

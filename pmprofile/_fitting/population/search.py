@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from pmprofile._fitting.climb import Climb
-from pmprofile._fitting.population.finish import FAINT, SAME, looked_further, thorough_stages
+from pmprofile._fitting.population.finish import FAINT, SAME, looked_further, on_integral, thorough_stages
 from pmprofile._fitting.population.pooled import Pooled
 from pmprofile._fitting.routes import DIRECT, End, Routes
 from pmprofile._fitting.search import BUDGET, Effort, Optimum, Rule, distinct, multistart
@@ -38,6 +38,8 @@ _CATCH_UP = 3
 _MUCH, _MOST_LOOKS = 2.0, 4
 #: In the search, log-likelihoods that are this close are the same.
 _ALIKE = 0.1
+#: A climb that is this far below the best, or as far as the search's values are off, may yet prove better.
+_RIVAL = 5.0
 #: Climbs that end within this many standard errors of each value have found one optimum.
 _APART = 2.0
 
@@ -48,11 +50,9 @@ def _pooled_optima(
     """The end of the fit from the guess comes first if it is among the best."""
     # With the transforms' Jacobian, the priors keep every value off its bounds.
     target = LIKELIHOOD if base.objective.target == LIKELIHOOD else UNCONSTRAINED
-    objective = Objective(Pooled(blocks, memory.modes), base.objective.data, target)
-    seen = np.zeros(base.origin.size, dtype=bool)
+    objective = Objective(pooled := Pooled(blocks, memory.modes), base.objective.data, target)
     # A little off the guess, where a value of zero may hide another.
-    for own in objective.coordinates.arguments(base.origin + 1e-3 * (base.origin == 0), objective.data):
-        seen[own.entries.columns] = True
+    seen = pooled.seen(base.origin + 1e-3 * (base.origin == 0), objective.data)
     if not seen.any():
         return []
     routes = Routes(replace(base, objective=objective, held=~seen), [])
@@ -68,11 +68,11 @@ def _pooled_optima(
     ends = multistart(
         routes, ends, draw, _POOLED, replace(effort, report=lambda text: effort.report(f"Pooled: {text}"))
     )
-    # A runner-up on a plateau, as where all predictions are zero, is no optimum, and is slow to climb from.
+    # A runner-up on a plateau, as where a rate is infinite, is no optimum, and is slow to climb from.
     best = [
         own
         for rank, own in enumerate(distinct(ends))
-        if not rank or (np.diag(own.best.hessian)[varied[blocks.shared]] >= FAINT).any()
+        if not rank or (np.diag(own.best.hessian)[varied[blocks.shared]] >= FAINT).all()
     ][:_MOST_CLIMBS]
     return [
         ends[0].z if ends[0] in own.ends else own.best.z
@@ -95,7 +95,7 @@ def _climbed(base: Climb, z: Floats, best: float) -> Climb:
         memory, gain = looked_further(
             cast(Marginal, climb.objective), climb.point, _MOST_LOOKS + seed, rounds=1
         )
-        if gain < _MUCH:
+        if gain < _MUCH or climb.point.value - _CATCH_UP * gain > best:
             return replace(climb, point=replace(climb.point, stages=with_memory(climb.point, memory)))
         stages = with_memory(climb.point, memory)
     return climb
@@ -123,10 +123,24 @@ def resumed(blocks: Blocks, target: int, guess: Floats, z: Floats, *, thorough: 
     )
 
 
-def _apart(end: End, best: End) -> float:
-    return (
-        float(abs((end.z - best.z) @ best.hessian @ (end.z - best.z))) if np.isfinite(best.value) else np.inf
-    )
+def _is_apart(point: Point | End, best: Point | End) -> bool:
+    move = point.z - best.z
+    return not (np.isfinite(best.value) and abs(move @ best.hessian @ move) < move.size * _APART**2)
+
+
+def _finished(climbs: Sequence[Climb], effort: Effort) -> list[Climb]:
+    """The climbs that may be the best go on to the optimum of the integral itself."""
+    done, ends, reach = list[Climb](), {}, _RIVAL
+    for own in sorted(climbs, key=lambda own: own.point.value):
+        is_rival = not done or own.point.value < done[0].point.value + reach
+        if is_rival and all(_is_apart(own.point, other.point) for other in done):
+            effort.report("Refining the integral")
+            ends[own] = on_integral(own)
+            reach = max(reach, abs(own.point.value - ends[own].point.value))
+            done.append(own)
+    return [
+        ends.get(own, own) for own in climbs if own in ends or own.point.value > done[0].point.value + reach
+    ]
 
 
 def marginal_search(
@@ -146,6 +160,9 @@ def marginal_search(
         # A pooled fit may run to an edge that the marginal likelihood does not have.
         if not best.converged or (np.diag(best.point.hessian) < FAINT).any():
             climbs.append(_climbed(base, origin, best.point.value))
+        climbs = (
+            climbs if target == UNCONSTRAINED else _finished(climbs, effort)
+        )  # a sampler needs only a start
         lowest = min(own.point.value for own in climbs)
         best = next(own for own in climbs if not own.point.value > lowest + _ALIKE)
         index = climbs.index(best)
@@ -162,5 +179,5 @@ def marginal_search(
         for own in climbs
     ]
     # The search's values are too rough to tell one optimum from itself.
-    apart = [own for own in ends if own is ends[index] or _apart(own, ends[index]) > origin.size * _APART**2]
+    apart = [own for own in ends if own is ends[index] or _is_apart(own, ends[index])]
     return best, distinct(apart)

@@ -97,9 +97,9 @@ def _summing(groups: Ints, count: int) -> csr_array:
 class Blocks:
     """Use `Blocks.of`.
 
-    The *outputs* are all that the effects feed: the variable part of what is passed to the ODEs, and then the terms of minus
-    the log density of the effects and of any other data. Each belongs to one block. Derivatives are
-    *local*: in the population's values, and then in the effects of the output's own block.
+    The *outputs* are all that the effects feed: the variable part of what is passed to the ODEs, and then the
+    terms of minus the log density of the effects and of any other data. Each belongs to one block.
+    Derivatives are *local*: in the population's values, and then in the effects of the output's own block.
 
     Attributes
     ----------

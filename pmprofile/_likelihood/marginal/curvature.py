@@ -1,14 +1,14 @@
 """A rough Hessian of the marginal likelihood to step by, from a few nodes.
 
-By Louis's (1982) formula it is the mean of the nodes' Hessians, less the covariance of their gradients. Nodes that
-follow the population's values leave little of that covariance, but for what lies between a mixture's parts.
+By Louis's (1982) formula it is the mean of the nodes' Hessians, less the covariance of their gradients.
+Nodes that follow the population's values leave little of that but what lies between a mixture's parts.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from pmprofile._likelihood.curvature import correlation
+from pmprofile._likelihood.curvature import OPEN, correlation
 from pmprofile._likelihood.marginal.joint import Joint
 from pmprofile._likelihood.marginal.proposal import Rule
 from pmprofile._likelihood.marginal.sampling import Sample
@@ -22,6 +22,12 @@ _PAIRS = 100
 _STEEP = 1.5
 #: The Hessian is at least this share of the scores' outer product, which also estimates it.
 _LEAST = 0.5
+#: With fewer subjects than this for each value, their scores cannot tell a flat direction.
+_ENOUGH_SUBJECTS = 2
+#: Along one, the scores' variance is below this many times their errors', and this share of the usual one.
+_NOISE, _FAINT = 5.0, 0.01
+#: Its rough curvature is below this share of the usual one. A value with a smaller part in it has none.
+_SLIGHT = 0.1
 #: The step of differences, in standard errors.
 _STEP = 0.01
 
@@ -63,9 +69,26 @@ def rough_hessian(joint: Joint, sample: Sample, counts: Floats) -> Floats:
     matrix = changes.T * (1 - share) + changes * share - np.diag(bend_of(coordinates, z, centre))
     between = sample.between * np.sqrt(counts[few.rule.owners, None])
     matrix = np.nan_to_num(matrix - between.T @ between, posinf=0, neginf=0)
-    # So few nodes may miss the little that the data tell in some direction. The scores' outer product does not.
+    # So few nodes may miss the little that the data tell in some direction. The scores do not.
     scale = correlation(np.diag(np.abs(np.diag(matrix)) + squares))[1]
     values, vectors = np.linalg.eigh((_LEAST * scores.T @ scores - matrix) * np.outer(scale, scale))
     return matrix + (vectors * np.maximum(values, 0)) @ vectors.T / np.outer(scale, scale) * np.outer(
         squares > 0, squares > 0
     )
+
+
+def without_flat(hessian: Floats, scores: Floats, errors: Floats) -> Floats:
+    """The projection that drops the directions in which the subjects' scores are nothing but their errors.
+
+    Two variances of which only the sum matters make one. Monte Carlo noise would give it a standard error.
+    """
+    if scores.any(axis=1).sum() < _ENOUGH_SUBJECTS * len(hessian):
+        return np.eye(len(hessian))
+    matrix, scale = correlation(scores.T @ scores)
+    values, vectors = np.linalg.eigh(matrix)
+    steps = scale[:, None] * vectors
+    curvature = np.einsum("ik,ij,jk->k", steps, hessian, steps) / (np.abs(np.diag(hessian)) @ steps**2)
+    is_noise = values < np.clip(_NOISE * ((errors @ steps) ** 2).sum(axis=0), OPEN, _FAINT)
+    flat = vectors[:, is_noise & (np.abs(curvature) < _SLIGHT)]
+    flat = np.linalg.qr(flat * (np.linalg.norm(flat, axis=1, keepdims=True) > _SLIGHT))[0]
+    return np.eye(scale.size) - scale[:, None] * (flat @ flat.T) / scale

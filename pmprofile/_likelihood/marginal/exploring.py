@@ -41,7 +41,7 @@ def _further(joint: Joint, known: Modes, prior: Modes, count: int, rng: np.rando
 
 
 def added(known: Modes, found: Modes) -> tuple[Flags, float]:
-    """Which of the modes that were `found` are new, and what they add to the log-likelihood by Laplace's method."""
+    """Which of the modes that were `found` are new, and about what they add to the log-likelihood."""
     new = ~np.isin(found.peak, known.peak)
     old = np.bincount(found.owners, found.shares * ~new)
     # A block may have lost its old modes, as too low to count.

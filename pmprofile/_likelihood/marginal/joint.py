@@ -12,7 +12,8 @@ from pmprofile._likelihood.protocol import Likelihood
 from pmprofile._types import Floats, Ints
 
 HALF_LOG_TAU = np.log(2 * np.pi) / 2
-#: Values are taken in batches with about this many outputs, data and events, which stay in the processor's cache.
+#: Values are taken in batches with about this many outputs, data and events, which stay in the processor's
+#: cache.
 _BATCH = 60_000
 
 
@@ -30,7 +31,7 @@ class Joint:
     stages: Sequence[Likelihood] = ()
 
     def __call__(self, owners: Ints, effects: Floats) -> tuple[Floats, Floats]:
-        """For rows of effects of the blocks `owners`, which are sorted: the values, and their local gradients.
+        """For rows of effects of the sorted blocks `owners`: the values, and their local gradients.
 
         Where there is no value it is inf, and the gradient is 0.
         """

@@ -14,18 +14,18 @@ from pmprofile._types import Floats
 
 #: The logistic distribution's scale, at which its sd is 1.
 _SCALE = 0.55
-#: A node's distance from the centre is then stretched by the root of 1 + this (r² - 1), with r that distance as a
-#: multiple of the usual one. That gives tails like Student's t, which reach the ends of a curved ridge.
+#: A node's distance from the centre is then stretched by the root of 1 + this (r² - 1), with r that distance
+#: as a multiple of the usual one. That gives tails like Student's t, which reach the ends of a curved ridge.
 _FANNING = 0.25
 #: The most generators of a lattice that are tried.
 _MOST_TRIED = 64
 #: A lattice has at least this many nodes, and this many for each effect.
-_FEWEST, _FOR_EACH = 16, 3
+_FEWEST, _FOR_EACH = 16, 4
 
 
 def least_size(width: int) -> int:
     """Of a lattice in this many dimensions."""
-    return max(_FEWEST, 2 ** int(np.ceil(np.log2(_FOR_EACH * width))))
+    return max(_FEWEST, 2 ** round(np.log2(_FOR_EACH * width + 4)))
 
 
 @cache
@@ -45,8 +45,8 @@ def _lattice(size: int, width: int) -> Floats:
 def normal_rules(size: int, shifts: Floats, *, calibrated: bool = False) -> tuple[Floats, Floats]:
     """For each row of uniform `shifts`: `size` nodes, a power of two, and the logs of their weights.
 
-    A `calibrated` lattice is moved and stretched to have a mean of 0 and a unit covariance. That makes it exact
-    for the moments of a normal density, as in a linear mixed model. It would overweigh the tails of any other.
+    A `calibrated` lattice is moved and stretched to have a mean of 0 and a unit covariance. That makes it
+    exact for a normal density, as in a linear mixed model. It would overweigh the tails of any other.
     """
     width = shifts.shape[1]
     shares = _lattice(size, width) + shifts[:, None]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from pmprofile._likelihood.marginal.blocks import Blocks
-from pmprofile._likelihood.marginal.curvature import bend_of, rough_hessian
+from pmprofile._likelihood.marginal.curvature import bend_of, rough_hessian, without_flat
 from pmprofile._likelihood.marginal.joint import Joint
 from pmprofile._likelihood.marginal.memory import Memory, first_size
 from pmprofile._likelihood.marginal.modes import CLOSE, Modes, typical
@@ -18,7 +18,7 @@ from pmprofile._types import Floats
 
 @dataclass(frozen=True, eq=False)
 class MarginalStage:
-    """One ODE's likelihood for each subject, with the memory of the integral. It answers for that likelihood."""
+    """One ODE's likelihood for each subject, which it answers for, with the memory of the integral."""
 
     inner: Likelihood
     memory: Memory | None = None
@@ -30,7 +30,7 @@ class MarginalStage:
 
     def precise(self) -> Self:
         """On one proposal the integral is smooth, and the subjects' solves need be no more accurate."""
-        return replace(self, memory=self.memory and replace(self.memory, frozen=True))
+        return replace(self, memory=self.memory and replace(self.memory, precise=True))
 
     def within(self, error: float) -> Self:
         return self
@@ -136,8 +136,12 @@ class Marginal(Objective):
             return Point(z, stages, cause="the log density or its derivatives are not finite")
         scores, bend = np.sqrt(weights)[:, None] * sample.scores, bend_of(self.coordinates, z, slope)
         if level:
-            hessian = hessian + rough_hessian(found[1].steady(), sample, weights)
+            matrix = rough_hessian(found[1].steady(), sample, weights)
+            kept = without_flat(matrix, scores, sample.errors[:, 1:]) if memory.thorough else np.eye(z.size)
+            hessian, scores = hessian + kept.T @ matrix @ kept, scores @ kept
+            slope = slope @ kept
+        stages = [MarginalStage(own, memory) for own in inner]
         return MarginalPoint(
-            z, cast(Any, [MarginalStage(own, memory) for own in inner]), float(rest + value), "", gradient + slope,
-            hessian, bend, by_subject=scores, minus_integral=float(value),
+            z, stages, float(rest + value), "", gradient + slope, hessian, bend, by_subject=scores,
+            minus_integral=float(value),
         )  # fmt: skip

@@ -7,6 +7,7 @@ import numpy as np
 from pmprofile._likelihood.marginal.joint import Joint
 from pmprofile._likelihood.marginal.lattice import least_size
 from pmprofile._likelihood.marginal.modes import Descent, Modes
+from pmprofile._likelihood.marginal.motion import Motion
 from pmprofile._likelihood.marginal.proposal import REPLICATES, Mixture, Proposal
 from pmprofile._likelihood.marginal.sampling import Sample
 from pmprofile._likelihood.objective import Failure
@@ -14,15 +15,19 @@ from pmprofile._types import Flags, Floats
 
 #: How close to its mode a proposal is put, in conditional sds.
 _NEAR = 0.05
-#: A proposal serves within this change of a log, and until some block's `Sample.mismatch` has grown by so much.
+#: A proposal serves within this change of a log, and until some block's `Sample.mismatch` has grown by so
+#: much.
 _LOG_REACH, _WORSE = 0.5, 0.25
+#: See `Memory.sampled`.
+_EARLY = 0.6
 #: That of a search is cheap to make, and serves only within this many standard errors.
 _REACH = 1.0
-#: A new proposal is adapted in this many rounds. All blocks are normal if their mismatches are below the second
-#: number, and then the rule is calibrated to be exact.
+#: A new proposal is adapted in this many rounds. All blocks are normal if their mismatches are below the
+#: second number, and then the rule is calibrated to be exact.
 _ROUNDS, _NORMAL = 3, 1e-3
-#: The nodes of those rounds, as a multiple of the search's.
-_MORE = 2
+#: They have this many times the search's nodes, or that again if a block's usual error is above the second
+#: number.
+_MORE, _ENOUGH = 2, 0.03
 
 
 def first_size(width: int) -> int:
@@ -31,7 +36,7 @@ def first_size(width: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """A search puts the nodes around the `modes`. A `thorough` fit adapts them, and has about `size` for a block."""
+    """A search puts the nodes at the `modes`. A `thorough` fit adapts them, about `size` for a block."""
 
     modes: Modes
     spread: Floats  # see `Descent.descend`
@@ -40,9 +45,11 @@ class Memory:
     #: The sample with which the proposal was made, and the latest one on that proposal.
     first: Sample | None = None
     latest: Sample | None = None
-    #: Whether the proposal must be kept, as for differences, and whether it must first be adapted again.
+    #: Whether the proposal must be kept, and whether it must first be adapted again.
     frozen: bool = False
     stale: bool = False
+    #: Whether each sample refits its motion, without which differences of the gradient have much more noise.
+    precise: bool = False
     seed: int = 0
     is_normal: bool = False
 
@@ -76,22 +83,36 @@ class Memory:
         if isinstance(found := self.at_modes(joint), Failure):
             return found
         (modes, joint), size = found, first_size(self.spread.shape[1])
-        mixture, follow = Mixture.at_modes(modes), modes.highest.follow
+        mixture, motion, count = (
+            Mixture.at_modes(modes),
+            Motion.of(joint.steady(), modes.highest),
+            len(self.spread),
+        )
 
         def around(*, calibrated: bool) -> Sample:
-            rule = mixture.rule(np.full(len(follow), size * _MORE**self.thorough), 0, calibrated=calibrated)
-            return Sample.of(
-                joint.steady(), Proposal(joint.shared, mixture, rule, np.hstack([follow, 0 * follow]))
-            )
+            rule = mixture.rule(np.full(count, size * _MORE**self.thorough), 0, calibrated=calibrated)
+            return Sample.of(joint.steady(), Proposal(joint.shared, mixture, rule, motion))
 
         sample = around(calibrated=False)
-        is_normal = bool(sample.mismatch.max() < _NORMAL and modes.owners.size == len(follow))
+        is_normal = bool(sample.mismatch.max() < _NORMAL and modes.owners.size == count)
         sample = (around(calibrated=True) if is_normal else sample).following()
         memory = replace(self, modes=modes, first=sample, latest=sample, stale=False, is_normal=is_normal)
-        rounds = _ROUNDS * (self.thorough and not is_normal and np.isfinite(sample.value).all())
-        for remaining in reversed(range(rounds)):
-            memory = memory._adapted(joint, memory.sample, self.size, grow=remaining > 0)
-        return memory, joint
+        is_ready = is_normal or not self.thorough or not np.isfinite(sample.value).all()
+        return memory if is_ready else memory._trained(joint), joint
+
+    def _trained(self, joint: Joint) -> "Memory":
+        """After rounds of adapting, on as many nodes as the blocks need."""
+        memory, least, count = self, _MORE * first_size(self.spread.shape[1]), len(self.spread)
+        for remaining in reversed(range(_ROUNDS)):
+            excess = memory.sample.error**2 / (count * _ENOUGH**2)
+            size = float(
+                np.clip(excess * memory.sample.weights.size / count, least, max(_MORE * least, self.size))
+            )
+            is_last = not remaining or (excess < 1 and memory is not self)
+            memory = replace(memory._adapted(joint, memory.sample, size, grow=bool(remaining)), size=size)
+            if is_last:
+                break
+        return memory
 
     def with_modes(self, joint: Joint, modes: Modes, new: Flags) -> "Memory":
         """At the latest sample's values, with a part at each of the modes that is `new`."""
@@ -101,8 +122,7 @@ class Memory:
         mixture = own.mixture.joined(
             modes.owners[new], modes.effects[new], modes.axes[new], modes.shares[new]
         )
-        own = replace(own, mixture=mixture, rule=mixture.rule(sample.sizes(self.size), self.seed + 1))
-        sample = Sample.of(joint.steady(), own)
+        sample = Sample.of(joint.steady(), own.on(mixture, sample.sizes(self.size), self.seed + 1))
         return replace(self, modes=modes, first=sample, latest=sample, seed=self.seed + 1)
 
     @property
@@ -110,26 +130,29 @@ class Memory:
         assert self.latest is not None
         return self.latest
 
-    def _reaches(self, first: Sample, shared: Floats, transformed: Flags) -> bool:
-        step = shared - first.proposal.shared
+    def _reaches(self, first: Sample, shared: Floats, transformed: Flags, share: float) -> bool:
+        step = (shared - first.proposal.shared) / share
         is_near = self.thorough or np.linalg.norm(first.scores @ step) < _REACH
         return bool(is_near and (np.abs(step[transformed]) < _LOG_REACH).all())
 
     def sampled(self, joint: Joint, transformed: Flags) -> "tuple[Memory, Joint] | Failure":
-        """With the `sample` at the joint's values, on the old proposal for as long as that serves."""
-        first, sample = self.first, self.latest
-        if (
-            first is None
-            or sample is None
-            or not (self.frozen or self._reaches(first, joint.shared, transformed))
+        """With the `sample` at the joint's values, on the old proposal for as long as that serves.
+
+        A new one changes the value by its Monte Carlo error, which stops an optimiser that is near its end.
+        So a second evaluation at the same values, with which a climb begins, renews the proposal early.
+        """
+        if (first := self.first) is None:
+            return self._afresh(joint)
+        sample = self.sample
+        share = _EARLY if (is_repeat := np.array_equal(sample.proposal.shared, joint.shared)) else 1.0
+        if not (self.frozen or self._reaches(first, joint.shared, transformed, share)) or (
+            self.stale and self.is_normal
         ):
             return self._afresh(joint)
-        if not np.array_equal(sample.proposal.shared, joint.shared):
-            sample = Sample.of(joint.steady(), first.proposal)
-        if self.stale and self.is_normal:
-            return self._afresh(joint)
+        if not is_repeat:
+            sample = Sample.of(joint.steady(), (sample if self.precise else first).proposal)
         if self.stale and np.isfinite(sample.value).all():
             return self._adapted(joint, sample, self.size, grow=True), joint
-        if self.frozen or (sample.mismatch < first.mismatch + _WORSE).all():
-            return replace(self, latest=sample), joint
+        if self.frozen or (sample.mismatch < first.mismatch + share * _WORSE).all():
+            return replace(self, latest=sample.following() if self.precise else sample), joint
         return self._afresh(joint)

@@ -1,4 +1,4 @@
-"""The modes of each block's density and the curvature there, which guide the integral and describe the subject.
+"""The modes of each block's density and the curvature there, which guide its integral.
 
 The *axes* of a mode are columns V with V V' the inverse Hessian. All blocks descend at once, by the BFGS
 method, since SciPy's optimisers take one problem at a time and a study has thousands.
@@ -30,8 +30,8 @@ _LEAST_LEFT = 0.2
 _FLATTEST, _SETTLED, _MOST_MEASUREMENTS = 1e-4, 10.0, 4
 #: A mode that is about to split has no curvature, but the population's variance still bounds its own.
 _WIDEST = 2.0
-#: Modes are distinct if they are this many sds apart, and count if they have this share of the integral. It is
-#: small, since a mode gains weight as the population's values move to allow for it.
+#: Modes are distinct if they are this many sds apart, and count if they have this share of the integral. It
+#: is small, since a mode gains weight as the population's values move to allow for it.
 APART, LEAST_SHARE = 2.0, 0.001
 MOST_MODES = 6
 
@@ -175,7 +175,7 @@ class Descent:
             lengths[index] = np.where(better, np.minimum(4 * lengths[index], 1), lengths[index] / 4)
 
     def _changes(self, joint: Joint) -> Floats:
-        """The gradient's derivative along each axis, by differences. With no data to solve for they are central."""
+        """The gradient's derivative along each axis, by differences, which are central if that is cheap."""
         width, ahead = self.effects.shape[1], _STEP * self.axes.mT
         steps = np.hstack([ahead, 0 * ahead[:, :1] if self.joint.stages else -ahead])
         value, gradient = joint(

@@ -1,6 +1,6 @@
 """Where each block's nodes go: a mixture of normal distributions that stands for the effects given the data.
 
-Blocks differ in their numbers of nodes. So nodes are kept in *tiles* of one size, each of which has one block.
+Blocks differ in their numbers of nodes. So nodes are kept in *tiles* of one size, each of one block.
 """
 
 from dataclasses import dataclass, replace
@@ -10,19 +10,24 @@ import numpy as np
 
 from pmprofile._likelihood.marginal.joint import HALF_LOG_TAU, Joint
 from pmprofile._likelihood.marginal.lattice import least_size, normal_rules
-from pmprofile._likelihood.marginal.modes import LEAST_SHARE, MOST_MODES, Descent, Modes, ranks_of
+from pmprofile._likelihood.marginal.modes import LEAST_SHARE, MOST_MODES, Descent, Modes, ranks_of, times
+from pmprofile._likelihood.marginal.motion import Motion
 from pmprofile._types import Floats, Ints
 
 #: A part has this many lattices, whose difference shows their error.
 REPLICATES = 2
 _MOST_PARTS = MOST_MODES + 4
-#: The parts share a place as Student's t with these degrees of freedom do, which is about how their nodes lie.
+#: The parts share a place as Student's t with these degrees of freedom do, which is about how their nodes
+#: lie.
 _FREEDOM = 5
-#: A node gets a part of its own, with this share, if its weight is so many times what the mixture expects, and
-#: exceeds that by so much.
+#: A node gets a part of its own, with this share, if its weight is so many times what the mixture expects,
+#: and exceeds that by so much.
 _NEW_SHARE, _SURPRISE, _EXCESS = 0.1, 4.0, 0.02
-#: What earlier samples have told of a part's moments fades by this factor, as the population's values move on.
+#: What earlier samples have told of a part's moments fades by this factor, as the population's values move
+#: on.
 _FADING = 0.7
+#: The latest sample's weight in a part's share.
+_NEW = 0.75
 #: A part's nodes grow with this power of its share, since a small part is known less well.
 _FAIRNESS = 0.75
 #: A block has at most this many times the mean number of nodes, since its outputs are found for all blocks.
@@ -80,7 +85,7 @@ class Mixture:
         return np.add.reduceat(self.shares[:, None] * self.means, self.starts)
 
     def _responsibilities(self, owners: Ints, nodes: Floats) -> tuple[Ints, Ints, Floats]:
-        """For each pair of a tile and a part of its block: those two, and the log of the part's share of each node."""
+        """By pair of a tile and a part of its block: those two, and the part's log share of each node."""
         counts = np.bincount(self.owners)[owners]
         tiles = np.repeat(np.arange(owners.size), counts)
         parts, logs = self.starts[owners[tiles]] + ranks_of(tiles), np.zeros((tiles.size, nodes.shape[1]))
@@ -134,7 +139,7 @@ class Mixture:
         return Rule(owners, parts, signs, nodes, logs + shares[part == parts[tile]], expected)
 
     def grown(self, rule: Rule, weights: Floats, joint: Joint) -> "Mixture":
-        """With a new part at each block's most surprising node, which follows a curved ridge or a long tail."""
+        """With a new part at each block's most surprising node, as on a curved ridge or in a long tail."""
         excess = np.where(weights > _SURPRISE * rule.expected, weights - rule.expected, 0)
         tiles = np.lexsort([-excess.max(axis=1), rule.owners])[rule.starts]
         tiles = tiles[(excess[tiles].max(axis=1) > _EXCESS) & (np.bincount(self.owners) < _MOST_PARTS)]
@@ -154,7 +159,7 @@ class Mixture:
         return both._arranged(np.argsort(both.owners, kind="stable"))
 
     def matched(self, rule: Rule, weights: Floats) -> "Mixture":
-        """One step of the EM algorithm on weighted nodes, as far as their effective number tells the moments."""
+        """One step of the EM algorithm on weighted nodes, as far as their effective number allows."""
         (tiles, parts, logs), width = self._responsibilities(rule.owners, rule.nodes), self.means.shape[1]
         # One heavy node would undo what the others tell (Ionides 2008).
         weights = np.minimum(
@@ -174,48 +179,41 @@ class Mixture:
             (size / (size + self.evidence + n))[:, None, None] for n in (width, width * (width + 3) / 2)
         )
         spread = in_spread * (second - in_mean * mean.mT @ mean) + (1 - in_spread) * np.eye(width)
-        own = Mixture(
-            self.owners, self.means + (in_mean * mean @ self.roots.mT)[:, 0], self.roots @ np.linalg.cholesky(spread),
-            (3 * shares / np.bincount(self.owners, shares)[self.owners] + self.shares) / 4, _FADING * (self.evidence + size),
-        )  # fmt: skip
-        return own._arranged(np.flatnonzero(own.shares > LEAST_SHARE / 4))
+        means = self.means + (in_mean * mean @ self.roots.mT)[:, 0]
+        shares = _NEW * shares / np.bincount(self.owners, shares)[self.owners] + (1 - _NEW) * self.shares
+        roots, evidence = self.roots @ np.linalg.cholesky(spread), _FADING * (self.evidence + size)
+        own = Mixture(self.owners, means, roots, shares, evidence)
+        return own._arranged(np.flatnonzero(own.shares > (1 - _NEW) * LEAST_SHARE))
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A mixture and its rule at the population's values `shared`.
-
-    By block, `moves` has the derivatives in those values of the centre, and then of each effect's log spread.
-    Nodes that move so keep their weights, which makes the integral smooth and its gradient accurate.
-    """
+    """A mixture and its rule at the population's values `shared`, and how they move with those."""
 
     shared: Floats
     mixture: Mixture
     rule: Rule
-    moves: Floats
+    motion: Motion
 
     def at(self, shared: Floats) -> "Proposal":
         if np.array_equal(shared, self.shared):
             return self
-        (shift, logs), mixture, rule = (
-            np.split(self.moves @ (shared - self.shared), 2, axis=1),
+        (shift, matrices, motion), old, rule = (
+            self.motion.after(shared - self.shared),
             self.mixture,
             self.rule,
         )
-        factors = np.exp(logs)
-        shift = shift + (1 - factors) * mixture.centre
-        own, tiles = factors[mixture.owners], rule.owners
-        return Proposal(
-            shared,
-            replace(
-                mixture,
-                means=shift[mixture.owners] + own * mixture.means,
-                roots=own[..., None] * mixture.roots,
-            ),
-            replace(
-                rule,
-                nodes=shift[tiles, None] + factors[tiles, None] * rule.nodes,
-                logs=rule.logs + logs.sum(axis=1)[tiles, None],
-            ),
-            self.moves,
+        shift = shift + old.centre - times(matrices, old.centre)
+        means, roots = (
+            shift[old.owners] + times(matrices[old.owners], old.means),
+            matrices[old.owners] @ old.roots,
         )
+        nodes = shift[rule.owners, None] + rule.nodes @ matrices.mT[rule.owners]
+        volumes = np.log(np.diagonal(matrices, axis1=1, axis2=2)).sum(axis=1)
+        rule = replace(rule, nodes=nodes, logs=rule.logs + volumes[rule.owners, None])
+        return Proposal(shared, replace(old, means=means, roots=roots), rule, motion)
+
+    def on(self, mixture: Mixture, sizes: Floats, seed: int) -> "Proposal":
+        """With another mixture. A `seed` that it has been fitted to would bias the integral."""
+        motion = self.motion.about(mixture.centre - self.mixture.centre)
+        return Proposal(self.shared, mixture, mixture.rule(sizes, seed), motion)

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from pmprofile._likelihood.marginal.joint import Joint
+from pmprofile._likelihood.marginal.motion import Motion
 from pmprofile._likelihood.marginal.proposal import Proposal
 from pmprofile._types import Floats
 
 #: Keeps the regression that tells how a proposal follows solvable where few nodes have weight.
-_RIDGE = 1e-8
+_RIDGE = 1e-7
 #: A sample may not show how hard its block is. So each counts as harder by this share of the mean.
 _DOUBT = 0.3
 _TINY = np.finfo(float).tiny
@@ -57,17 +58,26 @@ class Sample:
         return mean * (spreads / (spreads.mean() + _TINY) + _DOUBT) / (1 + _DOUBT)
 
     @cached_property
-    def _controls(self) -> Floats:
-        """The derivatives of minus a node's log in the centre and in each log spread. Their means are zero."""
-        rule, pulls = self.proposal.rule, self.gradients[..., self.proposal.shared.size :]
-        return np.dstack([pulls, pulls * (rule.nodes - self.proposal.mixture.centre[rule.owners, None]) - 1])
+    def _pulls_and_offsets(self) -> tuple[Floats, Floats]:
+        """By node: the gradient in the effects, and the way from the block's centre."""
+        own = self.proposal
+        return self.gradients[..., own.shared.size :], own.rule.nodes - own.mixture.centre[
+            own.rule.owners, None
+        ]
 
     @cached_property
     def _by_tile(self) -> Floats:
-        """Each tile's part of `scores`."""
-        own, weights = self.proposal, self.weights[:, None]
-        direct = weights @ self.gradients[..., : own.shared.size]
-        return (direct + weights @ self._controls @ own.moves[own.rule.owners])[:, 0]
+        """Each tile's part of `scores`: the derivative of its nodes' logs as they move."""
+        own, (pulls, offsets), size = self.proposal, self._pulls_and_offsets, self.proposal.shared.size
+        sums, products = (
+            (self.weights[:, None] @ self.gradients)[:, 0],
+            (self.weights[..., None] * pulls).mT @ offsets,
+        )
+        stretches = np.diagonal(products, axis1=1, axis2=2) - self.weights.sum(axis=1, keepdims=True)
+        moved = np.einsum(
+            "ti,tiz->tz", np.hstack([sums[:, size:], stretches]), own.motion.moves[own.rule.owners]
+        )
+        return sums[:, :size] + moved + np.einsum("tij,tzij->tz", products, own.motion.shear[own.rule.owners])
 
     @cached_property
     def scores(self) -> Floats:
@@ -84,7 +94,7 @@ class Sample:
 
     @cached_property
     def errors(self) -> Floats:
-        """By block, a draw of the error of `value`, and then of `scores`: half of what the lattices differ by."""
+        """By block, a draw of the error of `value`, and then of `scores`: half the lattices' difference."""
         rule, shares = self.proposal.rule, self.weights.sum(axis=1, keepdims=True)
         both = np.hstack([-shares, self._by_tile - shares * self.scores[rule.owners]])
         return rule.summed(rule.signs[:, None] * both)
@@ -95,30 +105,32 @@ class Sample:
         return float(np.linalg.norm(self.errors[:, 0]))
 
     def following(self) -> "Sample":
-        """With the `moves` that leave the scores the least variance, by regression.
+        """With the motion that leaves the scores the least variance, by regression.
 
-        It uses the roots of the weights, so that it does not rest on a few heavy nodes.
+        The shear has too many numbers for that, so it is only combined from those that the values have. The
+        regression uses the roots of the weights, so that it does not rest on a few heavy nodes.
         """
         own, rule, weights = self.proposal, self.proposal.rule, np.sqrt(self.weights)
+        (pulls, offsets), size = self._pulls_and_offsets, own.shared.size
         weights = weights / (rule.summed(weights.sum(axis=1)) + _TINY)[rule.owners, None]
-        x = self._controls - rule.summed(weights[:, None] @ self._controls)[rule.owners]
-        weighted = (weights[..., None] * x).mT
-        matrix = rule.summed(weighted @ x)
-        left = rule.summed(weighted @ self.gradients[..., : own.shared.size]) + matrix @ own.moves
-        scale = np.sqrt(np.diagonal(matrix, axis1=1, axis2=2))[..., None] + _TINY**0.25
-        matrix = np.nan_to_num(matrix / scale / scale.mT) + _RIDGE * np.eye(x.shape[2])
-        change = np.nan_to_num(np.linalg.solve(matrix, left / scale) / scale)
-        return replace(self, proposal=replace(own, moves=own.moves - change))
+        shears = [
+            np.einsum("tki,tki->tk", pulls @ own.motion.shear[rule.owners, j], offsets) for j in range(size)
+        ]
+        controls, (moves, shear) = np.dstack([pulls, pulls * offsets, *shears]), vars(own.motion).values()
+        controls -= rule.summed(weights[:, None] @ controls)[rule.owners]
+        weighted = (weights[..., None] * controls).mT
+        matrix = np.nan_to_num(rule.summed(weighted @ controls))
+        old = np.hstack([moves, np.tile(np.eye(size), (len(moves), 1, 1))])
+        left = rule.summed(weighted @ self.gradients[..., :size]) + matrix @ old
+        scale = np.sqrt(np.diagonal(matrix, axis1=1, axis2=2))[..., None]
+        scale += _RIDGE * scale.max(axis=1, keepdims=True) + _TINY**0.25
+        matrix = matrix / scale / scale.mT + _RIDGE * np.eye(matrix.shape[1])
+        new = old - np.nan_to_num(np.linalg.solve(matrix, left / scale) / scale)
+        motion = Motion(new[:, :-size], np.einsum("bkz,bkij->bzij", new[:, -size:], shear))
+        return replace(self, proposal=replace(own, motion=motion))
 
     def adapted(self, size: float, seed: int, joint: Joint | None = None) -> Proposal:
-        """A better proposal, with about `size` nodes for a block. Its `seed` must be new, or it would be biased.
-
-        Given the `joint`, it may have more parts.
-        """
+        """A better proposal, with about `size` nodes for a block. Given the `joint`, it may grow."""
         own = self.following().proposal
-        mixture = (own.mixture.grown(own.rule, self.weights, joint) if joint else own.mixture).matched(
-            own.rule, self.weights
-        )
-        shift, stretch = np.split(own.moves, 2, axis=1)
-        moves = np.hstack([shift + (mixture.centre - own.mixture.centre)[..., None] * stretch, stretch])
-        return Proposal(own.shared, mixture, mixture.rule(self.sizes(size), seed), moves)
+        mixture = own.mixture.grown(own.rule, self.weights, joint) if joint else own.mixture
+        return own.on(mixture.matched(own.rule, self.weights), self.sizes(size), seed)

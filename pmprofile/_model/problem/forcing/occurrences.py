@@ -216,6 +216,10 @@ class Occurrences:
         table[owners, places] = own
         vector = values.vector
         taken = pt.constant(vector.data[table]) if isinstance(vector, Constant) else vector[table]
+        if values.estimated and pairs.size < table.size:
+            # A spare column must not hold another subject's random effect.
+            used = np.arange(table.shape[1]) < np.bincount(owners, minlength=len(table))[:, None]
+            taken = pt.where(used, taken, self.parameters.guess(vector, "Event")[own[0]])
         return self.parameters.add(taken, "Event", per_subject=True).source.start + places[index].reshape(
             items.shape
         )
