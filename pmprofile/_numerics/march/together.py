@@ -72,7 +72,7 @@ from pmprofile._numerics.plan import JOB, LIKELIHOOD, PATH, PLAN, TOO_MANY_STEPS
 
 #: So many subjects are marched, and then pulled back, at a time. More would leave fewer lanes idle, but
 #: their tape would not stay in the processor's cache.
-_BATCH = 64
+_BATCH = 32
 #: A subject's own tape starts with room for so many short records.
 _FIRST_RECORDS = 16
 #: A record ends with its kind. The short ones start with (lane, address of the `RUN`, its tape's length).
