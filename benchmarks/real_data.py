@@ -8,7 +8,6 @@ import arviz as az
 import numpy as np
 import nutpie
 import pandas as pd
-import pymc as pm
 
 import pmprofile as pmp
 from benchmarks import real_models
@@ -17,8 +16,9 @@ from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._posterior.chart import Chart
 from pmprofile._posterior.density import density_of
 
-#: The two forms of the warfarin model are compared at this many posterior draws.
+#: The two forms of a model are compared at this many posterior draws.
 POINTS = 20
+SEEDS = 3
 
 
 def efficiency(tree, model, seconds):
@@ -52,23 +52,27 @@ def largest_difference(model, closed_form, tree):
 def against_closed_form(name, build, **options):
     """Each has its own defaults, and is timed from its model to its draws. pmprofile's time includes a fit.
 
-    A short run first fills the caches on disk. PyMC compiles in every call, so the closed form is also timed
-    without that: nutpie's chains alone.
+    PyMC compiles in every call, so the closed form is also timed without that. One chain that sticks can cost
+    nine tenths of the smallest ESS, so each figure is the median over `SEEDS` runs.
     """
-    for sample, closed_form in ((pmp.sample, False), (pm.sample, True)):
-        sample(model=build(closed_form=closed_form), **options | {"draws": 10, "tune": 10})
-    model, closed_form = build(), build(closed_form=True)
-    tree, seconds = timed(pmp.sample, model=model, **options)
-    rows = {"pmp.sample": efficiency(tree, model, seconds)}
+    closed_form, runs = build(closed_form=True), []
+    nutpie.compile_pymc_model(build(closed_form=True))  # fills the cache on disk
+    compiled, compiling = timed(nutpie.compile_pymc_model, closed_form)
+    shared = {key: options[key] for key in ("draws", "chains", "cores")}
+    for seed in options["random_seed"] + np.arange(SEEDS):
+        model = build()
+        tree, seconds = timed(pmp.sample, model=model, **options | {"random_seed": int(seed)})
+        theirs, alone = timed(nutpie.sample, compiled, seed=int(seed), progress_bar=False, **shared)
+        rows = {
+            "pmp.sample": efficiency(tree, model, seconds),
+            "closed form": efficiency(theirs, closed_form, compiling + alone),
+            "closed form, chains alone": efficiency(theirs, closed_form, alone),
+        }
+        runs.append(pd.DataFrame(rows).rename_axis("measure"))
     print(
         f"\n{name}'s two log densities differ by at most {largest_difference(model, closed_form, tree):.2g}"
     )
-    compiled, compiling = timed(nutpie.compile_pymc_model, closed_form)
-    shared = {key: options[key] for key in ("draws", "chains", "cores")}
-    tree, seconds = timed(nutpie.sample, compiled, seed=options["random_seed"], progress_bar=False, **shared)
-    rows["closed form"] = efficiency(tree, closed_form, compiling + seconds)
-    rows["closed form, chains alone"] = efficiency(tree, closed_form, seconds)
-    show(name, pd.DataFrame(rows).rename_axis("measure"))
+    show(name, pd.concat(runs).groupby("measure", sort=False).median())
 
 
 def report_phenobarbital(folder, **options):

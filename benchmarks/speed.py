@@ -200,7 +200,7 @@ def report_sampling(options):
     gets two.
     """
     runs = []
-    for name in ("lynx-hare", "FitzHugh-Nagumo"):
+    for name in options.problems or ("lynx-hare", "FitzHugh-Nagumo"):
         problem, model, draws, points, exact = posterior(name)
         start = {v.name: float(value) for v, value in zip(model.free_RVs, draws[0], strict=True)}
         tolerance = None
@@ -356,7 +356,9 @@ if __name__ == "__main__":
         "--against", help="a git revision or a checkout, to time in `sampling` and `large` too"
     )
     parser.add_argument("--data", help="a folder with warfarin.csv, for `populations`")
-    parser.add_argument("--problems", nargs="+", choices=list(problems.PROBLEMS), help="for `gradients`")
+    parser.add_argument(
+        "--problems", nargs="+", choices=list(problems.PROBLEMS), help="for `gradients` and `sampling`"
+    )
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     print(hardware() + ("" if HAS_DIFFRAX else "; the peers are not installed"))

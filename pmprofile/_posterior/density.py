@@ -51,9 +51,10 @@ class Density:
     table: Table
 
 
-def _odes(coordinates: Coordinates, bundles: Sequence[Floats]) -> list[Any]:
+def _odes(coordinates: Coordinates, bundles: Sequence[Floats]) -> list[object]:
     """The end of a density's table, from SOLVE on."""
-    table = [states.compiled(states.solve).address, states.compiled(states.pull_back).address, len(bundles)]
+    table: list[object] = [states.compiled(own).address for own in (states.solve, states.pull_back)]
+    table.append(len(bundles))
     for problem, rows, own in zip(coordinates.problems, coordinates.frozen.rows, bundles, strict=True):
         table += [own, rows, problem.rows.random_places.size, problem.rows.random_places]
         table += problem.setting.integral(problem)

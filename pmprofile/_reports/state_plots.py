@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -39,17 +39,20 @@ _TIMES = 201
 _ENOUGH_FOR_LINE = 30
 _COLOURS = (*(f"C{i}" for i in range(10)), "navy", "gold")
 
+#: Keywords of matplotlib's `plot`.
+type _Style = Mapping[str, Any]
+
 
 def _chosen_states(known: Sequence[str], states: Sequence[str] | str | None) -> list[str]:
     return list(known) if states is None else [known[row] for row in select_rows(known, states, "state")]
 
 
-def _shown_subjects(problem: Problem, subjects: Column | None) -> dict[int, dict[str, str]]:
+def _shown_subjects(problem: Problem, subjects: Column | None) -> dict[int, _Style]:
     """The line style of each subject that is shown, by its position."""
     known = problem.schedule.subjects
     if known is None:
         return {0: {"color": "C0"}}
-    labels = known[:_MOST_SUBJECTS] if subjects is None else np.atleast_1d(subjects).tolist()
+    labels = known[:_MOST_SUBJECTS] if subjects is None else np.asarray(subjects, object).ravel()
     if not len(labels) or any(label not in known for label in labels):
         raise ValueError(f"`subjects` must be labels of {known.name!r}, such as {known[:3].tolist()}.")
     return {
@@ -117,7 +120,7 @@ def _means(
 
     If there are draws after the first, the ends of their band follow.
     """
-    problem, names, result = stage.problem, series_rows(stage.problem), {}
+    problem, names, result = stage.problem, series_rows(stage.problem), dict[str, Floats]()
     simulator = Simulator(stage, np.random.default_rng(0), means=True)
     drawn = simulator.at_times(draws[1:], times, subjects) if draws[1:] else {}
     for series, law in observed_series(problem):
@@ -133,7 +136,7 @@ def _means(
     return result
 
 
-def _curve(axis: "Axes", when: np.ndarray, curve: Floats, style: Mapping[str, str], label: str) -> None:
+def _curve(axis: "Axes", when: np.ndarray, curve: Floats, style: _Style, label: str) -> None:
     """A line, and its band if it has one. Only a lone subject's band gets the label."""
     axis.plot(when, curve[0], linewidth=1.5 if len(curve) > 1 else 1, **{"label": "trajectory", **style})
     if len(curve) > 1:
@@ -141,7 +144,7 @@ def _curve(axis: "Axes", when: np.ndarray, curve: Floats, style: Mapping[str, st
         axis.fill_between(when, *curve[1:], color=style["color"], linewidth=0, **shade)
 
 
-def _dots(axis: "Axes", problem: Problem, rows: Ints, values: Floats, marker: str, **style: object) -> None:
+def _dots(axis: "Axes", problem: Problem, rows: Ints, values: Floats, marker: str, **style: Any) -> None:
     rows = rows[np.argsort(problem.rows.times[rows])]
     when = problem.schedule.clock.labels(problem.rows.times[rows])
     axis.plot(

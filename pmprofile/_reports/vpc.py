@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmprofile._intervals.estimates import normal_quantile
 from pmprofile._likelihood.simulation import inputs_at, observed_series
@@ -96,7 +97,7 @@ def _strata(fit: Fit, own: Arguments, by: Strata | None) -> dict[str, Flags]:
     name = by if isinstance(by, str) else getattr(by, "name", None)
     if isinstance(by, str):
         by = pd.Series(_named(fit, own, by), own.problem.schedule.subjects)
-    values = _by_row(own.problem, by.to_series() if hasattr(by, "dims") else pd.Series(by))
+    values = _by_row(own.problem, by.to_series() if isinstance(by, xr.DataArray) else pd.Series(by))
     if values.dtype.kind == "f" and values.nunique() > _MOST_VALUES:
         values = pd.qcut(values, _GROUPS, duplicates="drop")
     if values.nunique() > _MOST_STRATA:

@@ -1,6 +1,7 @@
 """`fit`: the ladder, the user's own settings, and what it says when it cannot be trusted."""
 
 import io
+from contextlib import nullcontext
 
 import numba.core.event
 import numpy as np
