@@ -1,5 +1,6 @@
 """Writing terms out as LLVM functions."""
 
+import math
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +22,12 @@ _COMPARISONS = {"lt": "olt", "gt": "ogt", "le": "ole", "ge": "oge", "eq": "oeq",
 _ROUNDINGS = ("floor", "ceil", "trunc", "rint", "round")
 _INTRINSICS = {name: f"llvm.{name}.f64" for name in ("sqrt", "fabs", *_ROUNDINGS)}
 _INTRINSICS |= {"max": "llvm.maximum.f64", "min": "llvm.minimum.f64"}
+#: exp is 0 or inf beyond the first. A series of this degree is right to rounding up to half of log 2.
+_EXP_RANGE, _EXP_DEGREE = 750.0, 13
+#: Adding this rounds to a whole number, which then stands in the last bits.
+_ROUNDER = 1.5 * 2**52
+#: log 2 in two parts, of which the first has so few bits that its multiples are exact.
+_LOG_2, _LOG_2_REST = 0.693147180369123816490, 1.90821492927058770002e-10
 #: Operations that can jump at the last bit of an argument. Fast math would make floor(49 / 49) zero.
 _JUMPING = {*_COMPARISONS, *_ROUNDINGS, "borrowed"}
 #: out[i a + j b] += matrix[i c + j d] vector[i e + j f]. The inner loop, over j, runs along memory.
@@ -78,6 +85,7 @@ class Code:
 
     text: str
     borrowed: Sequence[Apply]
+    packs: bool = False  # see `Library`
 
     def compiled(self) -> Library:
         imports = {
@@ -86,12 +94,12 @@ class Code:
         }
         if "@trigamma" in self.text:
             imports["trigamma"] = compiled_trigamma().address
-        return _library(self.text, tuple(imports.items()))
+        return _library(self.text, tuple(imports.items()), self.packs)
 
 
 @lru_cache(maxsize=256)
-def _library(text: str, imports: tuple[tuple[str, int], ...]) -> Library:
-    return Library(text, dict(imports))
+def _library(text: str, imports: tuple[tuple[str, int], ...], packs: bool) -> Library:
+    return Library(text, dict(imports), packs=packs)
 
 
 def _literal(value: float) -> str:
@@ -243,8 +251,50 @@ class _InLanes(_Body):
     def leaf(self, term: Term, array: str, item: int) -> list[str]:
         return self.load(self.names[term], array, item)
 
+    def _exp(self) -> str:
+        """exp(x) = 2^n exp(r), with a series for the small r. Two halves of n reach the ends of the range."""
+        real, words, number = self.real, f"<{LANES} x i64>", self.number
+        lines = [
+            f"define internal {real} @exp_in_lanes({real} %x) nounwind {{",
+            f"%under = fcmp olt {real} %x, {number(-_EXP_RANGE)}",
+            f"%over = fcmp ogt {real} %x, {number(_EXP_RANGE)}",
+            f"%raised = select <{LANES} x i1> %under, {real} {number(-_EXP_RANGE)}, {real} %x",
+            f"%z = select <{LANES} x i1> %over, {real} {number(_EXP_RANGE)}, {real} %raised",
+            f"%twos = fmul {real} %z, {number(1 / math.log(2))}",
+            f"%rounded = fadd {real} %twos, {number(_ROUNDER)}",
+            f"%n = fsub {real} %rounded, {number(_ROUNDER)}",
+            f"%half = fmul {real} %n, {number(0.5)}",
+            f"%first = fadd {real} %half, {number(_ROUNDER + 1023)}",  # with the exponent's bias
+            f"%left = fsub {real} %rounded, %first",
+            f"%second = fadd {real} %left, {number(_ROUNDER + 2 * 1023)}",
+        ]
+
+        def fused(name: str, a: str, b: str, c: str) -> None:
+            lines.append(
+                f"{name}.m = fmul contract {real} {a}, {b}\n{name} = fadd contract {real} {name}.m, {c}"
+            )
+
+        fused("%rough", "%n", number(-_LOG_2), "%z")
+        fused("%r", "%n", number(-_LOG_2_REST), "%rough")
+        result = number(1 / math.factorial(_EXP_DEGREE))
+        for power in reversed(range(_EXP_DEGREE)):
+            fused(f"%s{power}", result, "%r", number(1 / math.factorial(power)))
+            result = f"%s{power}"
+        for half in ("%first", "%second"):
+            lines += [
+                f"{half}.bits = bitcast {real} {half} to {words}",
+                f"{half}.moved = shl {words} {half}.bits, <{', '.join(['i64 52'] * LANES)}>",
+                f"{half}.power = bitcast {words} {half}.moved to {real}",
+                f"{half}.scaled = fmul {real} {result}, {half}.power",
+            ]
+            result = f"{half}.scaled"
+        return "\n".join([*lines, f"ret {real} {result}", "}"])
+
     def call(self, function: str, name: str, a: Sequence[str]) -> list[str]:
-        """For each lane in turn, unless LLVM has the function for vectors."""
+        """For each lane in turn, unless there is such a function for vectors."""
+        if function == "exp":
+            self.declared["exp in lanes"] = self._exp()
+            return [f"{name} = call {self.real} @exp_in_lanes({self.real} {a[0]})"]
         if function.startswith("llvm."):
             function, kinds = function.replace(".f64", f".v{LANES}f64"), ", ".join([self.real] * len(a))
             self.declared[function] = f"declare {self.real} @{function}({kinds})"

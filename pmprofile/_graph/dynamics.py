@@ -1,7 +1,7 @@
 """The march's generated code: f with its first derivatives, its switches, and events' formulas."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -291,7 +291,7 @@ class _Generator:
         fields["n_scratch"] = max(fields[name].size for name in ("switch_at", "rule_at", "rule_targets"))
         read = [fields[name][fields[name] > self.d] - self.d - 1 for name in ("switch_at", "rule_at")]
         return Dynamics(
-            self.builder.module.code(),
+            replace(self.builder.module.code(), packs=self.d >= LANES),  # fewer states fill no vectors
             fields,
             np.unique(np.r_[driving, *read]),
             timing,

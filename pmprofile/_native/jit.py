@@ -15,6 +15,8 @@ from pmprofile._native.releases import relying_on
 
 #: Optimising takes more than linear time, so functions with more instructions are compiled as they are.
 MOST_OPTIMISED = 12_000
+#: Looking for like terms to pack adds a fifth to the time for a module of up to so many lines.
+_MOST_PACKED = 20_000
 _lock = threading.Lock()
 
 
@@ -30,9 +32,12 @@ def _host() -> tuple[llvm.Target, str, str]:
 
 
 class Library:
-    """The functions of one LLVM module. `imports` gives the address for each of its `@import_N` cells."""
+    """The functions of one LLVM module. `imports` gives the address for each of its `@import_N` cells.
 
-    def __init__(self, text: str, imports: Mapping[str, int]) -> None:
+    With `packs`, like terms of straight-line code are put into vectors.
+    """
+
+    def __init__(self, text: str, imports: Mapping[str, int], *, packs: bool = False) -> None:
         for name, address in imports.items():
             text += f"\n@{name} = internal constant ptr inttoptr (i64 {address} to ptr)"
         with _lock, relying_on("llvmlite"):
@@ -40,7 +45,9 @@ class Library:
             machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
             module = llvm.parse_assembly(text, llvm.create_context())
             module.triple, module.data_layout = target.triple, str(machine.target_data)
-            builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+            tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+            tuning.slp_vectorization = packs and text.count("\n") <= _MOST_PACKED
+            builder = llvm.create_pass_builder(machine, tuning)
             builder.getModulePassManager().run(module, builder)
             self._engine = llvm.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
