@@ -22,7 +22,7 @@ MOST_TERMS = 100_000
 
 _SAME = "exp log sqrt sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh floor ceil"
 #: Each operation on numbers and on tensors.
-_OPERATIONS: dict[str, tuple[Callable[..., float | np.ndarray], Callable[..., Tensor]]] = {
+_OPERATIONS: dict[str, tuple[Callable[..., float], Callable[..., Tensor]]] = {
     **{name: (getattr(np, name), getattr(pt, name)) for name in _SAME.split()},
     "abs": (np.abs, pt.abs),
     "sign": (np.sign, pt.sign),
@@ -43,7 +43,7 @@ _OPERATIONS: dict[str, tuple[Callable[..., float | np.ndarray], Callable[..., Te
     "or": (np.logical_or, pt.or_),
     "xor": (np.logical_xor, pt.xor),
     "not": (np.logical_not, pt.invert),
-    "if": (np.where, pt.switch),
+    "if": (lambda test, yes, no: yes if test else no, pt.switch),
 }
 LOGIC = ("and", "or", "xor", "not")
 COMPARISONS = ("lt", "leq", "gt", "geq", "eq", "neq")
