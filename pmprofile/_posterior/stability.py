@@ -129,6 +129,6 @@ def noise_verdict(entries: Mapping[Any, AtLam]) -> str:
         else ""
     )
     return (
-        f"The data prefer noise in the dynamics: it raises the log-likelihood by {gain:.1f}, and lowers the AIC "
-        f"by {alone.aic - noisy.aic:.1f}.{wider}"
+        f"The data prefer noise in the dynamics: it raises the log-likelihood by {gain:.1f}, and lowers the "
+        f"AIC by {alone.aic - noisy.aic:.1f}.{wider}"
     )
