@@ -133,7 +133,7 @@ def closed_form(Cl, V, xp):
 
 
 def coverage(count):
-    """New populations on the phenobarbital design. Wald's interval is `summary`'s at a smaller probability."""
+    """New studies of the phenobarbital design. Wald's interval is `summary`'s at a lower probability."""
     model, hits, failures = models.phenobarbital(), [], 0
     levels = {"default": 0.95, "Wald": 2 * stats.t.cdf(stats.norm.ppf(0.975) * np.sqrt(58 / 59), 58) - 1}
     for seed in range(count):

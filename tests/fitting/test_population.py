@@ -286,6 +286,40 @@ def test_random_effects_with_noise_in_the_dynamics():
     assert float(later) == pytest.approx(3 * fit.point["s"], rel=0.15)
 
 
+def test_a_random_rate_with_noise_against_a_kalman_filter_and_quadrature():
+    rng, grid = np.random.default_rng(0), np.linspace(-6, 6, 601)
+    decays, x = np.exp(-rng.lognormal(-1, 0.5, 10)), [np.full(10, 5.0)]
+    for _ in range(4):
+        x.append(rng.normal(decays * x[-1], 0.2 * np.sqrt((decays**2 - 1) / (2 * np.log(decays)))))
+    y = rng.normal(x[1:], 0.1)
+
+    def loglik(v):
+        k, mean, variance, logs = np.exp(v[0] + v[1] * grid[:, None]), 5.0, 0.0, 0.0
+        for row in y:
+            mean, variance = (
+                np.exp(-k) * mean,
+                np.exp(-2 * k) * variance - v[2] ** 2 * np.expm1(-2 * k) / (2 * k),
+            )
+            logs, gain = (
+                logs + stats.norm.logpdf(row, mean, np.sqrt(variance + 0.01)),
+                variance / (variance + 0.01),
+            )
+            mean, variance = mean + gain * (row - mean), (1 - gain) * variance
+        return np.log(0.02 * stats.norm.pdf(grid) @ np.exp(logs)).sum()
+
+    with pm.Model(coords={"subject": range(10)}) as model:
+        k = pm.LogNormal("u", pm.Normal("mean"), pm.HalfNormal("sd"), dims="subject")
+        series = pmp.Observed(
+            "y", pm.Normal, mu="x", sigma=0.1, times=np.repeat([1, 2, 3, 4], 10), observed=y.ravel(),
+            subject=np.tile(range(10), 4),
+        )  # fmt: skip
+        pmp.ProfiledODE(
+            "x", lambda t, x, p: {"x": -p.k * x.x}, params={"k": k}, initial={"x": 5}, observations=[series],
+            t0=0, dims="subject", noise={"x": pm.HalfNormal("s")},
+        )  # fmt: skip
+    assert_maximum_likelihood(marginal(model), loglik, {"mean": -1, "sd": 0.5, "s": 0.2})
+
+
 def test_a_subject_that_cannot_be_solved_is_named():
     y = np.ones((5, 2))
     with pm.Model(coords={"subject": list("abcde")}) as model:

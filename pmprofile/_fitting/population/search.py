@@ -36,6 +36,8 @@ _ERRORS = 3.0
 _CATCH_UP = 3
 #: A climb goes on if further modes of the subjects' densities add this much, at most so many times.
 _MUCH, _MOST_LOOKS = 2.0, 4
+#: They are not sought if the climb is this much for each subject below the best.
+_FOR_SUBJECT = 2.0
 #: In the search, log-likelihoods that are this close are the same.
 _ALIKE = 0.1
 #: A climb that is this far below the best, or as far as the search's values are off, may yet prove better.
@@ -91,6 +93,9 @@ def _climbed(base: Climb, z: Floats, best: float) -> Climb:
         # A gain that is smaller than the integral's error cannot be seen.
         tolerance = _ROUGHLY * np.sqrt(z.size * max(_ERRORS * memory_of(start).sample.error, 1))
         climb = climb.maximised(start.stages, tolerance, _LIMIT, hopeless=hopeless)
+        # Far from the data every start is slow to solve, and no mode would make up for it.
+        if not climb.point.value < best + _FOR_SUBJECT * len(memory_of(start).spread):
+            break
         # Subjects that are held at a poor mode make a poor optimum.
         memory, gain = looked_further(
             cast(Marginal, climb.objective), climb.point, _MOST_LOOKS + seed, rounds=1

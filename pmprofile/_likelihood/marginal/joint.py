@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from pmprofile._likelihood.marginal.blocks import Blocks
-from pmprofile._likelihood.marginal.solving import solve_layers
+from pmprofile._likelihood.marginal.solving import Layers, solve_layers
 from pmprofile._likelihood.objective import Failure
 from pmprofile._likelihood.protocol import Likelihood
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._types import Floats, Ints
 
 HALF_LOG_TAU = np.log(2 * np.pi) / 2
@@ -53,26 +55,39 @@ class Joint:
         value[failed], gradient[failed] = np.inf, 0
         return value, gradient
 
+    @cached_property
+    def _safe(self) -> list[Arguments]:
+        return self.blocks.arguments(self.blocks.outputs(self.shared, self.usual[None])[0][0])
+
+    def _safe_of(self, index: int) -> Arguments:
+        return self._safe[index]
+
     def _batch(self, layers: Ints, owners: Ints, effects: Floats) -> tuple[Floats, Floats]:
-        """A layer has one value for each block. The last is the `usual` one."""
-        blocks, count, first = self.blocks, self.blocks.places.size, 0
-        everyone, wanted = (
-            np.tile(self.usual, (layers.max() + 2, 1, 1)),
-            np.zeros((layers.max() + 2, blocks.count), bool),
+        """A layer has one value for each block."""
+        blocks, count, everyone = (
+            self.blocks,
+            self.blocks.places.size,
+            np.tile(self.usual, (layers.max() + 1, 1, 1)),
         )
+        wanted = np.zeros(everyone.shape[:2], bool)
         everyone[layers, owners], wanted[layers, owners] = effects, True
         outputs, slopes = blocks.outputs(self.shared, everyone)
         value, weights = blocks.terms_by_block(outputs), np.ones(outputs.shape)
         weights[:, :count] = 0
         if self.stages:
-            passed, parts = blocks.whole(outputs), []
-            for stage, safe, homes in zip(
-                self.stages, blocks.arguments(outputs[-1]), blocks.subject_owners, strict=True
-            ):
-                own = passed[:, first : (first := first + safe.owners.size)]
-                losses, gradients = solve_layers(stage, safe, own, wanted[:, homes])
+            passed, parts, first = blocks.whole(outputs), [], 0
+            for index, own in enumerate(blocks.coordinates.unpacked(passed[0])):
+                homes, size = (
+                    blocks.subject_owners[index],
+                    own.theta.size + own.problem.rows.random_places.size,
+                )
+                given = Layers(
+                    own, passed[:, first : first + size], wanted[:, homes], partial(self._safe_of, index)
+                )
+                losses, gradients = solve_layers(self.stages[index], given)
                 value[:, homes] += losses
                 parts.append(gradients)
+                first += size
             weights[:, :count] = np.hstack(parts)[:, blocks.places]
         return value[layers, owners], blocks.gradients(weights, slopes)[owners, :, layers]
 

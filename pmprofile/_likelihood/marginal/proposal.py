@@ -30,8 +30,9 @@ _FADING = 0.7
 _NEW = 0.75
 #: A part's nodes grow with this power of its share, since a small part is known less well.
 _FAIRNESS = 0.75
-#: A block has at most this many times the mean number of nodes, since its outputs are found for all blocks.
-_MOST_UNEVEN = 8.0
+#: A block has at most this many times the mean number of nodes, since all blocks' outputs are found at once.
+#: That leeway shrinks to none at the second number of blocks, where one of them matters little.
+_MOST_UNEVEN, _MANY = 8.0, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,9 @@ class Mixture:
     def _tiles(self, sizes: Floats) -> Ints:
         """By part, the tiles of one lattice, so that each block has about these `sizes`."""
         claims = self.shares**_FAIRNESS
-        sizes = np.minimum(sizes, _MOST_UNEVEN * sizes.mean()) / np.bincount(self.owners, claims)
+        sizes = np.minimum(sizes, np.clip(_MANY / sizes.size, 1, _MOST_UNEVEN) * sizes.mean()) / np.bincount(
+            self.owners, claims
+        )
         tiles = sizes[self.owners] * claims / (REPLICATES * least_size(self.means.shape[1]))
         return 2 ** np.round(np.log2(np.maximum(tiles, 1))).astype(int)
 

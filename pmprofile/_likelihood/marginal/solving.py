@@ -1,9 +1,8 @@
-"""Solving chosen subjects at many values each, which is where a marginal fit spends its time.
+"""Solving chosen subjects at many values each, which is where a marginal fit spends its time."""
 
-Arrays are by *layer*, which holds one value for each subject of all that is passed to one ODE.
-"""
-
+from collections.abc import Callable
 from copy import copy
+from dataclasses import dataclass, replace
 from functools import singledispatch
 
 import numpy as np
@@ -18,12 +17,24 @@ from pmprofile._numerics.plan import PLAN
 from pmprofile._types import Flags, Floats, Ints
 
 
-@singledispatch
-def solve_layers(stage: Likelihood, safe: Arguments, passed: Floats, wanted: Flags) -> tuple[Floats, Floats]:
-    """Minus the log-likelihood of each subject that is `wanted`, or inf if it has none, and its gradient.
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """By *layer*: a value of all that is `passed` to one ODE, and the subjects that are `wanted` there."""
 
-    One subject's failure hides the others' values. So that subject is then given its `safe` arguments.
+    first: Arguments  # those of the first layer
+    passed: Floats
+    wanted: Flags
+    #: Gives arguments at which every subject is likely to have a solution.
+    safe: Callable[[], Arguments]
+
+
+@singledispatch
+def solve_layers(stage: Likelihood, given: Layers) -> tuple[Floats, Floats]:
+    """By layer: minus the log-likelihood of each subject that is wanted, or else inf, and the gradient.
+
+    One subject's failure hides the others' values. So that subject is then given its safe arguments.
     """
+    safe, passed, wanted = given.safe(), given.passed, given.wanted
     losses, gradients, usual = np.full(wanted.shape, np.inf), np.zeros(passed.shape), safe.passed
     for layer, tried in enumerate(wanted.copy()):
         while tried.any():
@@ -65,17 +76,21 @@ def _study_of(problem: Problem, subjects: Ints) -> tuple[Machine, Ints, Ints]:
 
 
 @solve_layers.register
-def _marched(stage: Exact, safe: Arguments, passed: Floats, wanted: Flags) -> tuple[Floats, Floats]:
+def _marched(stage: Exact, given: Layers) -> tuple[Floats, Floats]:
     """As one large study, since a call of the solver costs as much as a hundred subjects do."""
-    problem, (subjects, layers), size = stage.problem, np.nonzero(wanted.T), safe.theta.size
+    first, passed, wanted = given.first, given.passed, given.wanted
+    problem, (subjects, layers), size = stage.problem, np.nonzero(wanted.T), first.theta.size
     losses, gradients = np.full(wanted.shape, np.inf), np.zeros(passed.shape)
     if not subjects.size:
         return losses, gradients
     machine, index, bounds = _study_of(problem, subjects)
-    theta, rows = passed[:, :size].reshape(-1, *safe.theta.shape)[layers, subjects], safe.rows.take(index, 0)
+    theta, rows = (
+        passed[:, :size].reshape(-1, *first.theta.shape)[layers, subjects],
+        first.rows.take(index, 0),
+    )
     owners, sums = np.repeat(np.arange(subjects.size), np.diff(bounds)), {"on_theta": np.zeros(theta.shape)}
     if problem.rows.random_rows:
-        places = np.zeros(safe.rows.shape, np.int64)
+        places = np.zeros(first.rows.shape, np.int64)
         places.flat[problem.rows.random_places] = np.arange(size, passed.shape[1])
         random = np.nonzero(places := places[index])
         sources = layers[owners[random[0]]], places[random]
@@ -85,10 +100,10 @@ def _marched(stage: Exact, safe: Arguments, passed: Floats, wanted: Flags) -> tu
     if path.status or path.error == np.inf:  # the first subject that fails ends the job
         path = machine.at_data(theta, None, stage.setting.accuracy)
         found = np.bincount(owners, machine.sums(path.states, theta, rows), subjects.size)
-        return _without_failures(stage, safe, passed, wanted, (path.statuses == 0) & np.isfinite(found))
+        return _without_failures(stage, given, (path.statuses == 0) & np.isfinite(found))
     found = machine.sums(path.states, theta, rows, on_states=np.zeros(path.states.shape), **sums)
     losses[layers, subjects] = np.bincount(owners, found, subjects.size)
-    on_theta = np.zeros((len(passed), *safe.theta.shape))
+    on_theta = np.zeros((len(passed), *first.theta.shape))
     on_theta[layers, subjects] = path.gradient + sums["on_theta"]
     gradients[:, :size] = -on_theta.reshape(len(passed), size)
     if problem.rows.random_rows:
@@ -96,11 +111,9 @@ def _marched(stage: Exact, safe: Arguments, passed: Floats, wanted: Flags) -> tu
     return losses, gradients
 
 
-def _without_failures(
-    stage: Exact, safe: Arguments, passed: Floats, wanted: Flags, sound: Flags
-) -> tuple[Floats, Floats]:
+def _without_failures(stage: Exact, given: Layers, sound: Flags) -> tuple[Floats, Floats]:
     """Solve again with those that seem `sound`. If all do, a gradient has failed, and halving finds it."""
-    groups = [sound]
+    groups, passed, wanted = [sound], given.passed, given.wanted
     if sound.all():
         first = np.arange(sound.size) < sound.size // 2
         groups = [first, ~first] if sound.size > 1 else []
@@ -108,6 +121,6 @@ def _without_failures(
     for group in groups:
         part = np.zeros_like(wanted)
         part.T[wanted.T] = group
-        own, slopes = _marched(stage, safe, passed, part)
+        own, slopes = _marched(stage, replace(given, wanted=part))
         losses, gradients = np.minimum(losses, own), gradients + slopes
     return losses, gradients
