@@ -232,8 +232,8 @@ class Blocks:
             found := kept("blocks", graphs, inputs, lambda: unrolled(inputs, graphs, z))
         ):
             return None
-        slots = self.shared.size + np.arange(self.items.shape[1])
-        directions = self.joined(np.arange(self.shared.size), slots).astype(int)
+        slots = np.arange(self.shared.size, self.n_local, dtype=float)
+        directions = self.joined(np.arange(self.shared.size, dtype=float), slots).astype(int)
         return found, directions[found.pattern[:, 1]], found.pattern[:, 0]
 
     def _differentiated(self) -> tuple[Callable[..., list[Any]], Ints, Ints]:
@@ -253,8 +253,10 @@ class Blocks:
         z = np.empty((len(effects), self.coordinates.size + 1))
         z[:, self.shared], z[:, self.items] = shared, effects
         if isinstance(self._function, Unrolled):
-            return tuple(self._function.at_each(z[:, :-1]))
-        return tuple(map(np.array, zip(*map(self._function, z[:, :-1]), strict=True)))
+            outputs, slopes = self._function.at_each(z[:, :-1])
+        else:
+            outputs, slopes = map(np.array, zip(*map(self._function, z[:, :-1]), strict=True))
+        return outputs, slopes
 
     def at(self, shared: Floats, effects: Floats) -> tuple[Floats, Floats]:
         """The outputs that are passed to the ODEs, and their local derivatives by output and direction."""

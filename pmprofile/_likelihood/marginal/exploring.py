@@ -23,7 +23,7 @@ _TOO_LOW = 15.0
 def _further(joint: Joint, known: Modes, prior: Modes, count: int, rng: np.random.Generator) -> Modes:
     """With the modes that this many starts for each block lead to."""
     highest, spread, ranks = known.highest, np.linalg.inv(prior.axes), ranks_of(known.owners)
-    inverse, slots = np.linalg.inv(known.axes), np.tile(np.flatnonzero(ranks == 0), (ranks.max() + 1, 1))
+    inverse, slots = np.linalg.inv(known.axes), np.tile(np.flatnonzero(ranks == 0), (int(ranks.max()) + 1, 1))
     slots[ranks, known.owners] = np.arange(ranks.size)
 
     def is_known(owners: Ints, effects: Floats) -> Flags:

@@ -67,7 +67,7 @@ class Joint:
         blocks, count, everyone = (
             self.blocks,
             self.blocks.places.size,
-            np.tile(self.usual, (layers.max() + 1, 1, 1)),
+            np.tile(self.usual, (int(layers.max()) + 1, 1, 1)),
         )
         wanted = np.zeros(everyone.shape[:2], bool)
         everyone[layers, owners], wanted[layers, owners] = effects, True

@@ -158,7 +158,7 @@ class Mixture:
             (vars(self)[name] for name in self.__dataclass_fields__),
             (owners, means, roots, shares, 0 * shares),
         )
-        both = Mixture(*map(np.concatenate, zip(old, new, strict=True)))
+        both = Mixture(*(np.r_[pair] for pair in zip(old, new, strict=True)))
         return both._arranged(np.argsort(both.owners, kind="stable"))
 
     def matched(self, rule: Rule, weights: Floats) -> "Mixture":
