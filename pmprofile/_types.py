@@ -19,6 +19,7 @@ type Ints = NDArray[np.int64]
 
 type Tensor = TensorVariable
 type Model = BaseModel
+type Seed = int | np.random.Generator | None
 #: A user's numbers, times or labels, from any library of tables. One value stands for a column of it.
 type Column = ArrayLike | Sequence[object] | date | timedelta | pd.Series | pd.Index | xr.DataArray | Tensor
 #: A user's number, array or model variable. It may be labelled by subject.

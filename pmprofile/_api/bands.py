@@ -1,7 +1,5 @@
 """Trajectories with their uncertainty, from a fit or a posterior."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -11,11 +9,12 @@ from pmprofile._likelihood.curve import Frame
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
 from pmprofile._posterior.draws import paths_at, spread_out
 from pmprofile._results.result import Fit, pick
+from pmprofile._types import Column, Model
 from pmprofile._warnings import warn
 
 
 def _delta(
-    fit: Fit, times: Any, ci_prob: float, ode: str | None, cov: str | None, inputs: bool
+    fit: Fit, times: Column | None, ci_prob: float, ode: str | None, cov: str | None, inputs: bool
 ) -> xr.Dataset:
     curve, covariances = pick(fit._curves, ode), fit._of_curves()
     items, times = curve.directions, curve.frame.times(times)
@@ -30,7 +29,13 @@ def _delta(
 
 
 def _posterior(
-    tree: xr.DataTree, times: Any, ci_prob: float, ode: str | None, model: Any, draws: int, inputs: bool
+    tree: xr.DataTree,
+    times: Column | None,
+    ci_prob: float,
+    ode: str | None,
+    model: Model | None,
+    draws: int,
+    inputs: bool,
 ) -> xr.Dataset:
     coordinates = Coordinates.of(model)
     position, problem = pick({p.name: (i, p) for i, p in enumerate(coordinates.problems)}, ode)
@@ -51,12 +56,12 @@ def _posterior(
 
 def bands(
     result: Fit | xr.DataTree,
-    times: Any = None,
+    times: Column | None = None,
     *,
     ci_prob: float = 0.95,
     ode: str | None = None,
     cov: str | None = None,
-    model: Any = None,
+    model: Model | None = None,
     draws: int = 400,
     inputs: bool = False,
 ) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """`compare`: the estimate and the posterior at several lambdas."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -44,9 +45,9 @@ from pmprofile._warnings import ProfilingWarning, ignoring, warn
 _SMALL_POWERS, _LARGE_POWER = (-4, -2, 0), 3
 
 
-def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> AtLam:
+def _at_lam(fit: Fit, job: tuple[Key, float, Mapping[str, Any]]) -> AtLam:
     lam, ci_prob, options = job
-    climb = at_lam(fit._climb(), lam)
+    climb = at_lam(fit._climb(), float(lam))
     if not climb.point.finite:
         raise RuntimeError(climb.point.cause)
     own = conclude(Outcome(climb, exact=climb.at_top))
@@ -55,7 +56,7 @@ def _at_lam(fit: Fit, job: tuple[float, float, Mapping[str, Any]]) -> AtLam:
     return replace(entry, pointwise=entry.pointwise | {"holdout": holdout})
 
 
-def _with_or_without_noise(fit: Fit, job: tuple[str, float, Mapping[str, Any]]) -> AtLam:
+def _with_or_without_noise(fit: Fit, job: tuple[Key, float, Mapping[str, Any]]) -> AtLam:
     key, ci_prob, options = job
     if key == ALONE:
         model = fit._coordinates().model
@@ -148,7 +149,7 @@ def _tables(
 
 
 def _verdict(fit: Fit, entries: dict[Key, AtLam], table: pd.DataFrame) -> tuple[float, str]:
-    stable, verdict = stability(entries, table)
+    stable, verdict = stability({float(lam): own for lam, own in entries.items()}, table)
     if obstacle := against_spline(fit._coordinates().problems):
         verdict = f"This model has only its exact solution, and no spline to compare, since {obstacle}."
     return stable, verdict
@@ -170,7 +171,7 @@ def compare(
     lams: Sequence[float] | None = None,
     *,
     ci_prob: float = 0.95,
-    executor: Any = None,
+    executor: Executor | None = None,
     **kwargs: Any,
 ) -> Comparison:
     """Fit and sample at several lambdas, on the fit's knots and weights. The model is left as it was.

@@ -11,6 +11,7 @@ from pmprofile._results.comparison import Comparison
 from pmprofile._results.files import read_tree, write_netcdf, write_zarr
 from pmprofile._results.result import Fit
 from pmprofile._results.storage import FORMAT, as_tree, from_tree
+from pmprofile._types import Model
 
 
 def _replace(new: Path, target: Path) -> None:
@@ -52,7 +53,7 @@ def save(result: Fit | Comparison, path: str | os.PathLike[str]) -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
     """Read what `save` wrote, as a `Fit` or a `Comparison`.
 
     A fit's tables need no model, nor do its trajectory and bands within the data's interval. To sample,

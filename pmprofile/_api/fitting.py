@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -24,13 +25,14 @@ from pmprofile._results.conclusion import conclude
 from pmprofile._results.marginal import conclude_marginal
 from pmprofile._results.population import PopulationFit
 from pmprofile._results.result import Fit
+from pmprofile._types import Model, Seed, Value
 from pmprofile._warnings import warn
 
 #: Another optimum this close in log-likelihood is one that the data hardly tell from the best.
 RIVAL = 3.0
 
 
-def read_caps(coordinates: Coordinates, lam: Any) -> list[float | None]:
+def read_caps(coordinates: Coordinates, lam: float | str | None) -> list[float | None]:
     """Each ODE's lambda, or None where it is to be chosen."""
     if lam is not None:
         refuse_spline(coordinates.problems, "`lam`")
@@ -56,12 +58,14 @@ def _search_notes(found: Found) -> list[str]:
     return notes
 
 
-def _positive(value: Any, name: str) -> None:
+def _positive(value: float | None, name: str) -> None:
     if value is not None and not (isinstance(value, int | float) and 0 < value < np.inf):
         raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
 
 
-def _read_effects(marginalize: Any, lam: Any, *ladder: Any) -> list[str]:
+def _read_effects(
+    marginalize: Sequence[str] | str | None, lam: float | str | None, *ladder: float | None
+) -> list[str]:
     listed = (
         isinstance(marginalize, Iterable)
         and not isinstance(marginalize, str)
@@ -75,11 +79,11 @@ def _read_effects(marginalize: Any, lam: Any, *ladder: Any) -> list[str]:
         raise ValueError(
             "`marginalize` uses the ODE's exact solution. Leave out `lam`, `lam_start` and `lam0`."
         )
-    return names
+    return list(map(str, names))
 
 
 def fit(
-    model: Any = None,
+    model: Model | None = None,
     *,
     initvals: Mapping[Any, Any] | None = None,
     lam: float | Literal["forecast"] | None = None,
@@ -91,8 +95,8 @@ def fit(
     alpha: float = 0.05,
     horizon: float | None = None,
     starts: int | None = None,
-    executor: Any = None,
-    random_seed: Any = None,
+    executor: Executor | None = None,
+    random_seed: Seed = None,
 ) -> Fit:
     """Search for the maximum of the likelihood, choosing lambda and the knots, which stay in the model.
 
@@ -164,7 +168,11 @@ def fit(
 
 
 def _marginal(
-    coordinates: Coordinates, effects: Sequence[str], initvals: Any, target: int, effort: Effort
+    coordinates: Coordinates,
+    effects: Sequence[str],
+    initvals: Mapping[Any, Value] | None,
+    target: int,
+    effort: Effort,
 ) -> PopulationFit:
     with settings_restored(coordinates):
         guess, blocks = coordinates.start(initvals)[0], Blocks.of(coordinates, effects)
@@ -178,7 +186,13 @@ def _marginal(
     return replace(result, notes=(*result.notes, *notes))
 
 
-def _fitted(coordinates: Coordinates, initvals: Any, target: int, stopping: Stopping, effort: Effort) -> Fit:
+def _fitted(
+    coordinates: Coordinates,
+    initvals: Mapping[Any, Value] | None,
+    target: int,
+    stopping: Stopping,
+    effort: Effort,
+) -> Fit:
     with settings_restored(coordinates):
         objective = Objective(coordinates, coordinates.frozen.rows, target)
         best = estimate(objective, *coordinates.start(initvals), stopping, effort)
@@ -193,7 +207,7 @@ def _fitted(coordinates: Coordinates, initvals: Any, target: int, stopping: Stop
     return replace(result, path=path, notes=(*result.notes, *misfit, *_search_notes(best.found)))
 
 
-def up_to_date(old: Fit, model: Any = None) -> Fit:
+def up_to_date(old: Fit, model: Model | None = None) -> Fit:
     """The fit, or if the model or its data have changed since, a new one like it."""
     coordinates = old._matched(model)
     if old._frozen is coordinates or (old._frozen is None and not old._difference(coordinates)):
@@ -201,7 +215,7 @@ def up_to_date(old: Fit, model: Any = None) -> Fit:
     return refitted(old, coordinates.model)
 
 
-def refitted(old: Fit, model: Any) -> Fit:
+def refitted(old: Fit, model: Model | None) -> Fit:
     """A fit like the old one, and from its estimate, of a model that has no other variables."""
     coordinates = Coordinates.of(model)
     guess = {variable.name: old.point[variable.name] for variable in coordinates.frozen.free}

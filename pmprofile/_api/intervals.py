@@ -1,7 +1,7 @@
 """`profile` and `bootstrap`: intervals that take a fit for each point or replicate."""
 
 from collections.abc import Sequence
-from typing import Any
+from concurrent.futures import Executor
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from pmprofile._intervals.profiles import Tracer
 from pmprofile._likelihood.objective import Failure
 from pmprofile._results.intervals import Bootstrap, Profiles
 from pmprofile._results.result import Fit
-from pmprofile._types import Floats
+from pmprofile._types import Floats, Seed
 from pmprofile._warnings import warn
 
 
@@ -31,7 +31,7 @@ def profile(
     var_names: str | Sequence[str] | None = None,
     *,
     ci_prob: float = 0.95,
-    executor: Any = None,
+    executor: Executor | None = None,
     progressbar: bool = True,
 ) -> Profiles:
     """Profile-likelihood intervals and their curves.
@@ -80,8 +80,8 @@ def bootstrap(
     draws: int = 200,
     *,
     ci_prob: float = 0.95,
-    random_seed: Any = None,
-    executor: Any = None,
+    random_seed: Seed = None,
+    executor: Executor | None = None,
     progressbar: bool = True,
 ) -> Bootstrap:
     """Parametric bootstrap intervals: draw data from the fit, and fit each at its lambda.

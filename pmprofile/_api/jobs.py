@@ -1,6 +1,7 @@
 """Running independent jobs on a fit, so that one failure loses no other."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,11 @@ from pmprofile._results.result import Fit
 
 
 def run_jobs(
-    function: Callable[[Fit, Any], Any], fit: Fit, arguments: Sequence[Any], executor: Any, label: str | None
+    function: Callable[[Fit, Any], Any],
+    fit: Fit,
+    arguments: Sequence[Any],
+    executor: Executor | None,
+    label: str | None,
 ) -> list[Any]:
     """`function(fit, argument)` for each argument, in order. A `label` turns the progress bar on."""
     fit, results = replace(fit, _frozen=fit._coordinates()), []

@@ -7,8 +7,9 @@ import pymc as pm
 
 from pmprofile._graph.tracing import unknown
 from pmprofile._likelihood.unconstrained.coordinates import Coordinates
+from pmprofile._model.declared.description import Size
 from pmprofile._model.problem.levels import state_scales
-from pmprofile._model.problem.noise import Size, refuse_joined
+from pmprofile._model.problem.noise import refuse_joined
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.redeclaring import declaration_of, redeclared
 from pmprofile._results.result import pick

@@ -18,7 +18,7 @@ from pmprofile._posterior.accuracy import accuracy
 from pmprofile._posterior.population import population_modes
 from pmprofile._posterior.sampling import population_search, posterior_search, sample_from
 from pmprofile._results.result import Fit
-from pmprofile._types import Floats
+from pmprofile._types import Floats, Model
 from pmprofile._warnings import warn
 
 #: At most this many of a fit's other optima are tried as modes.
@@ -53,7 +53,7 @@ def other_optima(fit: Fit) -> list[Floats]:
 
 
 def sample(
-    fit: Fit | None = None, *, model: Any = None, lam: float | None = None, **kwargs: Any
+    fit: Fit | None = None, *, model: Model | None = None, lam: float | None = None, **kwargs: Any
 ) -> xr.DataTree:
     """Sample the posterior, starting from a fit, and check the result.
 
@@ -130,7 +130,7 @@ def sample(
     return tree
 
 
-def check(idata: xr.DataTree, *, model: Any = None, draws: int | None = None) -> xr.Dataset:
+def check(idata: xr.DataTree, *, model: Model | None = None, draws: int | None = None) -> xr.Dataset:
     """Check a posterior from plain `pm.sample` against the exact likelihood.
 
     Call it before the model is fitted again, since it compares with the model's present settings.

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -157,7 +156,7 @@ def minimise(
     while point.finite and space.free.any() and distance(point, space) >= tolerance:
         own = _Round(function, point, space)
 
-        def stop(intermediate_result: Any, own: _Round = own) -> None:
+        def stop(intermediate_result: object, own: _Round = own) -> None:
             if own._root(own.best) ** 2 < 0.9 * own.offset or distance(own.best, space) < tolerance:
                 raise StopIteration
 

@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -102,7 +101,7 @@ class Effort:
 
     starts: int | None = None
     seed: int = 0
-    executor: Any = None
+    executor: Executor | None = None
     lam_start: float | None = None
     report: Callable[[str], None] = lambda text: None
 

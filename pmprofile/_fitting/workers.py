@@ -4,6 +4,7 @@ import os
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +24,7 @@ def _in_worker(function: Callable[[Any, Any], Any], token: str, payload: bytes, 
     return function(_worker.shared, argument)
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: Executor | None) -> None:
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
             "`executor` must have a `submit` method, like those of `concurrent.futures` and Dask."
@@ -33,7 +34,9 @@ def check_executor(executor: Any) -> None:
 class Workers:
     """An `executor` gets copies of `shared`. The threads of a `pool` use it as it is."""
 
-    def __init__(self, shared: Any, executor: Any = None, pool: Any = None) -> None:
+    def __init__(
+        self, shared: object, executor: Executor | None = None, pool: Executor | None = None
+    ) -> None:
         check_executor(executor)
         self.shared, self.executor, self.pool = shared, executor, pool
 
@@ -45,14 +48,14 @@ class Workers:
         self, function: Callable[[Any, Any], Any], arguments: Sequence[Any]
     ) -> Iterator[Callable[[], Any]]:
         """For each argument in order, a call that gives `function(shared, argument)` or raises its error."""
-        if self.executor is None and self.pool is None:
+        if (runner := self.executor or self.pool) is None:
             yield from (lambda own=own: function(self.shared, own) for own in arguments)
             return
         with ignoring(UserWarning, "Sending large graph"):
             futures = [
-                self.pool.submit(function, self.shared, own)
+                runner.submit(function, self.shared, own)
                 if self.executor is None
-                else self.executor.submit(_in_worker, function, *self._copy, own)
+                else runner.submit(_in_worker, function, *self._copy, own)
                 for own in arguments
             ]
         try:

@@ -18,12 +18,14 @@ from pytensor.compile import optdb
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import disconnected_type
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pmprofile._graph.ops import KernelOp, PullBack, Solve
+from pmprofile._types import Tensor
 from pmprofile._warnings import warn
 
 #: What a graph that is compiled at a setting should be warned of.
@@ -42,22 +44,24 @@ class _Marker(Op):
 
     view_map = {0: [0]}  # noqa: RUF012
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, [pt.as_tensor(value) for value in inputs], [inputs[0].type()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[list[object]]) -> None:
         output_storage[0][0] = inputs[0]
 
-    def infer_shape(self, node: Apply, input_shapes: Any) -> Any:
+    def infer_shape(self, node: Apply, input_shapes: Sequence[object]) -> Any:
         return [input_shapes[0]]
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index == 0] for index in range(node.nin)]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Variable]
+    ) -> list[Variable]:
         return [cotangents[0], *(disconnected_type() for _ in inputs[1:])]
 
 
@@ -69,7 +73,9 @@ class Known(_Marker):
     def __init__(self, label: str) -> None:
         self.label = label
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Variable]
+    ) -> list[Variable]:
         raise self.refusal()
 
     def refusal(self) -> ValueError:
@@ -92,7 +98,9 @@ class Choice(_Marker):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index == self._differentiated] for index in range(node.nin)]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Variable]
+    ) -> list[Variable]:
         return [
             cotangents[0] if index == self._differentiated else disconnected_type()
             for index in range(len(inputs))
@@ -102,7 +110,7 @@ class Choice(_Marker):
     def _differentiated(self) -> int:
         return int(self.problem.setting.exact and not self.at_data)
 
-    def chosen(self, fgraph: Any, node: Apply) -> Variable:
+    def chosen(self, fgraph: FunctionGraph, node: Apply) -> Variable:
         theta, solution = node.inputs[2], self._differentiated == 1
         if not _has(fgraph, PullBack):
             # A model's variables have names; the noise of a variational fit has none.
@@ -140,12 +148,14 @@ class Total(_Marker):
         return self.series
 
 
-def unless_failed(logp: Any, solved: Any) -> Any:
+def unless_failed(logp: Tensor, solved: Tensor) -> Any:
     return pt.switch(solved & ~pt.isnan(logp), logp, -np.inf)
 
 
 @_logprob.register(Solved)
-def _solved_logprob(op: Solved, values: Any, variable: Any, solved: Any, **kwargs: Any) -> Any:
+def _solved_logprob(
+    op: Solved, values: Sequence[Variable], variable: Tensor, solved: Tensor, **kwargs: Any
+) -> Any:
     return unless_failed(pm.logp(variable, values[0], warn_rvs=False), solved)
 
 
@@ -163,12 +173,12 @@ def _is_given(theta: Variable) -> bool:
     return not all(isinstance(root, Constant | SharedVariable) for root in roots)
 
 
-def _has(fgraph: Any, kind: type) -> bool:
+def _has(fgraph: FunctionGraph, kind: type) -> bool:
     return any(isinstance(node.op, kind) for node in fgraph.apply_nodes)
 
 
 @graph_rewriter
-def _resolve(fgraph: Any) -> None:
+def _resolve(fgraph: FunctionGraph) -> None:
     for node in fgraph.toposort():
         if isinstance(node.op, _Marker) and node in fgraph.apply_nodes:
             chosen = node.op.chosen(fgraph, node) if isinstance(node.op, Choice) else node.inputs[0]
@@ -176,8 +186,8 @@ def _resolve(fgraph: Any) -> None:
 
 
 @graph_rewriter
-def _give_notice(fgraph: Any) -> None:
-    notices = {node.op.problem.setting.notice for node in fgraph.apply_nodes if isinstance(node.op, Solve)}
+def _give_notice(fgraph: FunctionGraph) -> None:
+    notices = {node.op.problem.notice for node in fgraph.apply_nodes if isinstance(node.op, Solve)}
     if UNTUNED in notices:
         warn(_NOTICES[UNTUNED])
     if IN_SAMPLE in notices and not _has(fgraph, PullBack) and any(v.ndim for v in fgraph.outputs):
@@ -185,7 +195,7 @@ def _give_notice(fgraph: Any) -> None:
 
 
 @graph_rewriter
-def _load_jax(fgraph: Any) -> None:
+def _load_jax(fgraph: FunctionGraph) -> None:
     """JAX is optional, so the Ops learn of it only when a graph is compiled for it."""
     if _has(fgraph, KernelOp):
         import_module("pmprofile._graph.callbacks")

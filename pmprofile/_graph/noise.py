@@ -73,10 +73,12 @@ def _with_tetragamma(graph: Tensor) -> Tensor:
 def _ito_shift(builder: Builder, spread: Tensor, states: list[Tensor]) -> Tensor:
     """What to take from f, so that smooth paths solve Itô's equation and not Stratonovich's."""
     d, m = builder.shape(spread)
-    shift, terms = pt.zeros(d), np.reshape(builder.terms(spread), (d, m))
+    shift, terms = pt.zeros(d), np.array(builder.terms(spread), object).reshape(d, m)
     for source in (j for j in range(m) if items_read(terms[:, j], "x")):
         column = spread[:, source]
-        along = [column[np.array(own.items)].reshape(own.shape) for own in map(builder.sources.get, states)]
+        along = [
+            column[np.array(own.items)].reshape(own.shape) for own in (builder.sources[v] for v in states)
+        ]
         shift += pushforward_through_pullback([column], states, along, "ignore")[0] / 2
     return shift
 
@@ -157,15 +159,15 @@ def _add_series(
     back = builder.terms(_with_tetragamma(builder.gradient(whole, states + thetas + columns)))
     on_theta = dict(zip(builder.items(thetas).tolist(), back[d:], strict=False))
     on_row = dict(zip(builder.items(columns).tolist(), back[d + len(on_theta) :], strict=True))
-    stores = {"out": back[:d] + [on_row.get(j, 0.0) for j in range(n_row)], "sums": _nonzero(on_theta)}
+    pulled = back[:d] + [on_row.get(j, 0.0) for j in range(n_row)]
     weights, rest = builder.terms(curvature), builder.terms(bent)
     builder.module.add(f"datum{index}", _DATUM, {"out": builder.terms(g) + builder.terms(slope) + weights})
     builder.module.add(f"datum_bend{index}", _DATUM, {"out": rest})
-    builder.module.add(f"datum_back{index}", _DATUM, stores)
+    builder.module.add(f"datum_back{index}", _DATUM, {"out": pulled, "sums": _nonzero(on_theta)})
     return not items_read([*weights, *rest], "x")
 
 
-def _of_item(own: Measurement, item: int | None) -> dict[Tensor, Tensor]:
+def _of_item(own: Measurement, item: int) -> dict[Tensor, Tensor]:
     return {
         key: graph if graph.ndim == key.ndim else graph[0 if graph.type.shape == (1,) else item]
         for key, graph in own.inputs.items()
@@ -180,7 +182,7 @@ def _generate(
     linear = [_add_flow(builder, builder.prepared(f), builder.prepared(spread), n_columns)]
     for own in measurements:
         law = builder.prepared(tidied(own.g))
-        for item in own.items or [None]:
+        for item in own.items or [0]:
             linear.append(_add_series(builder, len(linear) - 1, law, _of_item(own, item), n_row))
     return NoiseCode(builder.module.code(), len(linear) - 1, builder.shape(spread)[1], all(linear))
 

@@ -40,6 +40,10 @@ class Solvable(Protocol):
     def sizes(self) -> tuple[int, ...]:
         """The numbers of states, stops, rows and arguments."""
 
+    @property
+    def notice(self) -> int:
+        """What a graph warns of when it is compiled with the present setting."""
+
     def ready(self) -> object:
         """Compile what the present setting needs."""
 

@@ -19,7 +19,7 @@ from pmprofile._model.reading.columns import refuse_rows
 from pmprofile._model.reading.inputs import Table
 from pmprofile._numerics.interpolant import Interpolant
 from pmprofile._numerics.machine import CAUSES
-from pmprofile._types import Floats, Ints
+from pmprofile._types import Column, Floats, Ints
 
 #: The most numbers, 160 MB of them, that halving the pieces of a curve's interpolants may lead to.
 _MOST_STORED = 20_000_000
@@ -48,7 +48,7 @@ class Frame:
         }
         return cls(problem.labels, schedule.subjects, schedule.clock, interval, schedule.onset, inputs)
 
-    def times(self, times: Any) -> Floats:
+    def times(self, times: Column | None) -> Floats:
         """The user's times as numbers. By default, an even grid over the data's interval."""
         if times is None:
             return np.linspace(*self.interval, 201)

@@ -18,7 +18,7 @@ def group_of(facts: dict[str, Any], **arrays: Any) -> xr.Dataset:
     return xr.Dataset(variables, attrs={"facts": json.dumps(facts)})
 
 
-def read_group(node: Any) -> dict[str, Any]:
+def read_group(node: xr.DataTree) -> dict[str, Any]:
     return {
         **json.loads(node.attrs["facts"]),
         **{name: value.to_numpy() for name, value in node.data_vars.items()},

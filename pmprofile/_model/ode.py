@@ -1,6 +1,6 @@
 """The two ways in: an ODE inside a PyMC model, and the bare profiled likelihood."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -13,26 +13,29 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
 from pmprofile._graph.forward import Total
-from pmprofile._model.declared.forcing import Event, SteadyState, is_symbolic
+from pmprofile._model.declared.description import Description, Initial, Params, Rhs, Sources
+from pmprofile._model.declared.forcing import Event, is_symbolic
 from pmprofile._model.declared.observations import Loss, Observations, Observed, single_dim
 from pmprofile._model.problem.build import Built, listed
-from pmprofile._model.problem.noise import Sources
 from pmprofile._model.problem.parameters import Parameters
 from pmprofile._model.reading.labels import by_subject
 from pmprofile._model.redeclaring import Declaration, declarations
+from pmprofile._types import Column, Tensor, Value
 
 
-def _observations(observations: Any) -> list[Observations]:
+def _observations(observations: object) -> list[Observations]:
     return listed(observations, Observations, "observations", "`pmp.Observed` or `pmp.Loss`")
 
 
-def _stand_in(t0: Any, subjects: pd.Index | None) -> Observed:
+def _stand_in(t0: Value | None, subjects: pd.Index | None) -> Observed:
     """The compiled code needs a row for each subject. An ODE with no series gets one that nothing reads."""
     if t0 is None or is_symbolic(t0):
         raise ValueError(
             "`observations` is empty, so `t0` must say when the ODE starts, as a number or date."
         )
-    times = np.broadcast_to(by_subject(t0, subjects, "`t0`")[0], 1 if subjects is None else len(subjects))
+    times = np.broadcast_to(
+        np.asarray(by_subject(t0, subjects, "`t0`")[0]), 1 if subjects is None else len(subjects)
+    )
     return Observed(
         "",
         pm.Normal,
@@ -109,19 +112,19 @@ class ProfiledODE:
     def __init__(
         self,
         name: str,
-        rhs: Callable[..., Mapping[str, Any]],
+        rhs: Rhs,
         *,
-        params: Mapping[str, Any],
-        initial: Mapping[str, Any] | SteadyState,
+        params: Params,
+        initial: Initial,
         observations: Sequence[Observed | Loss],
         noise: Sources | None = None,
-        t0: Any = None,
+        t0: Value | None = None,
         lam: float | None = None,
-        knots: Any = None,
+        knots: Column | None = None,
         order: int = 4,
-        weights: float | Mapping[str, Any] | None = None,
+        weights: float | Mapping[str, Value] | None = None,
         events: Sequence[Event] = (),
-        breakpoints: Any = None,
+        breakpoints: Column | None = None,
         dims: str | None = None,
         time_unit: str | None = None,
     ) -> None:
@@ -142,10 +145,11 @@ class ProfiledODE:
                 raise ValueError(f"The name {source.name!r} is already in use. Give the series another.")
         dim = single_dim(dims, "`ProfiledODE`")
         series, subjects = [source._in_model(model.coords) for source in series], _subjects(model, dim)
-        self._built = built = Built(
+        given = Description(
             model.name_for(name), rhs, params, initial, series or [_stand_in(t0, subjects)], events,
-            breakpoints, Parameters(model, subjects), (t0, time_unit), (lam, knots, order, weights), noise,
+            breakpoints, t0, time_unit, lam, knots, order, weights, noise,
         )  # fmt: skip
+        self._built = built = Built(given, Parameters(model, subjects))
         self.name, self.states = built.problem.name, list(built.problem.labels)
         # Nothing is added to the model until every series has been built.
         terms = {index: self._term(index, source, model) for index, source in enumerate(series)}
@@ -171,7 +175,7 @@ class ProfiledODE:
             variable = pm.distributions.shape_utils.change_dist_size(variable, shape)
         return variable
 
-    def _register(self, index: int, source: Observations, term: Any, model: pm.Model) -> None:
+    def _register(self, index: int, source: Observations, term: Tensor, model: pm.Model) -> None:
         if not isinstance(source, Observed):
             pm.Potential(source.name, term)
             return
@@ -206,7 +210,7 @@ class ProfiledODE:
         """H_n: minus the mean of g over all observations. The model's log density holds n H_n."""
         return self._built.criterion()
 
-    def at(self, times: Any) -> TensorVariable:
+    def at(self, times: Column) -> TensorVariable:
         """The states at `times`, as a differentiable tensor by (subject,) time and state.
 
         They are the ODE's exact solution, unless the user chose lambda. Then they are the spline's
@@ -216,18 +220,18 @@ class ProfiledODE:
 
 
 def profiled_likelihood(
-    rhs: Callable[..., Mapping[str, Any]],
+    rhs: Rhs,
     *,
-    params: Mapping[str, Any],
-    initial: Mapping[str, Any] | SteadyState,
+    params: Params,
+    initial: Initial,
     observations: Sequence[Observed | Loss],
     lam: float,
-    knots: Any,
-    t0: Any = None,
+    knots: Column | None,
+    t0: Value | None = None,
     order: int = 4,
-    weights: float | Mapping[str, Any] | None = None,
+    weights: float | Mapping[str, Value] | None = None,
     events: Sequence[Event] = (),
-    breakpoints: Any = None,
+    breakpoints: Column | None = None,
     time_unit: str | None = None,
 ) -> TensorVariable:
     """H_n(x-hat(theta*, lam)) as a scalar tensor, with no model needed. It is -inf if the solve fails.
@@ -242,7 +246,7 @@ def profiled_likelihood(
     series, events = _observations(observations), listed(events, Event, "events", "`pmp.Event`")
     if not series or not all(own._has_data for own in series):
         raise ValueError("`observations` is empty, or has no data. Give at least one series with data.")
-    return Built(
-        "ode", rhs, params, initial, series, events, breakpoints,
-        Parameters(None, None), (t0, time_unit), (lam, knots, order, weights),
-    ).criterion()  # fmt: skip
+    given = Description(
+        "ode", rhs, params, initial, series, events, breakpoints, t0, time_unit, lam, knots, order, weights
+    )
+    return Built(given, Parameters(None, None)).criterion()

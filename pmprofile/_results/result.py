@@ -25,7 +25,7 @@ from pmprofile._prediction.series import Simulator
 from pmprofile._prediction.tables import row_table
 from pmprofile._prediction.values import arguments_of, repeated
 from pmprofile._results.display import Display
-from pmprofile._types import Flags, Floats
+from pmprofile._types import Column, Flags, Floats, Model
 from pmprofile._warnings import warn
 
 #: With no fingerprint, a model must give the fit's log-likelihood to within this, far above Newton's error.
@@ -128,7 +128,9 @@ class Fit:
         """The covariance matrix of the rows of `summary`, with the same options."""
         return self._estimates.matrix(self._covariances.matrix(cov, lags))
 
-    def trajectory(self, times: Any = None, *, ode: str | None = None, inputs: bool = False) -> xr.DataArray:
+    def trajectory(
+        self, times: Column | None = None, *, ode: str | None = None, inputs: bool = False
+    ) -> xr.DataArray:
         """The fitted states by (subject,) time and state, past the last observation too.
 
         Within the data's interval they are the spline's, if there is one: see `deviation`.
@@ -151,7 +153,7 @@ class Fit:
         """The problem, unless a loaded curve can do without it at these times."""
         return None if self._frozen is None and pick(self._curves, ode).covers(times) else self._problem(ode)
 
-    def residuals(self, times: Any = None, *, ode: str | None = None) -> xr.DataArray:
+    def residuals(self, times: Column | None = None, *, ode: str | None = None) -> xr.DataArray:
         """The ODE's residual x-hat' - f(x-hat), by (subject,) time and state.
 
         At a small lambda it shows where, and in which equation, the data disagree with the ODE.
@@ -237,7 +239,7 @@ class Fit:
             else dict(zip(curve.frame.subjects, breaks, strict=True))
         )
 
-    def _coordinates(self, model: Any = None) -> Coordinates:
+    def _coordinates(self, model: Model | None = None) -> Coordinates:
         """The model as it was fitted. For a fit that has none, the given or current one if it is the same."""
         if self._frozen is not None:
             return self._frozen
@@ -248,7 +250,7 @@ class Fit:
             )
         return coordinates
 
-    def _is_of(self, model: Any) -> bool:
+    def _is_of(self, model: Model | None) -> bool:
         """Whether this is the fit's own model, or one that is built alike."""
         if self._frozen is not None and self._frozen.model is model:
             return True
@@ -257,7 +259,7 @@ class Fit:
         except ValueError:  # it has other variables
             return False
 
-    def _matched(self, model: Any) -> Coordinates:
+    def _matched(self, model: Model | None) -> Coordinates:
         """The given model, the fit's own or the current one as it stands now, if it has the fit's shapes."""
         model = model or (self._frozen and self._frozen.model) or pm.Model.get_context(error_if_none=False)
         if model is None:

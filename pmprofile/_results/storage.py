@@ -28,16 +28,16 @@ def _fingerprint_groups(known: Fingerprint) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _read_fingerprint(node: Any) -> Fingerprint:
+def _read_fingerprint(node: xr.DataTree) -> Fingerprint:
     own = read_group(node)
-    odes = {name: Marks(**read_group(node[str(index)])) for index, name in enumerate(own["names"])}
+    odes = {name: Marks(**read_group(node.children[str(index)])) for index, name in enumerate(own["names"])}
     return Fingerprint(own["z"], own["rest"], odes)
 
 
 def _read_optima(tree: xr.DataTree, loglik: float) -> pd.DataFrame:
     if "optima" not in tree.children:  # format 1
         return pd.DataFrame({"loglik": [loglik], "count": [1]})
-    own = read_group(tree["optima"])
+    own = read_group(tree.children["optima"])
     table = pd.DataFrame(own["values"], columns=own["columns"])
     table.isetitem(1, own["values"][:, 1].astype(np.int64))  # the counts
     return table
@@ -58,7 +58,7 @@ def _standing_alone(fit: Fit) -> Fit:
         )
 
 
-def _read_population(fit: Fit, node: Any) -> PopulationFit:
+def _read_population(fit: Fit, node: xr.DataTree) -> PopulationFit:
     own = read_group(node)
     link = Link(own["lower"], own["upper"])
     return PopulationFit(
@@ -113,24 +113,29 @@ def _read_faults(own: dict[str, Any]) -> tuple[str, ...]:
 
 
 def _read_fit(tree: xr.DataTree) -> Fit:
-    own, point, estimates = read_group(tree["fit"]), read_group(tree["point"]), read_group(tree["estimates"])
+    own, point, estimates = (
+        read_group(tree.children["fit"]),
+        read_group(tree.children["point"]),
+        read_group(tree.children["estimates"]),
+    )
+    odes, marks = tree.children["odes"].children, tree.children.get("fingerprint")
     return Fit(
         {name: point[f"v{i}"] for i, name in enumerate(point["names"])},
         own["loglik"],
         own["lam"],
         own["converged"],
         tuple(own["notes"]),
-        tree["path"].to_dataset(),
+        tree.children["path"].to_dataset(),
         pd.DataFrame(own["deviation"], pd.Index(own["states"], name="state"), ["total", "lam", "mesh"]),
         _read_optima(tree, own["loglik"]),
         Estimates(
             estimates["labels"], estimates["value"], estimates["jacobian"],
             Link(estimates["lower"], estimates["upper"]), estimates["status"],
         ),
-        Covariances(**read_group(tree["covariances"])),
-        dict(read_curve(tree[f"odes/{index}"], own) for index in range(len(tree["odes"].children))),
+        Covariances(**read_group(tree.children["covariances"])),
+        dict(read_curve(odes[str(index)], own) for index in range(len(odes))),
         Position(own["z"], own["origin"], own["held"], own["target"], own["names"]),
-        _fingerprint=_read_fingerprint(tree["fingerprint"]) if "fingerprint" in tree.children else None,
+        _fingerprint=None if marks is None else _read_fingerprint(marks),
         _faults=_read_faults(own),
         _n_inner=own.get("n_inner", 0),
         laplace_error=pd.Series({"loglik": own.get("laplace_error", 0.0)}),
@@ -145,7 +150,7 @@ def _table_group(table: pd.DataFrame) -> xr.Dataset:
     return group_of(facts, **{name: flat[name].to_numpy() for name in flat if name not in text})
 
 
-def _read_table(node: Any) -> pd.DataFrame:
+def _read_table(node: xr.DataTree) -> pd.DataFrame:
     own = read_group(node)
     return (
         pd.DataFrame({name: own[name] for name in own["columns"]}).set_index(own["index"])
@@ -171,15 +176,15 @@ def _comparison_groups(report: Comparison) -> dict[str, Any]:
     return groups
 
 
-def _read_comparison(tree: Any) -> Comparison:
-    own = read_group(tree["comparison"])
+def _read_comparison(tree: xr.DataTree) -> Comparison:
+    own = read_group(tree.children["comparison"])
     trees = {
-        lam: xr.DataTree.from_dict(tree[f"trees/{index}"].to_dict(relative=True))
+        lam: xr.DataTree.from_dict(tree.children["trees"].children[str(index)].to_dict(relative=True))
         for index, lam in enumerate(own["lams"])
     }
     return Comparison(
-        _read_table(tree["table"]),
-        _read_table(tree["parameters"]),
+        _read_table(tree.children["table"]),
+        _read_table(tree.children["parameters"]),
         trees,
         own["verdict"],
         own["stable_from"],
@@ -202,4 +207,4 @@ def from_tree(tree: xr.DataTree) -> Fit | Comparison:
     if tree.attrs["pmprofile_kind"] == "comparison":
         return _read_comparison(tree)
     fit = _read_fit(tree)
-    return _read_population(fit, tree["population"]) if "population" in tree.children else fit
+    return _read_population(fit, tree.children["population"]) if "population" in tree.children else fit

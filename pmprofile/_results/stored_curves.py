@@ -40,10 +40,10 @@ def _frame_groups(frame: Frame) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _read_frame(node: Any, own: dict[str, Any]) -> Frame:
+def _read_frame(node: xr.DataTree, own: dict[str, Any]) -> Frame:
     inputs = {}
     for index, name in enumerate(own["inputs"]):
-        table = read_group(node[f"frame/{index}"])
+        table = read_group(node.children["frame"].children[str(index)])
         kind = table.get(
             "interpolation", "step" if table.get("step") else "linear"
         )  # format 2 has only those
@@ -62,7 +62,7 @@ def _interpolants_group(interpolants: Sequence[Interpolant]) -> xr.Dataset:
     return group_of({"sizes": [own.resolved.size for own in interpolants]}, **arrays)
 
 
-def _read_interpolants(node: Any) -> list[Interpolant]:
+def _read_interpolants(node: xr.DataTree) -> list[Interpolant]:
     own = read_group(node)
     by_edge = (split_by(own[name], np.add(own["sizes"], 1).tolist()) for name in ("edges", "at_edges"))
     by_piece = (split_by(own[name], own["sizes"]) for name in ("pieces", "resolved"))
@@ -86,10 +86,10 @@ def curve_groups(name: str, curve: Curve) -> dict[str, xr.Dataset]:
     return groups
 
 
-def read_curve(node: Any, fit: dict[str, Any]) -> tuple[str, Curve]:
+def read_curve(node: xr.DataTree, fit: dict[str, Any]) -> tuple[str, Curve]:
     own = read_group(node)
     if "frame" in node.children:
-        own |= read_group(node["frame"])
+        own |= read_group(node.children["frame"])
     else:  # format 1
         inexact = any(
             "is too small for the spline" in note or "predicts best" in note for note in fit["notes"]
@@ -97,7 +97,9 @@ def read_curve(node: Any, fit: dict[str, Any]) -> tuple[str, Curve]:
         interval = float(own["breaks"].min()), float(own["breaks"].max())
         own |= {"interval": interval, "onset": False, "inputs": [], "exact": fit["converged"] and not inexact}
     name = own.get("likelihood", "profiled" if "breaks" in own else "exact")  # older files do not say
-    interpolants = _read_interpolants(node["interpolants"]) if "interpolants" in node.children else []
+    interpolants = (
+        _read_interpolants(node.children["interpolants"]) if "interpolants" in node.children else []
+    )
     return own["name"], MEMBERS[name].curve.read(
         node, own, frame=_read_frame(node, own), theta=own["theta"], jacobian=own["jacobian"],
         slots=own.get("slots"), interpolants=interpolants,

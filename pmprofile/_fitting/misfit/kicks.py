@@ -104,7 +104,7 @@ def _parts(own: Arguments, states: Floats, found: Residuals) -> Iterator[_Part]:
         sizes, axes = np.linalg.eigh(left.mT @ left)
         real = sizes > _ROUNDING**2 * (effects**2).sum(axis=(2, 3))[..., None]
         pulls = np.einsum("...mk,...m->...k", axes, values @ left)
-        yield _Part(rows.size - basis.shape[1], values @ values, sizes * real, pulls * real)
+        yield _Part(rows.size - basis.shape[1], float(values @ values), sizes * real, pulls * real)
 
 
 def likelihood_ratios(own: Arguments, states: Floats, found: Residuals) -> Floats:

@@ -54,7 +54,7 @@ class _Reader:
                 law.draw(np.broadcast_to(inputs, (count, *inputs.shape)), rng),
             ]
         )
-        ranks = np.lexsort((rng.random(sets.shape), sets), axis=0).argsort(axis=0)
+        ranks = np.lexsort((rng.random(sets.size).reshape(sets.shape), sets), axis=0).argsort(axis=0)
         scores, rows, slopes = ndtri((ranks + 0.5) / len(sets)), own.rows.copy(), 0.0
         for y, score in zip(sets[1:], scores[1:], strict=True):
             rows[where, problem.rows.y_column] = y
@@ -89,9 +89,9 @@ def residuals_of(own: Arguments, states: Floats) -> Residuals:
     )  # fmt: skip
     values, slopes = np.full(n, np.nan), np.zeros((n, width))
     laws = {series.name: law for series, law in zip(problem.rows.variables, problem.code.laws, strict=True)}
-    ranked = {name for name, law in laws.items() if law and not law.is_normal and law.can_draw}
+    ranked = {name: law for name, law in laws.items() if law and not law.is_normal and law.can_draw}
     for series in (series for series in problem.rows.variables if series.name in ranked):
-        values[series.positions], slopes[series.positions] = reader.ranked(series, laws[series.name], rng)
+        values[series.positions], slopes[series.positions] = reader.ranked(series, ranked[series.name], rng)
     for series, code in zip(problem.rows.series, problem.code.measures.readers, strict=True):
         if series.name not in ranked and code.location.size and (rows := series.rows).size:
             law = laws[series.name]

@@ -11,8 +11,11 @@ from pmprofile._likelihood.curve import Curve
 from pmprofile._likelihood.groups import group_of
 from pmprofile._likelihood.noisy.differences import relative_steps
 from pmprofile._likelihood.noisy.member import Noisy
+from pmprofile._likelihood.protocol import Likelihood
+from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.noise import NoiseSetting
 from pmprofile._model.problem.problem import Problem
+from pmprofile._model.problem.settings import Setting
 from pmprofile._numerics.interpolant import Interpolant
 from pmprofile._numerics.noise.layout import LENGTH, NODE, START, TIME, WIDTH
 from pmprofile._numerics.noise.solver import CAUSES, Paths
@@ -31,7 +34,7 @@ class NoisyCurve(Curve):
     breaks: tuple[Floats, ...] = ()
 
     @classmethod
-    def of(cls, stage: Any, own: Any, setting: Any) -> Self:
+    def of(cls, stage: Likelihood, own: Arguments, setting: Setting | None) -> Self:
         curve = super().of(stage, own, setting)
         if (paths := curve.setting.start) is None:
             return curve
@@ -110,8 +113,12 @@ class NoisyCurve(Curve):
         return self._all(problem, times, slopes)[:, :, :-1]
 
     def spread(self, times: Floats, problem: Problem | None) -> Floats:
-        both = np.array([own(times) for own in self.interpolants]) if problem is None else None
-        return np.sqrt(np.maximum((self._all(problem, times, False) if problem else both)[:, :, -1], 0))
+        both = (
+            self._all(problem, times, False)
+            if problem
+            else np.array([own(times) for own in self.interpolants])
+        )
+        return np.sqrt(np.maximum(both[:, :, -1], 0))
 
     def breakdown(self, path: Floats, times: Floats, problem: Problem | None) -> str:
         if problem is None:

@@ -20,7 +20,7 @@ from pmprofile._likelihood.unconstrained.frozen import Frozen
 from pmprofile._likelihood.unconstrained.report import Report
 from pmprofile._likelihood.unconstrained.rest import LIKELIHOOD, Rest
 from pmprofile._likelihood.unconstrained.vector import Vector, joined
-from pmprofile._types import Flags, Floats
+from pmprofile._types import Flags, Floats, Model
 
 _NO_ENTRIES = Entries(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
@@ -43,7 +43,7 @@ class Coordinates(Vector):
         return Coordinates, (self.frozen,)
 
     @classmethod
-    def of(cls, model: Any, *, to_fit: bool = True) -> "Coordinates":
+    def of(cls, model: Model | None, *, to_fit: bool = True) -> "Coordinates":
         model = pm.Model.get_context(error_if_none=False) if model is None else model
         if not isinstance(model, pm.model.core.BaseModel):
             found = "There is no current model" if model is None else f"`model` is a {type(model).__name__}"

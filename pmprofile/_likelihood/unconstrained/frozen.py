@@ -20,7 +20,7 @@ from pmprofile._graph.noise_ops import Joint
 from pmprofile._graph.quick import quick_function
 from pmprofile._model.problem.parameters import refuse_foreign
 from pmprofile._model.problem.problem import Problem
-from pmprofile._types import Floats
+from pmprofile._types import Floats, Model, Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +28,20 @@ class Site:
     """One ODE in one model: the graphs of its states at the data, theta, the rows, and their random items."""
 
     problem: Problem
-    states: Any
-    theta: Any
-    rows: Any
+    states: Tensor
+    theta: Tensor
+    rows: Tensor
     random: Sequence[Any]
 
 
-def _members(model: Any) -> list[Any]:
+def _members(model: Model) -> list[Any]:
     return [*model.basic_RVs, *model.potentials, *model.deterministics]
 
 
 class Frozen:
     """Later calls of `pm.set_data`, and variables that are added to the model, do not change it."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Model) -> None:
         #: The series that have no data.
         self.unseen = [v for v in model.free_RVs if isinstance(v.owner.op, Solved | Joint)]
         self.model, self.free = model, [v for v in model.free_RVs if v not in self.unseen]
@@ -138,7 +138,7 @@ class Frozen:
                 rows[problem][problem.rows.variables[index].positions, problem.rows.y_column] = y.ravel()
         return list(rows.values())
 
-    def _has_data(self, graph: Any) -> bool:
+    def _has_data(self, graph: Tensor) -> bool:
         return any(v.name and v in self.data_values for v in ancestors([graph], blockers=self.free))
 
     def start_function(self, given: dict[Any, Any]) -> Any:

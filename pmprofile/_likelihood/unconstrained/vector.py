@@ -1,6 +1,6 @@
 """A frozen model's free variables as one unconstrained vector z."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pmprofile._graph.derivatives import Derivatives, uses_solution
 from pmprofile._graph.quick import COMPILING
 from pmprofile._likelihood.unconstrained.frozen import Frozen
-from pmprofile._types import Flags
+from pmprofile._types import Flags, Tensor
 
 
 def joined(graphs: Sequence[Any]) -> Any:
@@ -38,18 +38,18 @@ class Vector:
         self.derivatives = Derivatives(self.z, self.transformed)
         self._made: dict[Any, Any] = {}
 
-    def once[T](self, key: Any, make: Callable[[], T]) -> T:
+    def once[T](self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` returns, made once for this model."""
         if key not in self._made:
             with COMPILING:
                 self._made[key] = make()
         return self._made[key]
 
-    def for_settings[T](self, key: Any, make: Callable[[], T]) -> T:
+    def for_settings[T](self, key: Hashable, make: Callable[[], T]) -> T:
         """`once` for a function that reads a solution, which may be the spline or the march."""
         return self.once((key, *(problem.setting.exact for problem in self.problems)), make)
 
-    def flags(self, variables: Any) -> Flags:
+    def flags(self, variables: Iterable[Tensor]) -> Flags:
         """Which items of z belong to these free variables."""
         flags, variables = np.zeros(self.size, dtype=bool), set(variables)
         for variable, own in zip(self.frozen.free, self.slices, strict=True):

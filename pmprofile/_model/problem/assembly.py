@@ -6,22 +6,22 @@ The order matters: it is that of theta's columns, which is part of the format of
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pmprofile._graph.dynamics import Cells, Dynamics, Rule, build_dynamics
-from pmprofile._graph.measuring import build_measures
+from pmprofile._graph.measuring import Measures, build_measures
 from pmprofile._graph.noise import build_noise
 from pmprofile._graph.program import build_program
 from pmprofile._graph.tracing import unknown
-from pmprofile._model.declared.forcing import Event, SteadyState, is_symbolic
+from pmprofile._model.declared.description import Description
+from pmprofile._model.declared.forcing import SteadyState, is_symbolic
 from pmprofile._model.declared.observations import Loss, Observations
 from pmprofile._model.declared.options import Options
 from pmprofile._model.problem.equations import Equations
 from pmprofile._model.problem.formulas import Formulas
-from pmprofile._model.problem.noise import Sources, read_noise, refuse_joined
+from pmprofile._model.problem.noise import read_noise, refuse_joined
 from pmprofile._model.problem.parameters import Parameters
 from pmprofile._model.problem.problem import Code, Problem, Roles
 from pmprofile._model.problem.rows import Rows, Series
@@ -35,7 +35,7 @@ from pmprofile._model.reading.periodic import warn_if_not_periodic
 from pmprofile._model.reading.schedule import Schedule
 from pmprofile._numerics import plan
 from pmprofile._numerics.rows import STATE
-from pmprofile._types import Ints
+from pmprofile._types import Ints, Tensor, Value
 
 
 def _earlier_values(equations: Equations, rest: SteadyState) -> list[tuple[str | int, int]]:
@@ -56,7 +56,7 @@ def _earlier_values(equations: Equations, rest: SteadyState) -> list[tuple[str |
 
 
 def _beginning(
-    equations: Equations, schedule: Schedule, t0: Any, rest: SteadyState | None
+    equations: Equations, schedule: Schedule, t0: Value | None, rest: SteadyState | None
 ) -> Callable[[Cells], Beginning]:
     """Add the columns that the start needs. Its cells are only known once theta is complete."""
     parameters, onset, settling = equations.parameters, -1, np.full(schedule.count, rest is not None)
@@ -174,7 +174,7 @@ def _obstacle(
     return events.obstacle
 
 
-def _formulas(equations: Equations, f: Any, rules: Sequence[Rule], spread: Any) -> Formulas:
+def _formulas(equations: Equations, f: Tensor, rules: Sequence[Rule], spread: Tensor | None) -> Formulas:
     graphs = [f, *(graph for rule in rules for graph in (rule.values, rule.when) if graph is not None)]
     graphs += [] if spread is None else [spread]
     read = set(ancestors(graphs := equations.with_estimated_inputs(graphs))) | {equations.t}
@@ -186,23 +186,71 @@ def _formulas(equations: Equations, f: Any, rules: Sequence[Rule], spread: Any) 
     )
 
 
-def assemble(
-    name: str, rhs: Callable[..., Any], params: Any, initial: Any,
-    observations: Sequence[Observations], events: Sequence[Event], breakpoints: Any,
-    parameters: Parameters, timing: tuple[Any, Any], choices: tuple[Any, Any, Any, Any],
-    noise: Sources | None,
-) -> tuple[Problem, Equations, list[Traced]]:  # fmt: skip
-    """`timing` is (t0, time_unit), and `choices` is (lam, knots, order, weights)."""
-    rest, t0 = initial if isinstance(initial, SteadyState) else None, timing[0]
-    onset = is_symbolic(t0) and bool(parameters.unknowns(parameters.tensor(t0, "`t0`")))
-    event_times = [event._times for event in events]
-    schedule = Schedule(
-        observations, parameters.subjects, *timing, event_times, onset=onset, rests=rest is not None
+def _cells(equations: Equations, table: EventTable) -> Cells:
+    tables, flows = equations.tables, table.rows[:, plan.FLOW]
+    return Cells(
+        equations.parameters.size,
+        tuple(own[0].degree for own in tables.values()),
+        tuple(own[0].start is not None or label in equations.replaced for label, own in tables.items()),
+        tuple(np.unique(flows[flows >= 0]).astype(int).tolist()),
     )
-    equations = Equations(parameters, params, initial if rest is None else rest._guess, schedule)
-    options = Options(*choices, equations.states, any(equations.free), schedule)
-    kinks = np.empty(0) if breakpoints is None else schedule.clock.numbers(breakpoints, "`breakpoints`")
-    f, d = equations.rhs(rhs), len(equations.free)
+
+
+def _labels(equations: Equations) -> list[str]:
+    return [
+        state + (f"[{', '.join(map(str, index))}]" if index else "")
+        for state, source in equations.states.items()
+        for index in np.ndindex(source.shape)
+    ]
+
+
+def _rows(equations: Equations, traced: Sequence[Traced], schedule: Schedule) -> Rows:
+    (series, variables, order), sources = _place_rows(traced, schedule), equations.all_sources()
+    random = [
+        (i, sources[key].start) for i, own in enumerate(traced) for key in own.rows if sources[key].varies
+    ]
+    times, owners = np.concatenate(schedule.times)[order], np.concatenate(schedule.owners)[order]
+    items = np.concatenate([own.source._kept_items for own in traced])[order]
+    n_row = len(equations.columns) + 1 + max(len(own.rows) for own in traced)
+    return Rows(
+        series, variables, times, owners, items, schedule.count, n_row, 1 + len(equations.tables), random
+    )
+
+
+def _check_series(given: Description, equations: Equations, rows: Rows, measures: Measures) -> None:
+    by_name = {own.name: own for own in given.observations}
+    reading = [
+        (by_name[own.name], own.labels, reader.reads(STATE))
+        for own, reader in zip(rows.series, measures.readers, strict=True)
+    ]
+    if not any(states.size for _, _, states in reading):
+        raise ValueError("No series depends on a state. Name one in an argument, as in mu='V'.")
+    warn_of_false_samples(given.events, given.observations)
+    warn_of_missed_doses(given.events, equations.states, reading)
+
+
+def assemble(given: Description, parameters: Parameters) -> tuple[Problem, Equations, list[Traced]]:
+    rest, t0, events = (
+        given.initial if isinstance(given.initial, SteadyState) else None,
+        given.t0,
+        given.events,
+    )
+    onset = is_symbolic(t0) and bool(parameters.unknowns(parameters.tensor(t0, "`t0`")))
+    schedule = Schedule(
+        given.observations, parameters.subjects, t0, given.time_unit, [event._times for event in events],
+        onset=onset, rests=rest is not None,
+    )  # fmt: skip
+    initial = given.initial._guess if isinstance(given.initial, SteadyState) else given.initial
+    equations = Equations(parameters, given.params, initial, schedule)
+    options = Options(
+        given.lam, given.knots, given.order, given.weights, equations.states, any(equations.free), schedule
+    )
+    kinks = (
+        np.empty(0)
+        if given.breakpoints is None
+        else schedule.clock.numbers(given.breakpoints, "`breakpoints`")
+    )
+    f, d = equations.rhs(given.rhs), len(equations.free)
     if onset and rest is not None and equations.t in set(ancestors([f])):
         raise ValueError(
             "With an estimated `t0`, a `SteadyState` holds at all times before it, so `rhs` must not read "
@@ -217,24 +265,16 @@ def assemble(
     )
     equations.seal_dynamics()
     n_dynamic = parameters.size
-    traced = [trace_series(equations, series) for series in observations]
-    spread = None if noise is None else read_noise(equations, noise)
+    traced = [trace_series(equations, series) for series in given.observations]
+    spread = None if given.noise is None else read_noise(equations, given.noise)
 
     sources, inputs = equations.all_sources(), list(equations.tables.values())
-    n_row = len(equations.columns) + 1 + max(len(own.rows) for own in traced)
-    cells = Cells(
-        parameters.size,
-        tuple(own[0].degree for own in inputs),
-        tuple(
-            own[0].start is not None or label in equations.replaced for label, own in equations.tables.items()
-        ),
-        tuple(np.unique(table.rows[table.rows[:, plan.FLOW] >= 0, plan.FLOW]).astype(int).tolist()),
-    )
+    rows, cells = _rows(equations, traced, schedule), _cells(equations, table)
+    n_row = rows.n_row
     dynamics = build_dynamics(f, rules, sources, cells, schedule.count)
     measurements = [own.measurement for own in traced]
     measures = build_measures(measurements, sources, n_row)
-    if not any(reader.reads(STATE).size for reader in measures.readers):
-        raise ValueError("No series depends on a state. Name one in an argument, as in mu='V'.")
+    _check_series(given, equations, rows, measures)
     roles = _roles(equations, dynamics, n_dynamic)
     code = Code(
         dynamics,
@@ -250,38 +290,19 @@ def assemble(
         [own.law(sources) for own in traced],
         None,
     )
-    labels = [
-        state + (f"[{', '.join(map(str, index))}]" if index else "")
-        for state, source in equations.states.items()
-        for index in np.ndindex(source.shape)
-    ]
-    series, variables, order = _place_rows(traced, schedule)
-    by_name = {own.name: own for own in observations}
-    reading = [
-        (by_name[own.name], own.labels, reader.reads(STATE))
-        for own, reader in zip(series, measures.readers, strict=True)
-    ]
-    warn_of_false_samples(events, observations)
-    warn_of_missed_doses(events, equations.states, reading)
-    random = [
-        (i, sources[key].start) for i, own in enumerate(traced) for key in own.rows if sources[key].varies
-    ]
-    times, owners = np.concatenate(schedule.times)[order], np.concatenate(schedule.owners)[order]
-    items = np.concatenate([own._kept_items for own in observations])[order]
     problem = Problem(
-        name,
-        labels,
+        given.name,
+        _labels(equations),
         schedule,
         options,
         timelines(table, inputs, kinks),
         equations.tables,
         code,
         roles,
-        Rows(series, variables, times, owners, items, schedule.count, n_row, 1 + len(inputs), random),
+        rows,
     )
     if spread is not None:
         refuse_joined(problem)
-        laws = [own.measurement for own in traced]
-        code = replace(code, noise=build_noise(on_mesh, spread, laws, sources, len(equations.columns), n_row))
-        problem = replace(problem, code=code)
+        noise = build_noise(on_mesh, spread, measurements, sources, len(equations.columns), n_row)
+        problem = replace(problem, code=replace(code, noise=noise))
     return problem, equations, traced

@@ -1,6 +1,5 @@
 """From the user's description of an ODE to its `Problem`, and the tensors of its solution."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,36 +14,34 @@ from pmprofile._graph.forward import Choice, Known, Solved, unless_failed
 from pmprofile._graph.noise_ops import Integrate, Joint, simulated
 from pmprofile._graph.ops import Measure, Predict, Solve
 from pmprofile._graph.quick import tidied
-from pmprofile._model.declared.forcing import Event
-from pmprofile._model.declared.observations import Observations
+from pmprofile._model.declared.description import Description
 from pmprofile._model.problem.assembly import assemble
 from pmprofile._model.problem.levels import first_setting, impossible_rows, noise_start
-from pmprofile._model.problem.noise import Sources
 from pmprofile._model.problem.parameters import Parameters
 from pmprofile._model.problem.problem import Problem
 from pmprofile._model.reading.columns import refuse_rows
 from pmprofile._numerics.states import HEAD
-from pmprofile._types import Floats, Ints
+from pmprofile._types import Column, Floats, Ints, Tensor
 
 
-def listed(items: Any, kind: type, argument: str, example: str) -> list[Any]:
+def listed(items: object, kind: type, argument: str, example: str) -> list[Any]:
     items = [items] if isinstance(items, kind) else items
     if not isinstance(items, list | tuple) or not all(isinstance(item, kind) for item in items):
         raise TypeError(f"`{argument}` must be a list of {example}.")
     return list(items)
 
 
-def _index(positions: Ints) -> Any:
+def _index(positions: Ints) -> slice | Ints:
     consecutive = (np.diff(positions) == 1).all()
     return slice(int(positions[0]), int(positions[-1]) + 1) if consecutive else positions
 
 
-def _data(values: Any) -> Any:
+def _data(values: Tensor | Floats) -> Tensor:
     """Shared and not constant, so that the compiled code does not depend on it."""
     return values if isinstance(values, Variable) else pytensor.shared(np.array(values))
 
 
-def _unchanged(value: Any, variable: Any, known: Floats, message: str) -> Any:
+def _unchanged(value: Tensor, variable: Tensor, known: Floats, message: str) -> Tensor:
     """`value`, with an error if `pm.set_data` has changed a variable from what was read of it."""
     check = CheckAndRaise(ValueError, message)
     same_size = check(variable.ravel(), pt.eq(variable.size, known.size))
@@ -66,33 +63,20 @@ def refuse_without_data(problem: Problem) -> None:
 class Built:
     """An ODE's `Problem`, and its tensors: `theta`, `coefs`, `states` and each series' terms."""
 
-    def __init__(
-        self, name: str, rhs: Callable[..., Any], params: Any, initial: Any,
-        observations: Sequence[Observations], events: Sequence[Event], breakpoints: Any,
-        parameters: Parameters, timing: tuple[Any, Any], choices: tuple[Any, Any, Any, Any],
-        noise: Sources | None = None,
-    ) -> None:  # fmt: skip
-        self.problem, self.equations, self.traced = assemble(
-            name, rhs, params, initial, observations, events, breakpoints, parameters, timing, choices, noise
-        )
+    def __init__(self, given: Description, parameters: Parameters) -> None:
+        self.problem, self.equations, self.traced = assemble(given, parameters)
         self.rows, guess = self._rows(), np.hstack([piece.guess for piece in parameters.pieces])
         self._check_support(guess)
         if not self.problem.has_data:
             refuse_without_data(self.problem)
-        if noise is not None:
+        if given.noise is not None:
             start = noise_start(self.problem, self.rows, guess)
             self.problem = replace(self.problem, noise_start=start)
         problem = self.problem
         problem.published.set(first_setting(problem, self.rows, guess))
         self.theta, self.live_rows = parameters.theta(), self._symbolic_rows()
-        read_once = {"`t0`": timing[0]} | {k: v for own in observations for k, v in own._read_once.items()}
-        for where, variable in read_once.items():
-            if isinstance(variable, Variable) and not parameters.unknowns(variable):
-                message = f"{where} has changed since the ODE was built. Build the model again."
-                self.theta = _unchanged(
-                    self.theta, variable, parameters.guess(variable, where).ravel(), message
-                )
-        states, exact = self._solutions() if noise is None else (self._noisy_path(guess),) * 2
+        self._guard(given, parameters)
+        states, exact = self._solutions() if given.noise is None else (self._noisy_path(guess),) * 2
         random = [
             value.astype("float64") for own in self.traced for k, value in own.rows.items() if self._varies(k)
         ]
@@ -100,6 +84,18 @@ class Built:
         #: What the likelihood reads, other than through the noise.
         self.reads = {*random, *(own.value for own in parameters.pieces if "noise[" not in own.where)}
         self.solved = ~pt.isnan(self.states[0, 0])
+
+    def _guard(self, given: Description, parameters: Parameters) -> None:
+        """Make theta raise an error if `pm.set_data` changes what is read only now."""
+        read_once = {"`t0`": given.t0} | {
+            k: v for own in given.observations for k, v in own._read_once.items()
+        }
+        for where, variable in read_once.items():
+            if isinstance(variable, Variable) and not parameters.unknowns(variable):
+                message = f"{where} has changed since the ODE was built. Build the model again."
+                self.theta = _unchanged(
+                    self.theta, variable, parameters.guess(variable, where).ravel(), message
+                )
 
     def _solutions(self) -> tuple[Any, Any]:
         """The states at the stops under the published setting, and those of the exact solution."""
@@ -110,7 +106,7 @@ class Built:
             self.begun = self._starting_from(self.spline(np.arange(problem.count), problem.schedule.starts))
         return states, self._marched(self.begun, np.nan, problem.machine.stop_bounds, problem.rows.stop_times)
 
-    def _noisy_path(self, guess: Floats) -> Any:
+    def _noisy_path(self, guess: Floats) -> Tensor:
         """A random path at the stops. The grid has the times at which `rhs` switches, so those must stay."""
         problem, timing = self.problem, self.problem.code.dynamics.timing
         if timing.size:
@@ -134,7 +130,7 @@ class Built:
             for index, own in variables.items()
         }
 
-    def _varies(self, placeholder: Any) -> bool:
+    def _varies(self, placeholder: Tensor) -> bool:
         return self.equations.sources[placeholder].varies
 
     def _rows(self) -> Floats:
@@ -167,7 +163,7 @@ class Built:
                     source._values[column :: len(columns)],
                 )
 
-    def _symbolic_rows(self) -> Any:
+    def _symbolic_rows(self) -> Tensor:
         """The Ops' rows, with the columns that hold variables or `pm.Data` read from the model."""
         problem, sources = self.problem, self.equations.sources
         rows = problem.published.bundle[HEAD : HEAD + self.rows.size].reshape(self.rows.shape)
@@ -192,22 +188,24 @@ class Built:
                 rows = _unchanged(rows, source._symbolic_times, known, message)
         return rows
 
-    def _starting_from(self, states: Any) -> Any:
+    def _starting_from(self, states: Tensor) -> Tensor:
         """Theta with these initial values, by subject."""
         return self.theta.reshape((self.problem.count, -1))[:, self.problem.roles.initial].set(states).ravel()
 
-    def _marched(self, theta: Any, origins: Any, bounds: Any, times: Any) -> Any:
+    def _marched(
+        self, theta: Tensor, origins: Floats | float, bounds: Tensor | Ints, times: Column
+    ) -> Tensor:
         origins = np.broadcast_to(origins, self.problem.count).astype(float)
         return Predict(self.problem)(
             self.problem.published.bundle, theta, origins, bounds, times, np.zeros((0, 0))
         )[0]
 
-    def spline(self, subjects: Ints, times: Floats) -> Any:
+    def spline(self, subjects: Ints, times: Floats) -> Tensor:
         """x-hat by time and state, each time for its own subject."""
         index, values = self.problem.published.view(subjects, times)
         return (self.coefs[index] * values[:, :, None]).sum(axis=1)
 
-    def at(self, times: Any) -> Any:
+    def at(self, times: Column) -> Tensor:
         """See `ProfiledODE.at`."""
         problem, schedule = self.problem, self.problem.schedule
         if problem.code.noise:
@@ -242,7 +240,7 @@ class Built:
             values = Choice(problem)(spline.reshape(shape), values, self.theta)
         return values[0, ranks] if schedule.subjects is None else values[:, ranks]
 
-    def observed(self, index: int) -> Any:
+    def observed(self, index: int) -> Tensor:
         """A variable's data, as a table if it is one with no value missing."""
         source = self.traced[index].source
         if source._symbolic_values is not None:
@@ -282,13 +280,13 @@ class Built:
             zip(symbolic, vectorize_graph(list(symbolic.values()), self._inputs(index)), strict=True)
         )
 
-    def pointwise(self, index: int) -> Any:
+    def pointwise(self, index: int) -> Tensor:
         """-g for each row of a variable."""
         own = self.traced[index].measurement
         values = self._inputs(index) | {own.y: _data(self.observed(index)).astype("float64")}
         return unless_failed(-vectorize_graph(tidied(own.g), values), self.solved)
 
-    def criterion(self) -> Any:
+    def criterion(self) -> Tensor:
         if self.problem.code.noise:
             return Integrate(self.problem)(*self._noise_inputs())[0][0] / len(self.rows)
         terms = [self.pointwise(index).sum() for index in range(len(self.traced))]

@@ -1,6 +1,6 @@
 """An ODE's noise in the dynamics: reading its declaration, its generated code, and the grid of its paths."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ from pmprofile._graph.forward import NO_NOTICE
 from pmprofile._graph.noise import NoiseCode
 from pmprofile._graph.quick import COMPILING
 from pmprofile._graph.tracing import is_constant, unknown
+from pmprofile._model.declared.description import Size, Sources
 from pmprofile._model.declared.forcing import is_formula
 from pmprofile._model.problem.equations import Equations
 from pmprofile._model.problem.first_data import FirstData
@@ -22,13 +23,11 @@ from pmprofile._numerics.noise import layout
 from pmprofile._numerics.noise.integral import compiled_integrate
 from pmprofile._numerics.noise.solver import ALLOWED, Grid, Paths, Solver
 from pmprofile._numerics.spline.mesh import gauss
-from pmprofile._types import Flags, Floats, Ints, Tensor, Value
+from pmprofile._types import Flags, Floats, Ints, Tensor
 
 if TYPE_CHECKING:
     from pmprofile._model.problem.problem import Problem
 
-type Size = Value | str | Callable[..., Value]
-type Sources = Mapping[str, Size] | Sequence[Mapping[str, Size]]
 
 #: The work grows with the cube of the number of states, and its generated code with the square.
 MOST_STATES = 40
@@ -65,7 +64,7 @@ def _size(equations: Equations, name: str, value: Size, *, signed: bool) -> Tens
 def read_noise(equations: Equations, noise: Sources) -> Tensor:
     """G, by scalar state and source."""
     shared = isinstance(noise, list | tuple)
-    sources = list(noise) if shared else [noise]
+    sources = [noise] if isinstance(noise, Mapping) else list(noise) if shared else []
     if not (sources and all(isinstance(own, Mapping) and own for own in sources)):
         raise TypeError(
             "`noise` must be a dict from states to the sizes of their noise, as in {'x': 0.1}, or a list "

@@ -156,6 +156,10 @@ class Problem:
     def setting(self) -> Setting:
         return self.published.setting
 
+    @property
+    def notice(self) -> int:
+        return self.setting.notice
+
     def ready(self) -> Machine:
         """The machine, with all the code that the present setting needs."""
         return self.setting.machine(self)

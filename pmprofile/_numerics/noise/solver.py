@@ -22,7 +22,8 @@ CAUSES = {
     "or a jump in the noise that `breakpoints` does not list",
     layout.IMPOSSIBLE: "some datum has zero likelihood on the path that the earlier data predict",
     layout.UNDETERMINED: "the data do not determine the initial values that are None; give those a prior",
-    layout.NO_MODE: "the most likely path was not found",
+    layout.NO_MODE: "the most likely path was not found, as when noise drives the mean of a count to zero. "
+    "Noise that is proportional to a state keeps it positive",
     layout.OUTSIDE_DOMAIN: "the most likely path leaves the domain of `rhs` or `noise`, which takes a root, "
     "power or log of a negative value. Noise that is proportional to a state keeps it positive",
     layout.NO_MEMORY: "there is not enough memory for the path",
