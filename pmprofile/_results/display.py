@@ -27,7 +27,9 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
         closed = np.isfinite(ends).all(axis=1)
         ends = np.where(np.isfinite(ends), ends, ends[:, :1])
         width = np.ptp(ends, axis=1)
-        width *= closed | ((width > _ON_BOUND * np.abs(ends[:, 0])) & np.isfinite(np.asarray(table.get("se", 0), float)))
+        width *= closed | (
+            (width > _ON_BOUND * np.abs(ends[:, 0])) & np.isfinite(np.asarray(table.get("se", 0), float))
+        )
         needed = np.log10(np.abs(ends).max(axis=1) / width) + _OF_SPREAD
     digits = np.clip(np.ceil(np.nan_to_num(needed, posinf=0)), _DIGITS, _MOST_DIGITS).astype(int)
 
