@@ -6,18 +6,20 @@ RUN := $(UV) run --no-sync
 QUICK := tests/native/test_interfaces.py tests/numerics/test_march.py tests/numerics/test_linear.py \
 	tests/graph/test_op.py tests/likelihood/test_noisy.py
 
-.PHONY: demo test checked floors lint docs notebooks bench studies setup
+.PHONY: demo test checked floors lint docs notebooks bench studies setup uv
 
-demo: setup
+demo: uv
+	$(UV) sync --inexact --quiet --no-default-groups
 	$(RUN) python -m pmprofile
 
 test: setup
+	$(UV) sync --inexact --quiet --group jax
 	$(RUN) python -m tests.warm_up
 	$(RUN) pytest -n 2 --dist loadfile
 
 # In the checked mode a bad index in a kernel raises an error.
 checked: setup
-	PMPROFILE_CHECKED=1 $(RUN) pytest -q $(QUICK)
+	PMPROFILE_CHECKED=1 $(RUN) pytest -q -n 2 --dist loadfile $(QUICK)
 
 floors: setup
 	$(UV) venv --quiet --clear build/floors
@@ -44,12 +46,17 @@ notebooks: setup
 bench: setup
 	$(UV) sync --inexact --quiet --extra peers
 	$(RUN) python -m benchmarks.speed
+	$(RUN) python -m benchmarks.gradients
+	$(RUN) python -m benchmarks.noise gradient fit scaling
 
 studies: setup
 	$(RUN) python -m benchmarks.coverage
 	$(RUN) python -m benchmarks.orders
 	$(RUN) python -m benchmarks.basin
+	$(RUN) python -m benchmarks.noise coverage alarms
 
-setup:
+uv:
 	@$(UV) --version >/dev/null 2>&1 || python3 -m pip install --quiet --upgrade --target .tools uv
+
+setup: uv
 	$(UV) sync --inexact --quiet

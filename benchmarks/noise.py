@@ -223,7 +223,7 @@ def _megabytes(field):
 
 
 def scaling(options):
-    """Compiled code allocates for itself, so the memory is read from Linux: the rise of the process's peak."""
+    """Compiled code allocates for itself, so the memory is the rise of the process's peak, on Linux."""
     rows = {}
     for size in (100, 10_000, 100_000):  # the first loads the code
         times = 0.25 * np.arange(1, size + 1)

@@ -11,7 +11,7 @@ from pmprofile._likelihood.choice import has_top
 #: How far a finer mesh, and a larger lambda, may move the answer (see `Climb.gap`). Lambda costs no
 #: time, so it gets the smaller share.
 MESH_GAP, LAM_GAP = 0.015, 0.005
-#: Standard errors. Of a few hundred draws some lie this far out, and lambda and the knots must serve them too.
+#: Standard errors. Of a few hundred draws some lie this far out, and λ and the knots must serve them too.
 _FARTHEST = 3.0
 #: Each round can make a mesh several times finer, so these are enough to reach the limit.
 _MOST_ROUNDS = 12

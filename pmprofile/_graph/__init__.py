@@ -1,1 +1,1 @@
-"""Layer 4: tracing `rhs` and g, their derivatives by PyTensor, and the Ops."""
+"""Tracing `rhs` and g, their derivatives by PyTensor, the generated code, and the Ops."""

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmprofile._graph.code import Code, Module
-from pmprofile._graph.scalars import Algebra, Formula, Scalar
+from pmprofile._graph.terms.code import Code, Module
+from pmprofile._graph.terms.scalars import Algebra, Formula, Scalar
 from pmprofile._numerics.march.tableaux import DENSE, EXPLICIT, EXPLICIT_ERROR, EXPLICIT_TIMES, STAGES
 from pmprofile._types import Floats
 

@@ -14,10 +14,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pmprofile._graph.builder import Builder, Source, pattern
-from pmprofile._graph.code import Code, Stride
 from pmprofile._graph.quick import NO_DERIVATIVE
-from pmprofile._graph.scalars import Scalar, Term
+from pmprofile._graph.terms.builder import Builder, Source, pattern
+from pmprofile._graph.terms.code import Code, Stride
+from pmprofile._graph.terms.scalars import Scalar, Term
 from pmprofile._native.kernels import Compiled, run
 from pmprofile._types import Floats, Ints, Tensor
 

@@ -12,7 +12,7 @@ import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pmprofile._graph.forward import Total
+from pmprofile._graph.ops.forward import Total
 from pmprofile._model.declared.description import Description, Initial, Params, Rhs, Sources
 from pmprofile._model.declared.forcing import Event, is_symbolic
 from pmprofile._model.declared.observations import Loss, Observations, Observed, single_dim

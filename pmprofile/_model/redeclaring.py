@@ -7,7 +7,7 @@ from typing import Any
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pmprofile._graph.forward import Choice
+from pmprofile._graph.ops.forward import Choice
 from pmprofile._model.declared.description import Sources
 from pmprofile._model.problem.problem import Problem
 from pmprofile._types import Model, Tensor

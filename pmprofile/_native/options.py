@@ -18,12 +18,12 @@ PIPELINE: dict[str, object] = {}
 PLAIN: dict[str, object] = {}
 SHORTCUTS: Callable[[], AbstractContextManager[None]] = nullcontext
 if checking.ON:
-    from pmprofile._native.instrumenting import CheckingCompiler
+    from pmprofile._native.compiler.instrumenting import CheckingCompiler
 
     PIPELINE = {"pipeline_class": CheckingCompiler, "boundscheck": True}
 elif is_tested("numba"):  # any other release is left to compile in its own way
-    from pmprofile._native import shortcuts
-    from pmprofile._native.pipeline import KernelCompiler, PlainCompiler
+    from pmprofile._native.compiler import shortcuts
+    from pmprofile._native.compiler.pipeline import KernelCompiler, PlainCompiler
 
     PIPELINE, PLAIN = {"pipeline_class": KernelCompiler}, {"pipeline_class": PlainCompiler}
     SHORTCUTS = shortcuts.shortcuts

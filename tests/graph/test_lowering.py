@@ -5,9 +5,9 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.conditional.op import ifelse
 
-from pmprofile._graph.builder import Source
-from pmprofile._graph.program import build_program
+from pmprofile._graph.generated.program import build_program
 from pmprofile._graph.quick import quick_function
+from pmprofile._graph.terms.builder import Source
 from tests.oracles import differences
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7 - 0.4

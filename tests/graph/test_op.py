@@ -18,7 +18,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import least_squares
 
 import pmprofile as pmp
-from pmprofile._graph.ops import Solve
+from pmprofile._graph.ops.solving import Solve
 from pmprofile._native import exporting
 from pmprofile._native import kernels as native
 from tests.oracles import differences, solve

@@ -116,7 +116,7 @@ def test_an_interface_that_has_moved_names_the_untested_release(monkeypatch):
     assert not isinstance(plain.value, ReleaseError), "a tested release is not blamed"
     monkeypatch.setitem(TESTED, "numba", (0, 1))
     with pytest.raises(ReleaseError, match=r'not tested with numba .* "numba<0.2"'), relying_on("numba"):
-        from numba.core import gone  # noqa: F401, F811
+        from numba.core import gone  # noqa: F401
 
 
 @pytest.mark.parametrize("moved", ["", "del numba.core.ccallback.CFunc"])

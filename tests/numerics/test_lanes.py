@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pmprofile._graph.code import Module
-from pmprofile._graph.scalars import Algebra
+from pmprofile._graph.terms.code import Module
+from pmprofile._graph.terms.scalars import Algebra
 from pmprofile._native.kernels import run
 
 

@@ -20,8 +20,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pmprofile._formats.petab.batching import Whole
-from pmprofile._graph.lowering import Lowering, leaves, scalars
-from pmprofile._graph.scalars import Algebra, Scalar, Term, in_order
+from pmprofile._graph.terms.lowering import Lowering, leaves, scalars
+from pmprofile._graph.terms.scalars import Algebra, Scalar, Term, in_order
 from pmprofile._native.interpreter import OPERATIONS, Interpreted
 from pmprofile._types import Tensor
 

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from pmprofile._graph.noise_ops import N_SEEDS
+from pmprofile._graph.ops.noise import N_SEEDS
 from pmprofile._likelihood.noisy.differences import Differences
 from pmprofile._likelihood.noisy.particles import sampled_error
 from pmprofile._likelihood.protocol import Approximation, Likelihood

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pmprofile._graph.forward import IN_SAMPLE, NO_NOTICE
+from pmprofile._graph.ops.forward import IN_SAMPLE, NO_NOTICE
 from pmprofile._likelihood.profiled.leaveout import leave_out
 from pmprofile._likelihood.unconstrained.arguments import Arguments
 from pmprofile._model.problem.settings import SplineSetting

@@ -15,8 +15,8 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.type import TensorType
 
 from pmprofile._graph.derivatives import uses_solution
-from pmprofile._graph.forward import Choice, Known, Solved, Total
-from pmprofile._graph.noise_ops import Joint
+from pmprofile._graph.ops.forward import Choice, Known, Solved, Total
+from pmprofile._graph.ops.noise import Joint
 from pmprofile._graph.quick import quick_function
 from pmprofile._model.problem.parameters import refuse_foreign
 from pmprofile._model.problem.problem import Problem

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmprofile._graph.builder import Source
+from pmprofile._graph.terms.builder import Source
 from pmprofile._graph.tracing import unknown
 from pmprofile._model.reading.columns import shape_of
 from pmprofile._model.reading.schedule import Schedule, snapped

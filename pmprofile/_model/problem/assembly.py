@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pmprofile._graph.dynamics import Cells, Dynamics, Rule, build_dynamics
-from pmprofile._graph.measuring import Measures, build_measures
-from pmprofile._graph.noise import build_noise
-from pmprofile._graph.program import build_program
+from pmprofile._graph.generated.dynamics import Cells, Dynamics, Rule, build_dynamics
+from pmprofile._graph.generated.measuring import Measures, build_measures
+from pmprofile._graph.generated.noise import build_noise
+from pmprofile._graph.generated.program import build_program
 from pmprofile._graph.tracing import unknown
 from pmprofile._model.declared.description import Description
 from pmprofile._model.declared.forcing import SteadyState, is_symbolic

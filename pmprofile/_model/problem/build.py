@@ -10,9 +10,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.raise_op import CheckAndRaise
 
-from pmprofile._graph.forward import Choice, Known, Solved, unless_failed
-from pmprofile._graph.noise_ops import Integrate, Joint, simulated
-from pmprofile._graph.ops import Measure, Predict, Solve
+from pmprofile._graph.ops.forward import Choice, Known, Solved, unless_failed
+from pmprofile._graph.ops.noise import Integrate, Joint, simulated
+from pmprofile._graph.ops.solving import Measure, Predict, Solve
 from pmprofile._graph.quick import tidied
 from pmprofile._model.declared.description import Description
 from pmprofile._model.problem.assembly import assemble

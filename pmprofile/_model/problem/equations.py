@@ -9,9 +9,9 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape
 
-from pmprofile._graph.builder import Source
-from pmprofile._graph.dynamics import Rule
-from pmprofile._graph.lowering import shapes_of
+from pmprofile._graph.generated.dynamics import Rule
+from pmprofile._graph.terms.builder import Source
+from pmprofile._graph.terms.lowering import shapes_of
 from pmprofile._graph.tracing import Namespace, closure, trace, unknown
 from pmprofile._model.declared.forcing import Event, Formula, Input, is_formula
 from pmprofile._model.problem.forcing.inputs import InputReader

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmprofile._graph.builder import Source
 from pmprofile._graph.quick import quick_function
+from pmprofile._graph.terms.builder import Source
 from pmprofile._types import Floats, Tensor
 
 

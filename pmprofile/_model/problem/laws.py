@@ -16,10 +16,10 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pmprofile._graph.builder import Source
-from pmprofile._graph.measuring import Measurement
+from pmprofile._graph.generated.measuring import Measurement
 from pmprofile._graph.operators import symbolic
 from pmprofile._graph.quick import quick_function, random_function
+from pmprofile._graph.terms.builder import Source
 from pmprofile._model.declared.observations import Argument
 from pmprofile._types import Floats, Ints, Tensor
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pmprofile._graph.forward import NO_NOTICE, UNTUNED
+from pmprofile._graph.ops.forward import NO_NOTICE, UNTUNED
 from pmprofile._model.problem.first_data import FirstData, at_risk
 from pmprofile._model.problem.noise import NoiseSetting, NoiseStart
 from pmprofile._model.problem.problem import Problem

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pytensor.tensor as pt
 
-from pmprofile._graph.forward import NO_NOTICE
-from pmprofile._graph.noise import NoiseCode
+from pmprofile._graph.generated.noise import NoiseCode
+from pmprofile._graph.ops.forward import NO_NOTICE
 from pmprofile._graph.quick import COMPILING
 from pmprofile._graph.tracing import is_constant, unknown
 from pmprofile._model.declared.description import Size, Sources

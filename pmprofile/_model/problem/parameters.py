@@ -16,9 +16,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pmprofile._graph.builder import Source
-from pmprofile._graph.forward import Known
+from pmprofile._graph.ops.forward import Known
 from pmprofile._graph.quick import quick_function
+from pmprofile._graph.terms.builder import Source
 from pmprofile._graph.tracing import is_constant, unknown
 from pmprofile._model.declared.forcing import Scaled
 from pmprofile._model.reading.axes import dims_of

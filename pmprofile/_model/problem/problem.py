@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._graph.dynamics import Dynamics
-from pmprofile._graph.measuring import Measures
-from pmprofile._graph.noise import NoiseCode
-from pmprofile._graph.program import Program
+from pmprofile._graph.generated.dynamics import Dynamics
+from pmprofile._graph.generated.measuring import Measures
+from pmprofile._graph.generated.noise import NoiseCode
+from pmprofile._graph.generated.program import Program
 from pmprofile._graph.quick import COMPILING
 from pmprofile._model.declared.options import Options
 from pmprofile._model.problem.formulas import Formulas

@@ -14,8 +14,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 
-from pmprofile._graph.builder import Source
-from pmprofile._graph.measuring import Measurement
+from pmprofile._graph.generated.measuring import Measurement
+from pmprofile._graph.terms.builder import Source
 from pmprofile._graph.tracing import closure, dependents, floored, protected, rebuilt, unknown
 from pmprofile._model.declared.forcing import Formula, is_formula
 from pmprofile._model.declared.observations import Argument, Loss, Observations, Observed

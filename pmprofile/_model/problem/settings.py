@@ -9,7 +9,7 @@ import numpy as np
 import pytensor
 from pytensor.compile.sharedvalue import SharedVariable
 
-from pmprofile._graph.forward import IN_SAMPLE, NO_NOTICE
+from pmprofile._graph.ops.forward import IN_SAMPLE, NO_NOTICE
 from pmprofile._model.problem.weights import Weights
 from pmprofile._numerics import states
 from pmprofile._numerics.machine import Accuracy, Machine

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pmprofile._graph.program import Program
+from pmprofile._graph.generated.program import Program
 from pmprofile._graph.quick import COMPILING
 from pmprofile._model.problem.weights import Pace, Weights
 from pmprofile._model.reading.schedule import snapped

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmprofile._graph.dynamics import Cells, Dynamics
+from pmprofile._graph.generated.dynamics import Cells, Dynamics
 from pmprofile._model.problem.forcing.inputs import corner_rows
 from pmprofile._model.reading.events import EventTable, by_owner
 from pmprofile._model.reading.inputs import Table

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pmprofile._graph.builder import Source
+from pmprofile._graph.terms.builder import Source
 from pmprofile._graph.tracing import unknown
 from pmprofile._model.declared.forcing import Event
 from pmprofile._model.problem.forcing.occurrences import Occurrences, Values

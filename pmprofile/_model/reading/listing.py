@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pmprofile._graph.builder import Source
+from pmprofile._graph.terms.builder import Source
 from pmprofile._model.declared.forcing import Event
 from pmprofile._model.declared.observations import Observations
 from pmprofile._types import Flags, Ints

@@ -31,7 +31,7 @@ TIME, WIDTH, JUMP, FIRST_ROW, END_ROW, INPUTS = range(6)
 PER_INPUT = 4
 #: An entry of a mesh is an interval: the node that it follows, and its START and LENGTH in that one's width.
 NODE, START, LENGTH, PER_ENTRY = range(4)
-#: Each series' generated functions. See `_graph.noise`.
+#: Each series' generated functions. See `_graph.generated.noise`.
 DATUM, DATUM_BEND, DATUM_BACK, PER_SERIES = range(4)
 
 #: A *cell* has the matrices of one interval, by the name of each one's offset, with its size for d states,

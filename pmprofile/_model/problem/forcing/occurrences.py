@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import zero_grad
 from pytensor.graph.basic import Constant
 
-from pmprofile._graph.builder import Source
+from pmprofile._graph.terms.builder import Source
 from pmprofile._graph.tracing import is_constant, unknown
 from pmprofile._model.declared.forcing import Event, Scaled, is_symbolic
 from pmprofile._model.problem.parameters import Parameters, Piece, joined

@@ -24,7 +24,7 @@ from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pmprofile._graph.ops import KernelOp, PullBack, Solve
+from pmprofile._graph.ops.solving import KernelOp, PullBack, Solve
 from pmprofile._types import Tensor
 from pmprofile._warnings import warn
 
@@ -198,7 +198,7 @@ def _give_notice(fgraph: FunctionGraph) -> None:
 def _load_jax(fgraph: FunctionGraph) -> None:
     """JAX is optional, so the Ops learn of it only when a graph is compiled for it."""
     if _has(fgraph, KernelOp):
-        import_module("pmprofile._graph.callbacks")
+        import_module("pmprofile._graph.ops.callbacks")
 
 
 optdb.register("pmprofile_jax", _load_jax, "jax", position=-0.6)

@@ -9,11 +9,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmprofile._graph.builder import NOT_DIFFERENTIABLE, Builder, Source, Sparse, pattern
-from pmprofile._graph.code import Code, Stride
+from pmprofile._graph.generated.measuring import Arguments, Measurement, described
 from pmprofile._graph.kept import kept
-from pmprofile._graph.measuring import Arguments, Measurement, described
-from pmprofile._graph.scalars import Scalar, items_read
+from pmprofile._graph.terms.builder import NOT_DIFFERENTIABLE, Builder, Source, Sparse, pattern
+from pmprofile._graph.terms.code import Code, Stride
+from pmprofile._graph.terms.scalars import Scalar, items_read
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
 from pmprofile._native.lanes import LANES
 from pmprofile._numerics import structure as tasks

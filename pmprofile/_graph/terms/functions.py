@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply
 
-from pmprofile._graph.scalars import Algebra, Scalar, Term
+from pmprofile._graph.terms.scalars import Algebra, Scalar, Term
 
 #: It takes the algebra and the arguments, and gives None if it does not serve for those.
 type Rule = Callable[..., Scalar | None]

@@ -12,9 +12,9 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.extra_ops import SearchsortedOp
 
-from pmprofile._graph.builder import Builder
-from pmprofile._graph.lowering import as_objects
-from pmprofile._graph.scalars import Scalar, items_read
+from pmprofile._graph.terms.builder import Builder
+from pmprofile._graph.terms.lowering import as_objects
+from pmprofile._graph.terms.scalars import Scalar, items_read
 from pmprofile._graph.tracing import rebuilt
 from pmprofile._numerics.plan import ABOVE, AT_LEAST, FLOOR
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from llvmlite import ir
 
 from pmprofile._native.checking import SHAPE
-from pmprofile._native.pipeline import KernelCompiler
+from pmprofile._native.compiler.pipeline import KernelCompiler
 from pmprofile._native.releases import relying_on
 
 with relying_on("numba"):

@@ -10,7 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Apply
 
 from pmprofile._graph.kept import fingerprint
-from pmprofile._graph.scalars import Algebra, Argument, Matrix, Scalar, Term, in_order
+from pmprofile._graph.terms.scalars import Algebra, Argument, Matrix, Scalar, Term, in_order
 from pmprofile._native.borrowing import compiled_node, compiled_trigamma
 from pmprofile._native.jit import MOST_OPTIMISED, Library
 from pmprofile._native.lanes import LANES

@@ -19,8 +19,8 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.tensor.random.basic import UniformRV
 
-from pmprofile._graph.forward import Solved
-from pmprofile._graph.ops import NO_SECOND_DERIVATIVES, KernelOp, Shapes
+from pmprofile._graph.ops.forward import Solved
+from pmprofile._graph.ops.solving import NO_SECOND_DERIVATIVES, KernelOp, Shapes
 from pmprofile._native.borrowing import Invoke
 from pmprofile._numerics.noise.integral import compiled_integrate
 from pmprofile._numerics.noise.simulation import compiled_simulate

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from pmprofile._graph.builder import Sparse, pattern
-from pmprofile._graph.scalars import Algebra, Argument, Scalar, Term, in_order
+from pmprofile._graph.terms.builder import Sparse, pattern
+from pmprofile._graph.terms.scalars import Algebra, Argument, Scalar, Term, in_order
 
 #: For each operation that can be linear, the sets of its arguments that may read the states together.
 _LINEAR_IN = {"add": [{0, 1}], "select": [{1, 2}], "mul": [{0}, {1}], "times": [{0}, {1}], "div": [{0}]}

@@ -12,11 +12,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmprofile._graph.builder import Builder, Source, Sparse
-from pmprofile._graph.code import Code, Stride
 from pmprofile._graph.kept import kept
 from pmprofile._graph.quick import tidied
-from pmprofile._graph.scalars import Form, Formula, Scalar, items_read
+from pmprofile._graph.terms.builder import Builder, Source, Sparse
+from pmprofile._graph.terms.code import Code, Stride
+from pmprofile._graph.terms.scalars import Form, Formula, Scalar, items_read
 from pmprofile._graph.tracing import dependents
 from pmprofile._native.kernels import Struct
 from pmprofile._numerics import rows

@@ -15,10 +15,10 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot, Prod
 
-from pmprofile._graph.code import Module
-from pmprofile._graph.lowering import LEAST_LOOPED, Lowering, leaves, scalars
 from pmprofile._graph.quick import NO_DERIVATIVE, scalar_kind, stabilised
-from pmprofile._graph.scalars import Algebra, Scalar
+from pmprofile._graph.terms.code import Module
+from pmprofile._graph.terms.lowering import LEAST_LOOPED, Lowering, leaves, scalars
+from pmprofile._graph.terms.scalars import Algebra, Scalar
 from pmprofile._graph.tracing import rebuilt
 from pmprofile._types import Ints, Tensor
 

@@ -24,9 +24,9 @@ from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from pmprofile._graph.forward import Known
-from pmprofile._graph.functions import applied, cholesky, eliminated, substituted
-from pmprofile._graph.scalars import Algebra, Matrix, Scalar, Term
+from pmprofile._graph.ops.forward import Known
+from pmprofile._graph.terms.functions import applied, cholesky, eliminated, substituted
+from pmprofile._graph.terms.scalars import Algebra, Matrix, Scalar, Term
 
 #: A variable's value: numbers, or objects of which some are terms.
 type Items = np.ndarray

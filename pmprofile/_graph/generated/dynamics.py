@@ -10,14 +10,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pmprofile._graph.builder import Builder, Source, Sparse, pattern
-from pmprofile._graph.code import THROUGH_MEMORY, Code
+from pmprofile._graph.generated.linearity import homogeneous, is_compartmental
+from pmprofile._graph.generated.pulses import pulse_centres
+from pmprofile._graph.generated.switching import Switches
 from pmprofile._graph.kept import kept
-from pmprofile._graph.linearity import homogeneous, is_compartmental
-from pmprofile._graph.pulses import pulse_centres
-from pmprofile._graph.scalars import Scalar, in_order, items_read
 from pmprofile._graph.stepping import steps_in_lanes
-from pmprofile._graph.switching import Switches
+from pmprofile._graph.terms.builder import Builder, Source, Sparse, pattern
+from pmprofile._graph.terms.code import THROUGH_MEMORY, Code
+from pmprofile._graph.terms.scalars import Scalar, in_order, items_read
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, protected
 from pmprofile._native.kernels import Compiled
 from pmprofile._native.lanes import LANES

@@ -10,12 +10,12 @@ from pytensor.gradient import pushforward_through_pullback
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace
 
-from pmprofile._graph.builder import Builder, Source
-from pmprofile._graph.code import Code, Stride
+from pmprofile._graph.generated.measuring import Measurement
 from pmprofile._graph.kept import kept
-from pmprofile._graph.measuring import Measurement
 from pmprofile._graph.quick import tidied
-from pmprofile._graph.scalars import Scalar, items_read
+from pmprofile._graph.terms.builder import Builder, Source
+from pmprofile._graph.terms.code import Code, Stride
+from pmprofile._graph.terms.scalars import Scalar, items_read
 from pmprofile._graph.tracing import ROOTS_AND_LOGS, dependents, is_constant, protected, rebuilt
 from pmprofile._native.calling import Field
 from pmprofile._types import Tensor

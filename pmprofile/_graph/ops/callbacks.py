@@ -16,7 +16,7 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pmprofile._graph.ops import KernelOp
+from pmprofile._graph.ops.solving import KernelOp
 from pmprofile._graph.quick import quick_function
 
 type Arrays = Sequence[jax.Array]

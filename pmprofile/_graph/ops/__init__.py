@@ -1,0 +1,1 @@
+"""The Ops that join the solvers to a PyMC graph."""

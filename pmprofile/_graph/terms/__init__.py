@@ -1,0 +1,1 @@
+"""Graphs as scalar terms, and those as LLVM code."""

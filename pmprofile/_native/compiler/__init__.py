@@ -1,0 +1,1 @@
+"""Changes to numba's compiler: for speed, and for the checked mode."""
