@@ -17,9 +17,10 @@ test: setup
 	$(RUN) python -m tests.warm_up
 	$(RUN) pytest -n 2 --dist loadfile
 
-# In the checked mode a bad index in a kernel raises an error.
+# In the checked mode a bad index in a kernel raises an error. The Ops then run in Python, so the tests
+# that count compilations are left out.
 checked: setup
-	PMPROFILE_CHECKED=1 $(RUN) pytest -q -n 2 --dist loadfile $(QUICK)
+	PMPROFILE_CHECKED=1 $(RUN) pytest -q -n 2 --dist loadfile -k "not compile_nothing and not compiles_nothing" $(QUICK)
 
 floors: setup
 	$(UV) venv --quiet --clear build/floors

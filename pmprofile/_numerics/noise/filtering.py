@@ -179,13 +179,13 @@ def _observe(work: Record, index: int, forecasts: Address) -> None:
     clear(pointer(x, d), work.width - d)
     first, end = data_at(work, entry)
     for position in range(first, end):
-        out = pointer(floats_at(forecasts), datum(work, position, DATUM)[1] * (1 + d + d * d))
+        out, start = floats_at(forecasts), datum(work, position, DATUM)[1] * (1 + d + d * d)
         if forecasts:
-            assign(pointer(out, 1), x, 1.0, d)
-            assign(pointer(out, 1 + d), part(work, _COVARIANCE), 1.0, d * d)
+            assign(pointer(out, start + 1), x, 1.0, d)
+            assign(pointer(out, start + 1 + d), part(work, _COVARIANCE), 1.0, d * d)
         density = _update(work, position, x)
         if forecasts:
-            out[0] = density
+            out[start] = density
     assign(part(work, _FALLBACK), x, 1.0, d)
 
 

@@ -204,8 +204,9 @@ def _report_nodes(work: Record, report: Record) -> None:
             out = pointer(floats_at(report.states), index * d)
             assign(out, block_at(work, work.path, n), 1.0, d)
             add(out, block_at(work, work.step, n), 1.0, d if report.drawn else 0)
-            own, count = pointer(cell_at(work, n), work.covariance), d * d if report.covariances else 0
-            assign(pointer(floats_at(report.covariances), index * d * d), own, 1.0, count)
+            if report.covariances:
+                own = pointer(cell_at(work, n), work.covariance)
+                assign(pointer(floats_at(report.covariances), index * d * d), own, 1.0, d * d)
 
 
 @kernel

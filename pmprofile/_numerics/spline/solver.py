@@ -160,7 +160,8 @@ def solve(
         solved = report[STATUS] == SOLVED
         fitting = solved & (guide[DYNAMICS] != 0)
         n_joint = (n_slots + 1) * (guide[EXTRAS] > guide[EXACT])
-        joint = view(pointer(extras, n_slots * (n_unknowns + index * (n_slots + 1))), (n_joint, n_slots))
+        joint_at = n_slots * (n_unknowns + index * n_joint) if n_joint else 0
+        joint = view(pointer(extras, joint_at), (n_joint, n_slots))
         if fitting:
             _differentiate(form, subject, work, theta, rows, guide, factor, cross, joint)
         add_scaled(c, 1.0 * solved, pointer(work.step, 0), size)

@@ -55,7 +55,7 @@ def predict(
     size, n_slots, u = subject.size, form.active.size, work.rest
     first, second = pointer(work.step, 0), pointer(work.base, 0)
     logged = pointer(slopes, n_slots * n_unknowns)
-    term = pointer(logged, n_slots + subject.start)
+    term = n_slots + subject.start
     fill(first, size, 0.0)
     fill(second, size, 0.0)
     for i in range(n_slots):
@@ -63,8 +63,8 @@ def predict(
         u[i] = t0 * np.log(t / t0) if curved and logged[i] and 1 / _FAR < t / t0 < _FAR else t - t0
         add_scaled(first, u[i], pointer(slopes, i * n_unknowns + subject.start), size)
         for j in range(i + 1 if curved else 0):
-            add_scaled(second, u[i] * u[j], term, size)
-            term = pointer(term, n_unknowns)
+            add_scaled(second, u[i] * u[j], pointer(logged, term), size)
+            term += n_unknowns
     add_scaled(pointer(work.c, 0), 1.0, first, size)
     if curved and dot(second, second, size) < dot(first, first, size):  # or else the series is no guide
         add_scaled(pointer(work.c, 0), 1.0, second, size)
