@@ -4,10 +4,12 @@ nutpie's is tested with the sampler, in `tests/posterior/test_density.py`.
 """
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytensor
 import pytensor.scalar as ps
@@ -19,6 +21,7 @@ from pmprofile._native import lanes
 from pmprofile._native.borrowing import compiled_node, jitted
 from pmprofile._native.jit import Library
 from pmprofile._native.kernels import (
+    FLOATS,
     FloatPointer,
     Struct,
     call,
@@ -35,7 +38,9 @@ from pmprofile._native.kernels import (
     run,
     view,
 )
+from pmprofile._native.options import OPTIONS, PIPELINE
 from pmprofile._native.releases import TESTED, ReleaseError, relying_on
+from pmprofile._numerics.spline import banded
 
 ROOT = Path(__file__).parents[2]
 HOLDER = layout("function", "factor")
@@ -136,3 +141,17 @@ print(options.PIPELINE, round(out[0], 6))"""
         assert "ReleaseError: pmprofile was not tested with numba 0.999.0" in done.stderr
     else:
         assert done.stdout.split() == ["{}", f"{np.pi**2 / 6:.6f}"]
+
+
+def test_an_entry_points_own_copy_of_a_kernel_serves_no_other_caller():
+    """LLVM may change the arguments of that copy, and a later caller that was linked to it would crash."""
+
+    def twice(band):
+        return banded.factorise(view(band, (66, 16)), 50, 9) + banded.factorise(view(band, (66, 16)), 50, 9)
+
+    entry = numba.cfunc(numba.int64(FLOATS), **OPTIONS, **PIPELINE)(twice)
+    band = np.zeros((46, 16))
+    band[:30, :2] = 2, 1
+    assert numba.njit(lambda band: banded.factorise(band, 30, 12))(band)
+    np.testing.assert_allclose(band[:30, 0], np.arange(1, 31) / np.arange(2, 32))
+    assert not re.search(r"^define internal", entry.inspect_llvm(), re.MULTILINE)

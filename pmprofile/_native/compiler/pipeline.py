@@ -37,10 +37,14 @@ class _EntryLibrary(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        """Once, and knowing every caller of each kernel, which shows that none of them raises."""
+        """Once, and knowing every caller of each kernel, which shows that none of them raises.
+
+        LLVM may then change a callee's arguments, so that must leave no symbol behind: numba's linker would
+        take even an internal one for the function of that name in all code that is compiled later.
+        """
         for function in self._final_module.functions:
             if not (function.is_declaration or function.name.startswith("cfunc.")):
-                function.linkage = Linkage.internal
+                function.linkage = Linkage.private
         tuning = create_pipeline_tuning_options(speed_level=2)
         tuning.loop_interleaving = False  # most loops are short
         tuning.loop_vectorization = tuning.loop_unrolling = self.unrolls
