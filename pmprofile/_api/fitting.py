@@ -44,7 +44,8 @@ def _search_notes(found: Found) -> list[str]:
     if not optima:
         return notes
     best = optima[0].best
-    if rivals := [own.best for own in optima[1:] if own.best.value - best.value < RIVAL * best.unit]:
+    others = [own.best for own in optima[1:] if not optima[0].covers(own.best)]
+    if rivals := [own for own in others if own.value - best.value < RIVAL * best.unit]:
         notes.append(
             f"The search found {len(rivals)} other optim{'a' if rivals[1:] else 'um'} with nearly the same "
             f"likelihood, the closest {max(rivals[0].value - best.value, 0):.2g} lower in its log. The "

@@ -62,9 +62,17 @@ class Optimum:
         best = self.best
         if not abs(end.value - best.value) < _SAME_VALUE * best.unit:
             return False
-        move, ridge = end.z - best.z, np.abs(np.linalg.eigvalsh(correlation(best.hessian)[0])).min() < OPEN
-        apart = min(abs(move @ own.hessian @ move) for own in (best, end)) / best.unit
-        return bool(ridge or apart < _SAME_PLACE**2)
+        ridge = np.abs(np.linalg.eigvalsh(correlation(best.hessian)[0])).min() < OPEN
+        return bool(ridge or min(self._distances(end)) < _SAME_PLACE)
+
+    def covers(self, end: End) -> bool:
+        """Whether its intervals describe that end too, as they do one across a corner close by."""
+        return max(self._distances(end)) < _SAME_PLACE
+
+    def _distances(self, end: End) -> list[float]:
+        """In the standard errors at the one, and at the other."""
+        move = end.z - self.best.z
+        return [float(abs(move @ own.hessian @ move) / self.best.unit) ** 0.5 for own in (self.best, end)]
 
 
 def distinct(ends: Sequence[End]) -> list[Optimum]:

@@ -71,6 +71,7 @@ def test_the_model_holds_n_times_the_criterion():
     assert logp == pytest.approx(TIMES.size * criterion)
 
 
+@pytest.mark.filterwarnings("ignore:The ODE misfits")  # the two series have the very same errors
 def test_dims_and_coords():
     labels = [f"visit {i}" for i in range(TIMES.size)]
     with pm.Model(coords={"visit": labels}) as model:
