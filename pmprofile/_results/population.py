@@ -184,4 +184,4 @@ class PopulationFit(Fit):
             integral = self.loglik + self.laplace_error.iloc[0]
             error = f"That was by Laplace's method; the integral is {integral:.5g}."
         remark = f"Integrated out: {', '.join(self.marginalized)}. {error}"
-        return replace(own, remarks=[remark, *own.remarks])
+        return replace(own, remarks=[remark, "95% intervals, by Student's t.", *own.remarks[1:]])
